@@ -1,0 +1,43 @@
+# What the kernels that work on a cluster's factor F have in common.
+
+from libc.math cimport M_SQRT2
+
+from .simd cimport OVERWRITE, padded, size, vector
+
+
+cdef inline void load_factor(const double[:, :] factor, size first, size n,
+                             double[:, ::1] rows, double[:, ::1] columns) noexcept nogil:
+    """Copy F and F' to padded scratch space."""
+    cdef size i, a
+    for i in range(n):
+        for a in range(factor.shape[1]):
+            rows[i, a] = columns[a, i] = factor[first + i, a]
+
+
+cdef inline void product(size n, size inner, size width, const double[:, ::1] a,
+                         const double[:, ::1] b, double[:, ::1] out) noexcept nogil:
+    """out[:n, :width] = a[:n, :inner] b[:inner, :width]"""
+    vector().multiply(n, inner, padded(width), &a[0, 0], a.shape[1], 1, &b[0, 0], b.shape[1],
+                      &out[0, 0], out.shape[1], OVERWRITE)
+
+
+cdef inline void within_gram(size n, const double[:, ::1] rows, const double[:, ::1] columns,
+                             const double[::1] mean, double[:, ::1] out) noexcept nogil:
+    """out = H_c − ζζ', where ζ = z_c/√n_c is `mean`."""
+    cdef size a, b, k = columns.shape[0]
+    product(k, n, k, columns, rows, out)
+    for a in range(k):
+        for b in range(k):
+            out[a, b] -= mean[a] * mean[b]
+
+
+cdef inline double pair_weight(double first, double second, double margin,
+                               double saturated) noexcept nogil:
+    """An eigenvalue of S_c⁻¹, or 0 for a pair that is left to the bordered system or dropped."""
+    cdef double gap = 1 - (first + second)
+    return 1 / gap if gap > margin and max(first, second) <= saturated else 0
+
+
+cdef inline double packed_scale(size a, size b) noexcept nogil:
+    """Off-diagonal entries count twice in a trace, so a packed triangle holds them times √2."""
+    return 1 if a == b else M_SQRT2

@@ -1,0 +1,119 @@
+"""Labels to consecutive codes, without sorting the rows."""
+
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+
+import numpy as np
+
+ctypedef fused word:
+    uint8_t
+    uint32_t
+    uint64_t
+
+
+def mark_present(const int64_t[::1] keys, uint8_t[::1] present):
+    """Flag each key in a table. False, at once, if a key falls outside it."""
+    cdef Py_ssize_t i
+    cdef uint64_t limit = present.shape[0]
+    cdef bint fits = True
+    with nogil:
+        for i in range(keys.shape[0]):
+            if <uint64_t>keys[i] >= limit:
+                fits = False
+                break
+            present[keys[i]] = 1
+    return fits
+
+
+cdef inline Py_ssize_t find(const word[:, ::1] keys, Py_ssize_t row, const int64_t[::1] table,
+                            const int64_t[::1] first) noexcept nogil:
+    """The place in the table that holds this row's key, or the free place that will."""
+    cdef uint64_t mixed = 0
+    cdef Py_ssize_t j, place, mask = table.shape[0] - 1
+    for j in range(keys.shape[1]):
+        mixed = (mixed ^ keys[row, j]) * 0x9E3779B97F4A7C15ULL
+        mixed ^= mixed >> 32
+    place = ((mixed * 0x9E3779B97F4A7C15ULL) >> 24) & mask
+    while table[place] >= 0:
+        for j in range(keys.shape[1]):
+            if keys[row, j] != keys[first[table[place]], j]:
+                break
+        else:
+            break
+        place = (place + 1) & mask
+    return place
+
+
+def hash_rows(const word[:, ::1] keys):
+    """Codes in order of first appearance, and the first row of each, for fixed-width keys."""
+    cdef Py_ssize_t i = 0, code, place, count = 0, n = keys.shape[0], capacity = 256
+    codes_array, first_array = np.empty(n, np.int64), np.empty(0, np.int64)
+    cdef int64_t[::1] codes = codes_array, first, table
+    while i < n:
+        capacity *= 4
+        first = first_array = np.resize(first_array, capacity)
+        table = np.full(4 * capacity, -1, np.int64)
+        with nogil:
+            for code in range(count):
+                table[find(keys, first[code], table, first)] = code
+            while i < n and count < capacity:
+                place = find(keys, i, table, first)
+                if table[place] < 0:
+                    table[place], first[count] = count, i
+                    count += 1
+                codes[i] = table[place]
+                i += 1
+    return codes_array, first_array[:count]
+
+
+def hash_objects(list labels):
+    """As `hash_rows`, for any hashable objects."""
+    codes_array = np.empty(len(labels), np.int64)
+    cdef int64_t[::1] codes = codes_array
+    cdef dict seen = {}
+    cdef list first = []
+    cdef Py_ssize_t i
+    for i in range(len(labels)):
+        code = seen.get(labels[i])
+        if code is None:
+            code = seen[labels[i]] = len(first)
+            first.append(i)
+        codes[i] = code
+    return codes_array, np.array(first, np.int64)
+
+
+cdef bint is_missing(label) except -1:
+    if isinstance(label, tuple):
+        for part in label:
+            if is_missing(part):
+                return True
+        return False
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+
+
+def flag_missing(list labels):
+    """Which objects are None, NaN, NaT or pandas.NA, or tuples that hold one."""
+    return np.array([is_missing(label) for label in labels], bool)
+
+
+def rows_by_code(const int64_t[::1] codes, Py_ssize_t n_codes):
+    """A counting sort: rows order[start[c]:start[c + 1]] have code c. Skips negative codes."""
+    start_array = np.zeros(n_codes + 2, np.int64)
+    cdef int64_t[::1] start = start_array
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(codes.shape[0]):
+            if codes[i] >= 0:
+                start[codes[i] + 2] += 1
+        for i in range(2, n_codes + 2):
+            start[i] += start[i - 1]
+    order_array = np.empty(start[n_codes + 1], np.int64)
+    cdef int64_t[::1] order = order_array
+    with nogil:
+        for i in range(codes.shape[0]):
+            if codes[i] >= 0:
+                order[start[codes[i] + 1]] = i
+                start[codes[i] + 1] += 1
+    return order_array, start_array[:n_codes + 1]

@@ -1,0 +1,344 @@
+"""The passes over the rows, a tile at a time, in any row order.
+
+A tile's columns are [ι, X, Y], centred and scaled by ι = √w. The first 1 + p are the design.
+"""
+
+cimport cython
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from .simd cimport ADD, ADD_UPPER, OVERWRITE, PADDING, Vector, padded, prefetch, size, vector
+
+import numpy as np
+
+from .simd import aligned_zeros
+
+cdef enum:
+    TILE = 64
+    # Gram matrices are summed in two stages, which keeps the rounding error near eps.
+    TILES_PER_FLUSH = 32
+    # Above this many clusters their sums no longer sit in the cache.
+    CACHED_CLUSTERS = 2048
+
+
+@cython.final
+cdef class Reader:
+    """One thread's window on the rows. Rows with a negative cluster code are skipped.
+
+    `center` has one row, or with `levels` a row per level. `refine`, if given, maps the
+    design columns to better conditioned ones and takes a first fit out of Y.
+    """
+
+    cdef const double[:, :] X, Y
+    cdef const double[::1] weights
+    cdef const int64_t[::1] clusters, levels
+    cdef const double[:, ::1] center, refine
+    cdef double[:, ::1] raw, tile
+    cdef const Vector* simd
+    cdef size design, outcomes, width, capacity, count
+    cdef bint weighted, absorbed, refined
+    cdef int64_t index[TILE]
+    cdef int64_t cluster[TILE]
+    cdef int64_t level[TILE]
+    cdef double iota[TILE]
+
+    def __init__(self, X, Y, weights, clusters, levels, center, refine):
+        self.X, self.Y, self.weights, self.clusters = X, Y, weights, clusters
+        self.levels, self.center, self.refine = levels, center, refine
+        self.weighted, self.absorbed = weights is not None, levels is not None
+        self.refined = refine is not None
+        self.simd = vector()
+        self.design, self.outcomes = 1 + self.X.shape[1], self.Y.shape[1]
+        self.width = padded(self.design + self.outcomes)
+        self.capacity = TILE if self.outcomes <= 128 else TILE // 4
+        self.raw = aligned_zeros(TILE, self.width)
+        self.tile = aligned_zeros(TILE, self.width) if self.refined else self.raw
+        cdef size i
+        for i in range(TILE):
+            self.iota[i] = self.raw[i, 0] = 1
+
+    cdef size select(self, size start, size stop) noexcept nogil:
+        """Choose the next tile's rows, and return the row after them."""
+        cdef size row, count = 0, end = min(start + self.capacity, stop)
+        cdef const int64_t[::1] clusters = self.clusters
+        for row in range(start, end):
+            self.index[count], self.cluster[count] = row, clusters[row]
+            count += clusters[row] >= 0
+        self.count = count
+        return end
+
+    cdef void gather(self, const double[:, :] data, size column) noexcept nogil:
+        if data.shape[1]:
+            self.simd.gather(
+                self.count, data.shape[1], &data[0, 0], data.strides[0] // <size>sizeof(double),
+                data.strides[1] // <size>sizeof(double), self.index, &self.center[0, column],
+                self.center.shape[1] if self.absorbed else 0, self.level, self.iota,
+                &self.raw[0, column], self.width)
+
+    cdef void load(self) noexcept nogil:
+        cdef size i
+        if self.weighted:
+            for i in range(self.count):
+                self.iota[i] = self.raw[i, 0] = sqrt(self.weights[self.index[i]])
+        if self.absorbed:
+            for i in range(self.count):
+                self.level[i] = self.levels[self.index[i]]
+                prefetch_row(&self.center[self.level[i], 0], self.center.shape[1])
+        self.gather(self.X, 1)
+        self.gather(self.Y, self.design)
+        if self.refined:
+            self.simd.precise_multiply(self.count, self.design, self.width, &self.raw[0, 0],
+                                       &self.refine[0, 0], &self.tile[0, 0])
+
+    cdef void prefetch_clusters(self, const double[:, ::1] table) noexcept nogil:
+        cdef size i
+        if table.shape[0] > CACHED_CLUSTERS:
+            for i in range(self.count):
+                prefetch_row(&table[self.cluster[i], 0], table.shape[1])
+
+    cdef void project(self, const double[:, ::1] basis, const double[::1] scale,
+                      double[:, ::1] z, double[:, ::1] e) noexcept nogil:
+        """z = tile·basis. Its outcome columns then hold minus the fit, which gives e."""
+        cdef size i, o, design = self.design, outcomes = self.outcomes
+        cdef double[:, ::1] tile = self.tile
+        self.simd.multiply(self.count, design, self.width, &tile[0, 0], self.width, 1,
+                           &basis[0, 0], self.width, &z[0, 0], self.width, OVERWRITE)
+        if outcomes == 1:
+            for i in range(self.count):
+                e[i, 0] = (tile[i, design] + z[i, design]) * scale[0]
+            return
+        for i in range(self.count):
+            for o in range(outcomes):
+                e[i, o] = (tile[i, design + o] + z[i, design + o]) * scale[o]
+
+
+cdef inline void prefetch_row(const double* row, size length) noexcept nogil:
+    cdef size j
+    for j in range(0, min(length, 4 * PADDING), PADDING):
+        prefetch(row + j)
+
+
+def add_level_means(Reader reader, size start, size stop, double[:, ::1] means,
+                    int64_t[::1] owner):
+    """Update each level's [Σw, mean of X, mean of Y], and note the cluster that holds it.
+
+    The running mean of equal values is exact, so an absorbed regressor becomes exactly zero.
+    A level seen in two clusters gets owner −2.
+    """
+    cdef size row, j, level, p = reader.design - 1
+    cdef double share, weight = 1
+    cdef const double[:, :] X = reader.X, Y = reader.Y
+    with nogil:
+        for row in range(start, stop):
+            if row + 8 < stop and reader.levels[row + 8] >= 0:
+                prefetch_row(&means[reader.levels[row + 8], 0], means.shape[1])
+                prefetch(&owner[reader.levels[row + 8]])
+            if reader.clusters[row] < 0:
+                continue
+            level = reader.levels[row]
+            if owner[level] != reader.clusters[row]:
+                owner[level] = reader.clusters[row] if owner[level] == -1 else -2
+            if reader.weighted:
+                weight = reader.weights[row]
+            means[level, 0] += weight
+            share = weight / means[level, 0]
+            for j in range(p):
+                means[level, 1 + j] += share * (X[row, j] - means[level, 1 + j])
+            for j in range(reader.outcomes):
+                means[level, 1 + p + j] += share * (Y[row, j] - means[level, 1 + p + j])
+
+
+def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[::1] squares,
+             double[:, ::1] sums, double[:, ::1] counts):
+    """First pass: the design against every column, the outcomes' squares, and cluster sums.
+
+    Only the upper triangle of `gram` is complete. A row of `sums` gets Σ ι·(design columns).
+    With weights, a row of `counts` gets Σ1 and Σι⁴.
+    """
+    cdef size design = reader.design, width = reader.width
+    cdef size i, j, tiles = 0, first_outcome = design // PADDING * PADDING
+    cdef double[:, ::1] tile = reader.tile, recent = aligned_zeros(design, width)
+    with nogil:
+        while start < stop:
+            start = reader.select(start, stop)
+            reader.prefetch_clusters(sums)
+            reader.load()
+            reader.simd.multiply(design, reader.count, width, &tile[0, 0], 1, width,
+                                 &tile[0, 0], width, &recent[0, 0], width, ADD_UPPER)
+            reader.simd.add_squares(reader.count, width - first_outcome, &tile[0, first_outcome],
+                                    width, &squares[first_outcome])
+            reader.simd.scatter(reader.count, padded(design), &tile[0, 0], width, reader.iota, 1,
+                                reader.cluster, &sums[0, 0], sums.shape[1])
+            if reader.weighted:
+                for i in range(reader.count):
+                    counts[reader.cluster[i], 0] += 1
+                    counts[reader.cluster[i], 1] += reader.weights[reader.index[i]] ** 2
+            tiles += 1
+            if tiles % TILES_PER_FLUSH == 0 or start == stop:
+                for i in range(design):
+                    for j in range(i, width):
+                        gram[i, j] += recent[i, j]
+                        recent[i, j] = 0
+
+
+@cython.final
+cdef class ResidualPass:
+    """Second pass: each row's z and residual e, and the sums that the estimators need.
+
+    A row of `table` is z_c, and in its last three places n_c, G_cc and (G²)_cc. `between` is
+    the diagonal of T, padded. Here ι = `iota_scale`·√w. `slots` gives each cluster its place
+    in `grams` and `scores`, or −1. The sums are attributes:
+
+    clusters  Σe², Σιe and Σι²e² for each cluster and outcome
+    fourth    Σe⁴ for each outcome
+    products  Gram matrix of Appendix C's (m₁₀, m₂₁, m₁₁, m₂₂, m₁₂, m₂₃)
+    grams     upper triangles of H_c = Z_c'Z_c
+    scores    u_c = Z_c'e_c for each outcome
+    """
+
+    cdef Reader reader
+    cdef const double[:, ::1] basis, table
+    cdef const double[::1] scale, between
+    cdef const int64_t[::1] slots
+    cdef double iota_scale, saturated
+    cdef size rank, n_fitted
+    cdef bint wants_products, wants_grams
+    cdef double[::1] mask
+    cdef double[:, ::1] z, e, forms, m
+    cdef int64_t[::1] fitted
+    cdef readonly double[::1] fourth
+    cdef readonly double[:, ::1] clusters, products
+    cdef readonly double[:, :, ::1] grams, scores
+
+    def __init__(self, Reader reader, basis, scale, rank, table, between, iota_scale,
+                 wants_products, slots, n_slots, tolerance):
+        self.reader, self.basis, self.scale, self.rank = reader, basis, scale, rank
+        self.table, self.between, self.iota_scale = table, between, iota_scale
+        self.wants_products, self.wants_grams = wants_products, slots is not None
+        self.slots, self.saturated = slots, 1 - tolerance
+        self.mask = aligned_zeros(padded(rank))
+        self.mask[:self.rank] = 1
+        self.z, self.e = aligned_zeros(TILE, reader.width), aligned_zeros(TILE, reader.outcomes)
+        self.forms, self.m = aligned_zeros(4, TILE), aligned_zeros(TILE, PADDING)
+        self.fitted = np.empty(4 * rank, np.int64)
+        self.clusters = aligned_zeros(len(table), 3 * reader.outcomes)
+        self.fourth, self.products = np.zeros(reader.outcomes), aligned_zeros(6, PADDING)
+        self.grams = aligned_zeros(n_slots, rank, padded(rank))
+        self.scores = aligned_zeros(n_slots, reader.outcomes, padded(rank))
+
+    def add(self, size start, size stop):
+        cdef Reader reader = self.reader
+        with nogil:
+            while start < stop:
+                start = reader.select(start, stop)
+                reader.prefetch_clusters(self.clusters)
+                if self.wants_products:
+                    reader.prefetch_clusters(self.table)
+                reader.load()
+                reader.project(self.basis, self.scale, self.z, self.e)
+                self.add_residuals()
+                if self.wants_products or self.wants_grams:
+                    reader.simd.row_forms(
+                        reader.count, padded(self.rank), &self.z[0, 0], reader.width,
+                        &self.mask[0], &self.between[0], reader.cluster, &self.table[0, 0],
+                        self.table.shape[1], &self.forms[0, 0], TILE)
+                if self.wants_products:
+                    self.add_products()
+                if self.wants_grams:
+                    self.add_grams()
+                    self.note_fitted_rows()
+
+    def fitted_rows(self):
+        """Rows with leverage 1. They are looked for only together with `grams`."""
+        return np.asarray(self.fitted)[:self.n_fitted]
+
+    cdef void add_residuals(self) noexcept nogil:
+        cdef size i, o, c, outcomes = self.reader.outcomes
+        cdef double[:, ::1] sums = self.clusters, e = self.e
+        cdef double[::1] fourth = self.fourth
+        cdef double iota, square, total = 0, iota_scale = self.iota_scale
+        if outcomes == 1:
+            for i in range(self.reader.count):
+                c, iota = self.reader.cluster[i], iota_scale * self.reader.iota[i]
+                square = e[i, 0] * e[i, 0]
+                sums[c, 0] += square
+                sums[c, 1] += iota * e[i, 0]
+                sums[c, 2] += iota * iota * square
+                total += square * square
+            fourth[0] += total
+            return
+        for i in range(self.reader.count):
+            c, iota = self.reader.cluster[i], iota_scale * self.reader.iota[i]
+            for o in range(outcomes):
+                square = e[i, o] * e[i, o]
+                sums[c, o] += square
+                fourth[o] += square * square
+            for o in range(outcomes):
+                sums[c, outcomes + o] += iota * e[i, o]
+                sums[c, 2 * outcomes + o] += iota * iota * (e[i, o] * e[i, o])
+
+    cdef void add_products(self) noexcept nogil:
+        cdef const double[:, ::1] table = self.table
+        cdef double[:, ::1] forms = self.forms, m = self.m
+        cdef size i, c, last = table.shape[1] - 1
+        cdef double iota, shared, own, iota_scale = self.iota_scale
+        for i in range(self.reader.count):
+            c, iota = self.reader.cluster[i], iota_scale * self.reader.iota[i]
+            shared, own = forms[2, i], iota * table[c, last - 1]
+            # m₁₀ = 1 − z'z, m₂₁ = ι² − 2ι z'z_c + z'Tz, m₁₁ = ι(ι − z'z_c)
+            m[i, 0] = 1 - forms[0, i]
+            m[i, 1] = iota * (iota - 2 * shared) + forms[1, i]
+            m[i, 2] = iota * (iota - shared)
+            # m₂₂ = ι(ι G_cc − z'(n_c z_c − Tz_c)), m₁₂ = ι² G_cc, m₂₃ = ι² (G²)_cc
+            m[i, 3] = iota * (own - table[c, last - 2] * shared + forms[3, i])
+            m[i, 4] = iota * own
+            m[i, 5] = iota * iota * table[c, last]
+        self.reader.simd.multiply(6, self.reader.count, PADDING, &m[0, 0], 1, PADDING, &m[0, 0],
+                                  PADDING, &self.products[0, 0], PADDING, ADD)
+
+    cdef void add_grams(self) noexcept nogil:
+        cdef size i, o, count = self.reader.count, outcomes = self.reader.outcomes
+        cdef size width = padded(self.rank), ld = self.reader.width
+        cdef int64_t slot[TILE]
+        if self.grams.shape[0] == 0 or self.rank == 0:
+            return
+        for i in range(count):
+            slot[i] = self.slots[self.reader.cluster[i]]
+        self.reader.simd.scatter_outer(count, self.rank, width, &self.z[0, 0], ld, slot,
+                                       &self.grams[0, 0, 0])
+        for o in range(outcomes):
+            self.reader.simd.scatter(count, width, &self.z[0, 0], ld, &self.e[0, o], outcomes,
+                                     slot, &self.scores[0, o, 0], outcomes * width)
+
+    cdef void note_fitted_rows(self) noexcept nogil:
+        cdef size i
+        cdef double leverage
+        for i in range(self.reader.count):
+            leverage = self.forms[0, i]
+            if self.reader.absorbed and leverage > 1 - self.saturated:
+                leverage += self.reader.iota[i] ** 2 / self.reader.center[self.reader.level[i], 0]
+            if leverage > self.saturated and self.n_fitted < self.fitted.shape[0]:
+                self.fitted[self.n_fitted] = self.reader.index[i]
+                self.n_fitted += 1
+
+
+def project_rows(Reader reader, const double[:, ::1] basis, const double[::1] scale, size rank,
+                 double iota_scale, const int64_t[::1] index, double[:, ::1] out):
+    """out[i] = [z, ι, e] of row index[i]."""
+    cdef double[:, ::1] z = aligned_zeros(TILE, reader.width)
+    cdef double[:, ::1] e = aligned_zeros(TILE, reader.outcomes)
+    cdef size i, j, start = 0
+    with nogil:
+        while start < index.shape[0]:
+            reader.count = min(reader.capacity, index.shape[0] - start)
+            for i in range(reader.count):
+                reader.index[i] = index[start + i]
+            reader.load()
+            reader.project(basis, scale, z, e)
+            for i in range(reader.count):
+                for j in range(rank):
+                    out[start + i, j] = z[i, j]
+                out[start + i, rank] = iota_scale * reader.iota[i]
+                for j in range(reader.outcomes):
+                    out[start + i, rank + 1 + j] = e[i, j]
+            start += reader.count

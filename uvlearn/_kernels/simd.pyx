@@ -1,0 +1,46 @@
+"""The choice of instruction set, and arrays laid out for it."""
+
+import numpy as np
+
+
+cdef extern from "vector.h":
+    const Vector** supported_variants "(const Vector **)supported_variants"()
+
+
+cdef const Vector* chosen = supported_variants()[0]
+
+
+cdef const Vector* vector() noexcept nogil:
+    return chosen
+
+
+cpdef size padded(size count) noexcept nogil:
+    """The row length that holds `count` values in whole vectors."""
+    return (max(count, 1) + PADDING - 1) // PADDING * PADDING
+
+
+def aligned_zeros(*shape):
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    cdef size count = 1
+    for length in shape:
+        count *= <size>length
+    storage = np.zeros(count + PADDING)
+    cdef double[::1] view = storage
+    cdef size skip = (-<size_t>&view[0] // sizeof(double)) % PADDING
+    return storage[skip:skip + count].reshape(shape)
+
+
+def variants():
+    """Names of the instruction sets that this processor can run, best first."""
+    names = []
+    cdef const Vector** variant = supported_variants()
+    while variant[0] != NULL:
+        names.append(variant[0].name.decode())
+        variant += 1
+    return names
+
+
+def use_variant(name):
+    """Switch the instruction set for the whole process, so that tests can reach each one."""
+    global chosen
+    chosen = supported_variants()[<size>variants().index(name)]

@@ -1,0 +1,198 @@
+/* The loops that vector.h describes. VARIANT names the instruction set. */
+#include "lanes.h"
+
+static void gather(size rows, size columns, const double *data, size row_step, size column_step,
+                   const int64_t *index, const double *center, size center_ld,
+                   const int64_t *level, const double *scale, double *out, size ld) {
+    if (column_step != 1 || columns == 1) {
+        for (size j = 0; j < columns; j++) {
+            const double *column = data + j * column_step;
+            if (center_ld) {
+                for (size i = 0; i < rows; i++)
+                    out[i * ld + j] =
+                        scale[i] * (column[index[i] * row_step] - center[level[i] * center_ld + j]);
+            } else {
+                double shift = center[j];
+                for (size i = 0; i < rows; i++)
+                    out[i * ld + j] = scale[i] * (column[index[i] * row_step] - shift);
+            }
+        }
+        return;
+    }
+    size tail = columns % LANES, body = columns - tail;
+    for (size i = 0; i < rows; i++, out += ld) {
+        const double *row = data + index[i] * row_step, *shift = center + level[i] * center_ld;
+        vec factor = splat(scale[i]);
+        for (size j = 0; j < body; j += LANES)
+            store(out + j, factor * (load(row + j) - load(shift + j)));
+        if (tail)
+            store_first(out + body, tail,
+                        factor * (load_first(row + body, tail) - load_first(shift + body, tail)));
+    }
+}
+
+typedef struct {
+    size inner, row_step, inner_step, b_ld, out_ld;
+    int mode;
+} Product;
+
+/* `rows` and `vectors` are constants at every call, so the sums stay in registers. */
+INLINE void multiply_block(const int rows, const int vectors, const Product p, const double *a,
+                           const double *b, double *out) {
+    vec sums[8][BLOCK_VECTORS], right[BLOCK_VECTORS];
+    for (int i = 0; i < rows; i++)
+        for (int v = 0; v < vectors; v++) sums[i][v] = splat(0);
+    for (size j = 0; j < p.inner; j++, a += p.inner_step, b += p.b_ld) {
+        for (int v = 0; v < vectors; v++) right[v] = load(b + v * LANES);
+        for (int i = 0; i < rows; i++) {
+            vec left = splat(a[i * p.row_step]);
+            for (int v = 0; v < vectors; v++) sums[i][v] = fmadd(left, right[v], sums[i][v]);
+        }
+    }
+    for (int i = 0; i < rows; i++, out += p.out_ld)
+        for (int v = 0; v < vectors; v++) {
+            if (p.mode != OVERWRITE) sums[i][v] += load(out + v * LANES);
+            store(out + v * LANES, sums[i][v]);
+        }
+}
+
+/* One strip of columns. A narrow strip takes more rows at once, to hide the FMA's latency. */
+INLINE void multiply_strip(const int vectors, size rows, const Product p, const double *a,
+                           const double *b, double *out) {
+    size i = 0;
+#define BLOCKS(n) \
+    for (; i + n <= rows; i += n) \
+        multiply_block(n, vectors, p, a + i * p.row_step, b, out + i * p.out_ld)
+    if (vectors == 1) BLOCKS(8);
+    if (vectors == 2) BLOCKS(6);
+    BLOCKS(4);
+    BLOCKS(3);
+    BLOCKS(2);
+    BLOCKS(1);
+#undef BLOCKS
+}
+
+static void multiply(size rows, size inner, size width, const double *a, size row_step,
+                     size inner_step, const double *b, size b_ld, double *out, size out_ld,
+                     int mode) {
+    const Product p = {inner, row_step, inner_step, b_ld, out_ld, mode};
+    for (size j = 0, vectors; j < width; j += vectors * LANES) {
+        vectors = (width - j) / LANES;
+        if (vectors > BLOCK_VECTORS) vectors = BLOCK_VECTORS;
+        if (mode == ADD_UPPER && vectors > 2) vectors = 2;
+        size end = j + vectors * LANES, needed = mode == ADD_UPPER && end < rows ? end : rows;
+        if (vectors == 1) multiply_strip(1, needed, p, a, b + j, out + j);
+        else if (vectors == 2) multiply_strip(2, needed, p, a, b + j, out + j);
+        else if (vectors == 3) multiply_strip(3, needed, p, a, b + j, out + j);
+        else multiply_strip(BLOCK_VECTORS, needed, p, a, b + j, out + j);
+    }
+}
+
+static void precise_multiply(size rows, size inner, size ld, const double *a, const double *b,
+                             double *out) {
+    for (size column = 0; column < ld; column += LANES) {
+        double lanes[LANES];
+        for (int v = 0; v < LANES; v++) lanes[v] = column + v >= inner;
+        vec passes = load(lanes);
+        size terms = column + LANES < inner ? column + LANES : inner;
+        for (size i = 0; i < rows; i++) {
+            vec sum = passes * load(a + i * ld + column), lost = splat(0);
+            for (size j = 0; j < terms; j++) {
+                vec left = splat(a[i * ld + j]), right = load(b + j * ld + column);
+                /* Knuth's two-sum recovers exactly what each addition rounds away. */
+                vec product = left * right, next = sum + product, kept = next - sum;
+                lost += product_error(left, right, product) +
+                        ((sum - (next - kept)) + (product - kept));
+                sum = next;
+            }
+            store(out + i * ld + column, sum + lost);
+        }
+    }
+}
+
+static void add_squares(size rows, size width, const double *a, size ld, double *out) {
+    for (size j = 0; j < width; j += LANES) {
+        vec even = splat(0), odd = splat(0);
+        for (size i = 0; i < rows; i++) {
+            vec value = load(a + i * ld + j), next = fmadd(value, value, even);
+            even = odd;
+            odd = next;
+        }
+        store(out + j, load(out + j) + (even + odd));
+    }
+}
+
+static void scatter(size rows, size width, const double *a, size ld, const double *scale,
+                    size scale_step, const int64_t *slot, double *table, size table_ld) {
+    for (size i = 0; i < rows; i++, a += ld) {
+        if (slot[i] < 0) continue;
+        double *sums = table + slot[i] * table_ld;
+        vec factor = splat(scale[i * scale_step]);
+        for (size j = 0; j < width; j += LANES)
+            store(sums + j, fmadd(factor, load(a + j), load(sums + j)));
+    }
+}
+
+static void scatter_outer(size rows, size k, size width, const double *a, size ld,
+                          const int64_t *slot, double *table) {
+    for (size i = 0; i < rows; i++, a += ld) {
+        if (slot[i] < 0) continue;
+        for (size j = 0; j < k; j += LANES) {
+            double *sums = table + slot[i] * k * width + j;
+            vec right = load(a + j);
+            size end = j + LANES < k ? j + LANES : k;
+            for (size r = 0; r < end; r++, sums += width)
+                store(sums, fmadd(splat(a[r]), right, load(sums)));
+        }
+    }
+}
+
+static void row_forms(size rows, size width, const double *a, size ld, const double *mask,
+                      const double *t, const int64_t *slot, const double *table, size table_ld,
+                      double *out, size out_ld) {
+    for (size first = 0; first < rows; first += LANES) {
+        vec forms[4][LANES];
+        for (int lane = 0; lane < LANES; lane++) {
+            size i = first + lane < rows ? first + lane : first;
+            const double *row = a + i * ld, *sums = table + slot[i] * table_ld;
+            vec zz = splat(0), ztz = zz, zs = zz, zts = zz;
+            for (size j = 0; j < width; j += LANES) {
+                vec z = load(mask + j) * load(row + j), zt = z * load(t + j), s = load(sums + j);
+                zz = fmadd(z, z, zz);
+                ztz = fmadd(zt, z, ztz);
+                zs = fmadd(z, s, zs);
+                zts = fmadd(zt, s, zts);
+            }
+            forms[0][lane] = zz, forms[1][lane] = ztz, forms[2][lane] = zs, forms[3][lane] = zts;
+        }
+        for (int f = 0; f < 4; f++) store(out + f * out_ld + first, lane_sums(forms[f]));
+    }
+}
+
+static void cross_traces(size k, size ld, const double *form, const double *mu, const double *z,
+                         double alpha, const double *t, double *running, double *out) {
+    vec t0 = splat(0), t1 = t0, t2 = t0;
+    for (size a = 0; a < k; a++, form += ld, running += 3 * ld) {
+        vec t_a = splat(t[a]), mu_a = splat(mu[a]), alpha_z = splat(alpha * z[a]);
+        vec twice_z = splat(2 * z[a]), nz_weight = splat(alpha * z[a] - 2 * t[a] * mu[a]);
+        for (size b = 0; b < k; b += LANES) {
+            double *n_at = running + b, *j_at = n_at + ld, *e_at = j_at + ld;
+            vec own = load(form + b), n = load(n_at), j = load(j_at), e = load(e_at);
+            vec z_b = load(z + b), nn = own * n, nj = own * j, nz = n * z_b;
+            t0 += nn;
+            t1 += fmadd(mu_a, nz, nj - t_a * nn);
+            t2 += fmadd(t_a, nn * load(t + b) - (nj + nj),
+                        fmadd(nz_weight, nz, fmadd(twice_z, j * load(mu + b), own * e)));
+            store(n_at, n + own);
+            store(j_at, fmadd(mu_a, z_b, j));
+            store(e_at, fmadd(alpha_z, z_b, e));
+        }
+    }
+    out[0] += 2 * total(t0), out[1] += 2 * total(t1), out[2] += 2 * total(t2);
+}
+
+#define DEFINE_EXPANDED(variant) \
+    const Vector vector_##variant = {#variant, gather, multiply, precise_multiply, add_squares, \
+                                     scatter, scatter_outer, row_forms, cross_traces}
+#define DEFINE(variant) DEFINE_EXPANDED(variant)
+DEFINE(VARIANT);

@@ -1,0 +1,67 @@
+/* Vector loops over small row-major tiles, compiled once per instruction set.
+ *
+ * Every `width` and leading dimension `ld` is a multiple of PADDING, so no loop has a tail.
+ */
+#ifndef UVLEARN_VECTOR_H
+#define UVLEARN_VECTOR_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define PADDING 8
+
+#if defined(__GNUC__)
+#define prefetch(address) __builtin_prefetch(address)
+#else
+#define prefetch(address) ((void)0)
+#endif
+
+typedef ptrdiff_t size;
+
+enum { OVERWRITE, ADD, ADD_UPPER };
+
+typedef struct {
+    const char *name;
+
+    /* out[i, :columns] = scale[i] * (data[index[i], :] - center[level[i], :]) */
+    void (*gather)(size rows, size columns, const double *data, size row_step, size column_step,
+                   const int64_t *index, const double *center, size center_ld,
+                   const int64_t *level, const double *scale, double *out, size ld);
+
+    /* out = a b, or out += a b, where a[i, j] is a[i * row_step + j * inner_step].
+     * ADD_UPPER may skip entries below the diagonal. */
+    void (*multiply)(size rows, size inner, size width, const double *a, size row_step,
+                     size inner_step, const double *b, size b_ld, double *out, size out_ld,
+                     int mode);
+
+    /* out = a[:, :inner] b + a[:, inner:] in twice the working precision; b is upper triangular. */
+    void (*precise_multiply)(size rows, size inner, size ld, const double *a, const double *b,
+                             double *out);
+
+    /* out[j] += sum of a[:, j]^2 */
+    void (*add_squares)(size rows, size width, const double *a, size ld, double *out);
+
+    /* table[slot[i], :] += scale[i * scale_step] * a[i, :], skipping negative slots */
+    void (*scatter)(size rows, size width, const double *a, size ld, const double *scale,
+                    size scale_step, const int64_t *slot, double *table, size table_ld);
+
+    /* The upper triangle of table[slot[i]] += a[i, :k]' a[i, :k], skipping negative slots */
+    void (*scatter_outer)(size rows, size k, size width, const double *a, size ld,
+                          const int64_t *slot, double *table);
+
+    /* With z = mask * a[i, :] and s = table[slot[i], :], the four rows of out get
+     * z'z, z'diag(t)z, z's and z'diag(t)s. */
+    void (*row_forms)(size rows, size width, const double *a, size ld, const double *mask,
+                      const double *t, const int64_t *slot, const double *table, size table_ld,
+                      double *out, size out_ld);
+
+    /* Add the traces between one cluster and the clusters before it to out[:3], then add the
+     * cluster to their sums `running`. The identity is in traces.pyx. */
+    void (*cross_traces)(size k, size ld, const double *form, const double *mu, const double *z,
+                         double alpha, const double *t, double *running, double *out);
+} Vector;
+
+/* The variants that this processor can run, best first, ending in NULL. */
+const Vector *const *supported_variants(void);
+
+#endif
