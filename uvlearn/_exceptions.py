@@ -1,0 +1,59 @@
+"""The package's warning and errors."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+
+class InferenceWarning(UserWarning):
+    """A standard error or test is missing or should not be trusted; the message says why."""
+
+
+class MissingGroupsError(ValueError, AttributeError):
+    """Inference was asked of a model that was fitted without `groups`."""
+
+
+class BadRowsError(ValueError):
+    """Some rows are invalid. The count is kept apart so that partitions can add theirs up."""
+
+    def __init__(self, template: str, count: int) -> None:
+        super().__init__(template, count)
+        self.template, self.count = template, count
+
+    def __str__(self) -> str:
+        return self.template.replace("{rows}", f"{self.count} row{'s' * (self.count != 1)}")
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Give one InferenceWarning for all the messages, at the caller's line."""
+    text = "\n".join(messages)
+    if not text:
+        return
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, InferenceWarning, stacklevel=level)
+
+
+def check_option(name: str, value: object, options: Iterable[str]) -> None:
+    """Raise unless `value` is one of the options."""
+    options = list(options)
+    if not (isinstance(value, str) and value in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def import_optional(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}. Install it with `pip install {package}`, or with "
+            f'`pip install ".[{extra}]"` in a clone of uvlearn.'
+        ) from error

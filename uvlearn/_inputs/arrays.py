@@ -1,0 +1,112 @@
+"""Numeric input as float64 arrays, copied only where it is something else."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from .._exceptions import BadRowsError
+from .._typing import Array
+
+MAX_COLUMNS = 5_000
+MAX_SPARSE_CELLS = 2**29
+# Within this range, the squares and sums of a fit stay inside that of float64.
+SMALLEST, LARGEST = 1e-100, 1e100
+
+
+def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
+    if np.ma.isMaskedArray(values):
+        values = values.astype(np.float64).filled(np.nan)
+    if sparse.issparse(values):
+        cells = int(np.prod(values.shape, dtype=object))
+        if cells > MAX_SPARSE_CELLS:
+            raise ValueError(
+                f"{name} is sparse with shape {values.shape}, which would take "
+                f"{cells / 2**27:,.1f} GiB as the dense array that a fit needs; the limit is "
+                f"{MAX_SPARSE_CELLS // 2**27} GiB. Pass fixed effects as labels in absorb= rather "
+                "than as dummies, or pass a Dask array."
+            )
+        values = values.astype(np.float64).toarray()
+    ready = type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == 2
+    if not ready:
+        if len(getattr(values, "shape", ())) == 2 and values.shape[1] == 0:
+            return np.empty(values.shape)
+        try:
+            values = check_array(
+                values,
+                dtype=np.float64,
+                ensure_all_finite=False,
+                ensure_2d=ensure_2d,
+                ensure_min_samples=0,
+                input_name=name,
+            )
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{name} is not a usable array of numbers: {error}") from error
+    return values if values.flags.aligned else values.copy()
+
+
+def as_matrix(X: Any, name: str = "X") -> Array:
+    """A two-dimensional array. Its values are not yet known to be finite."""
+    shape = getattr(X, "shape", ())
+    if len(shape) == 2 and shape[1] > MAX_COLUMNS:
+        raise ValueError(
+            f"{name} has {shape[1]:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Pass fixed effects as labels in absorb= rather than as dummies."
+        )
+    return _as_floats(X, name, ensure_2d=True)
+
+
+def as_outcomes(y: Any) -> Array:
+    """y with shape (n,) or (n, m)."""
+    if y is None:
+        raise ValueError("A fit requires y to be passed, but the target y is None.")
+    y = _as_floats(y, "y", ensure_2d=False)
+    if y.ndim == 0 or 0 in y.shape[1:]:
+        raise ValueError(f"y must have one or more columns; got shape {y.shape}.")
+    return y
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> Array:
+    """Finite, non-negative weights. A single number stands for every row."""
+    if isinstance(sample_weight, int | float | np.number):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = _as_floats(sample_weight, "sample_weight", ensure_2d=False)
+    if weights.shape[1:] not in ((), (1,)):
+        raise ValueError(f"sample_weight must be one column; got shape {weights.shape}.")
+    weights = np.ascontiguousarray(weights.reshape(-1))
+    if not (weights.min(initial=0) >= 0 and SMALLEST < weights.max(initial=0) < LARGEST):
+        check_values(weights[:, None], "sample_weight")
+        if (weights < 0).any():
+            raise BadRowsError(
+                "sample_weight is negative in {rows}. Weights are precisions: zero or more.",
+                int((weights < 0).sum()),
+            )
+    return weights
+
+
+def check_values(values: Array, name: str) -> None:
+    """Raise if the matrix holds NaN or infinity, or a column is of unworkable size."""
+    finite = np.isfinite(values)
+    if not finite.all():
+        raise BadRowsError(
+            f"{name} contains NaN or infinity in {{rows}}. Drop those rows from every argument, "
+            "or fill them in; uvlearn.ols drops incomplete rows for you.",
+            int((~finite.all(axis=1)).sum()),
+        )
+    sizes = np.abs(values).max(axis=0, initial=0)
+    extreme = np.flatnonzero((sizes >= LARGEST) | ((sizes > 0) & (sizes <= SMALLEST)))
+    if len(extreme):
+        raise ValueError(
+            f"Column {extreme[0]} of {name} has values of size {sizes[extreme[0]]:.1e}. "
+            f"Rescale it to lie between {SMALLEST:.0e} and {LARGEST:.0e}."
+        )
+
+
+def feature_names(X: Any, n_features: int) -> list[str]:
+    """A frame's column names where all are strings, as in scikit-learn; otherwise x0, x1, ..."""
+    columns = list(getattr(X, "column_names", None) or getattr(X, "columns", ()))
+    if len(columns) == n_features and all(isinstance(name, str) for name in columns):
+        return [str(name) for name in columns]
+    return [f"x{column}" for column in range(n_features)]

@@ -1,0 +1,91 @@
+"""A validated block of rows: all the data in memory, or one partition of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from .._typing import Array
+from .arrays import as_matrix, as_outcomes, as_weights, check_values
+from .labels import Labels, encode
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self:
+        """The sums of both blocks of rows. Neither operand is changed."""
+        ...
+
+
+Sums = TypeVar("Sums", bound=Mergeable)
+
+
+class Source(Protocol):
+    """Rows that can be read several times."""
+
+    def reduce(self, task: Callable[["Block"], Sums]) -> Sums:
+        """Run the task on every block, and merge the results."""
+        ...
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows with zero weight stay in the arrays, and have code −1 in the labels."""
+
+    X: Array
+    Y: Array
+    weights: Array | None
+    clusters: Labels
+    waves: Labels | None
+    levels: Labels | None
+    n_threads: int | None
+
+    def reduce(self, task: Callable[["Block"], Sums]) -> Sums:
+        return task(self)
+
+    def check_values(self) -> None:
+        """Find out why a sum was not finite. Sound data never pay for this scan."""
+        check_values(self.X, "X")
+        check_values(self.Y, "y")
+
+
+def check_length(name: str, length: int, n_rows: int) -> None:
+    if length != n_rows:
+        raise ValueError(
+            f"X has {n_rows} rows but {name} has {length}. Rows are matched by position, so "
+            "drop the same rows from every argument."
+        )
+
+
+def make_block(
+    X: Any,
+    y: Any,
+    groups: Any = None,
+    sample_weight: Any = None,
+    time: Any = None,
+    absorb: Any = None,
+    n_threads: int | None = None,
+) -> Block:
+    """Validate the arguments of a fit. Without `groups`, all rows form one cluster."""
+    X, y = as_matrix(X), as_outcomes(y)
+    Y = y[:, None] if y.ndim == 1 else y
+    n_rows = len(X)
+    check_length("y", len(Y), n_rows)
+    weights = None if sample_weight is None else as_weights(sample_weight, n_rows)
+    if weights is not None:
+        check_length("sample_weight", len(weights), n_rows)
+    deleted = None if weights is None or weights.all() else weights == 0
+
+    def read(column: Any, name: str) -> Labels:
+        labels = encode(column, name)
+        check_length(name, len(labels.codes), n_rows)
+        return labels if deleted is None else labels.delete(deleted)
+
+    clusters = read(np.zeros(n_rows, np.int64) if groups is None else groups, "groups")
+    waves = None if time is None else read(time, "time")
+    levels = None if absorb is None else clusters if absorb is groups else read(absorb, "absorb")
+    block = Block(X, Y, weights, clusters, waves, levels, n_threads)
+    # The passes skip deleted rows, so they would not notice.
+    if deleted is not None and not (np.isfinite(X[deleted]).all() & np.isfinite(Y[deleted]).all()):
+        block.check_values()
+    return block

@@ -1,0 +1,88 @@
+"""The arguments of a fit, checked as a whole, wherever their rows are."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from .._exceptions import warn
+from .arrays import as_outcomes, feature_names
+from .block import Source, make_block
+from .labels import is_instance
+
+
+@dataclass(frozen=True)
+class Data:
+    """A source of rows, and what is known about them without reading any."""
+
+    source: Source
+    names: list[str]
+    many_outcomes: bool
+    has_groups: bool
+    has_time: bool
+    has_absorb: bool
+    n_threads: int | None
+
+
+def is_lazy(value: object) -> bool:
+    """Whether this is a Dask collection."""
+    return hasattr(type(value), "__dask_graph__")
+
+
+def read_data(
+    X: Any,
+    y: Any,
+    *,
+    groups: Any = None,
+    sample_weight: Any = None,
+    time: Any = None,
+    absorb: Any = None,
+    n_threads: int | None = None,
+) -> Data:
+    """Validate everything that can be validated without a pass over X."""
+    if n_threads is not None and (
+        isinstance(n_threads, bool) or not isinstance(n_threads, Integral) or n_threads < 1
+    ):
+        raise ValueError(
+            f"n_threads must be a positive integer, or None for every core; got {n_threads!r}."
+        )
+    others = {
+        "y": y,
+        "groups": groups,
+        "sample_weight": sample_weight,
+        "time": time,
+        "absorb": absorb,
+    }
+    source: Source
+    if is_lazy(X) or any(map(is_lazy, others.values())):
+        from .partitions import Partitions
+
+        source = partitions = Partitions(X, others, n_threads)
+        n_features, many_outcomes = partitions.n_features, partitions.many_outcomes
+    else:
+        _warn_if_reordered(X, others)
+        y = as_outcomes(y)
+        source = block = make_block(X, y, groups, sample_weight, time, absorb, n_threads)
+        n_features, many_outcomes = block.X.shape[1], y.ndim == 2
+    return Data(
+        source,
+        feature_names(X, n_features),
+        many_outcomes,
+        has_groups=groups is not None,
+        has_time=time is not None,
+        has_absorb=absorb is not None,
+        n_threads=n_threads,
+    )
+
+
+def _warn_if_reordered(X: Any, others: dict[str, Any]) -> None:
+    if not is_instance(X, "pandas", "DataFrame"):
+        return
+    warn(
+        f"{name} has the index of X in another order, but rows are matched by position. "
+        f"If they should match by index, pass {name}.loc[X.index]."
+        for name, column in others.items()
+        if is_instance(column, "pandas", "Series", "DataFrame")
+        and len(column) == len(X)
+        and not column.index.equals(X.index)
+        and column.index.isin(X.index).all()
+    )

@@ -1,0 +1,141 @@
+"""An orthonormal basis for the regressors, from Gram matrices alone.
+
+One Gram matrix serves a well-conditioned design. Otherwise its rough basis is applied to the
+rows in twice the working precision, and the Gram matrix of the result is factored again. That
+is as accurate as Householder QR, and still needs only sums that merge.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._kernels.simd import aligned_zeros, padded
+from .._typing import Array
+from .gram import GramSums
+
+# Rounding errors grow by the variance inflation factor times |y|/|e|.
+MAX_GROWTH = 1e4
+# A combination of columns this small, next to its terms, is rounding in the data themselves.
+DATA_NOISE = 2.0**-45
+GRAM_NOISE = 1e-14
+MAX_REFINEMENTS = 8
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Z = design·transform·matrix, where `sums` are those of design·transform."""
+
+    sums: GramSums
+    refine: Array | None  # the transform and the first fit, laid out for the kernels
+    transform: Array  # (d, d)
+    matrix: Array  # (d, k)
+    kept: Array  # (d,)
+    correction: Array  # (d, m): coefficients on the transformed columns
+    coef: Array  # (d, m): coefficients on the shifted columns
+    residual_norm: Array  # (m,): roughly
+    noise: Array  # (m,): the residual norm that rounding alone would give
+
+
+@dataclass(frozen=True)
+class _Step:
+    matrix: Array  # (d, d), upper triangular
+    kept: Array
+    resolved: Array  # the columns that `matrix` makes orthonormal
+    inflation: float
+
+
+def find_basis(
+    first: GramSums, candidates: Array, norms: Array, reread: Callable[[Array], GramSums]
+) -> Basis:
+    """Drop collinear candidates, later ones first, and orthonormalise the rest.
+
+    `norms` are those of the columns [ι, X, Y] as given. `reread` makes a refined pass.
+    """
+    design = len(candidates)
+    kept = candidates & (first.gram.diagonal() > 0)
+    identity, no_fit = np.eye(design), np.zeros((design, len(first.squares)))
+    sums, refine, transform, coef = first, None, identity, no_fit
+    for _ in range(MAX_REFINEMENTS):
+        gram = sums.gram[:, :design]
+        step = _cholesky(gram, kept, transform, norms) or _sweep(gram, kept, transform, norms)
+        dropped, kept = kept & ~step.kept, step.kept
+        if refine is not None and dropped.any():
+            # Without its collinear columns the design is often fine as it was.
+            plain = _cholesky(first.gram[:, :design], kept, identity, norms)
+            if plain is not None:
+                basis, accurate = _solve(first, None, identity, no_fit, plain, norms)
+                if accurate:
+                    return basis
+        basis, accurate = _solve(sums, refine, transform, coef, step, norms)
+        leans_on_dropped = basis.coef[~kept].any() or transform[~kept][:, kept].any()
+        if accurate and not leans_on_dropped:
+            return basis
+        transform, coef = (transform @ step.matrix) * kept[:, None], basis.coef * kept[:, None]
+        refine = aligned_zeros(design, padded(len(norms)))
+        refine[:, :design], refine[:, design : len(norms)] = transform, -coef
+        sums = reread(refine)
+    raise np.linalg.LinAlgError(
+        "X is too close to collinear to be resolved in double precision. Centre the variables "
+        "before taking powers or products of them, or drop redundant columns."
+    )
+
+
+def _solve(
+    sums: GramSums, refine: Array | None, transform: Array, coef: Array, step: _Step, norms: Array
+) -> tuple[Basis, bool]:
+    design = len(transform)
+    matrix = step.matrix[:, step.resolved]
+    explained = matrix.T @ sums.gram[:, design:]
+    correction = matrix @ explained
+    coef = coef + transform @ correction
+    residual = np.sqrt(np.maximum(sums.squares - (explained**2).sum(axis=0), 0))
+    noise = DATA_NOISE * (norms[design:] + norms[:design] @ np.abs(coef))
+    accurate = step.inflation <= MAX_GROWTH and bool(
+        (step.inflation * np.sqrt(sums.squares) <= MAX_GROWTH * np.maximum(residual, noise)).all()
+    )
+    basis = Basis(sums, refine, transform, matrix, step.kept, correction, coef, residual, noise)
+    return basis, accurate
+
+
+def _data_noise(combination: Array, transform: Array, norms: Array) -> Array:
+    return DATA_NOISE * (norms[: len(transform)] @ np.abs(transform @ combination))
+
+
+def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step | None:
+    """The quick way, if no column is in any doubt."""
+    matrix = np.zeros_like(gram)
+    if not kept.any():
+        return _Step(matrix, kept, kept, 1)
+    block = np.ix_(kept, kept)
+    factor, failed = lapack.dpotrf(gram[block])
+    if failed:
+        return None
+    matrix[block] = lapack.dtrtri(factor)[0]
+    scaled = matrix * np.sqrt(gram.diagonal())[:, None]
+    inflation = np.einsum("ij,ij->i", scaled, scaled).max()
+    if not (inflation < 1e10 and _data_noise(matrix, transform, norms).max() < 1):
+        return None
+    return _Step(matrix, kept, kept, inflation)
+
+
+def _sweep(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step:
+    """Gram-Schmidt in column order. What rounding hides is left for the next pass."""
+    lengths = np.sqrt(gram.diagonal())
+    matrix, kept, resolved = np.zeros_like(gram), kept.copy(), np.zeros_like(kept)
+    for j in np.flatnonzero(kept):
+        leading, earlier = gram[: j + 1, : j + 1], matrix[: j + 1, :j]
+        column = np.zeros(j + 1)
+        column[j] = 1
+        for _ in range(2):  # once more, for what the first projection's rounding left
+            column -= earlier @ (resolved[:j] * (column @ leading @ earlier))
+        square = max(column @ leading @ column, 0)
+        rounding = GRAM_NOISE * (lengths[: j + 1] @ np.abs(column)) ** 2
+        if np.sqrt(square + rounding) <= _data_noise(column, transform[: j + 1, : j + 1], norms):
+            kept[j] = False
+            continue
+        resolved[j] = square > 100 * rounding
+        matrix[: j + 1, j] = column / np.sqrt(square if resolved[j] else square + rounding)
+    inflation = ((matrix * lengths[:, None]) ** 2).sum(axis=1).max()
+    return _Step(matrix, kept, resolved, inflation if (resolved == kept).all() else np.inf)

@@ -1,0 +1,51 @@
+"""The cluster sums in Z coordinates, and the powers of G = B'MB = diag(n_c) − [z_c'z_d]."""
+
+import numpy as np
+
+from .._kernels.factors import describe_clusters, transform_sums
+from .._kernels.simd import aligned_zeros
+from .._typing import Array
+
+
+def diagonalise_between(table: Array, matrix: Array) -> tuple[Array, Array]:
+    """Turn the table's rows into z_c in place. Returns the rotation of Z, and T's diagonal."""
+    rank = matrix.shape[1]
+
+    def transform(by: Array) -> Array:
+        layout = aligned_zeros(max(len(by), 1), table.shape[1])
+        layout[: len(by), :rank] = by
+        return transform_sums(table, layout, rank)
+
+    _, rotation = np.linalg.eigh(transform(matrix))
+    return rotation, transform(rotation).diagonal().copy()
+
+
+def trace_powers(table: Array, mass: Array, between: Array) -> Array:
+    """tr Gʲ for j = 1..4. Also completes the table with n_c, G_cc and (G²)_cc.
+
+    G = D − UΣU' is diagonal plus low rank. For a cluster that the regressors mostly explain,
+    n_c⁴ would cancel and take the small clusters' digits with it. There are fewer than 2k
+    such heavy clusters, so their block of G goes into Σ whole, and their part of D is zero.
+    """
+    heavy, diagonal, light = describe_clusters(table, mass, between)
+    z, rank = table[heavy, : len(between)], len(between)
+    count = len(z)
+    # With M_j = Σ U'DʲU, where U'DʲU is Σ n_cʲ z_c z_c' beside an identity or zero block.
+    m0, m1, m2, m3 = m = np.zeros((4, count + rank, count + rank))
+    m[:, :count, count:], m[:, count:, count:] = z @ light, light
+    m0[:count, :count], m0[count:, :count] = z @ z.T - np.diag(mass[heavy]), z.T
+    square = m0 @ m0
+
+    def trace(first: Array, second: Array) -> float:
+        return float(np.einsum("ij,ji->", first, second))
+
+    return diagonal[1:] + np.array(
+        [
+            -m0.trace(),
+            square.trace() - 2 * m1.trace(),
+            3 * (trace(m1, m0) - m2.trace()) - trace(square, m0),
+            4 * (trace(m2, m0) - m3.trace() - trace(m1, square))
+            + 2 * trace(m1, m1)
+            + trace(square, square),
+        ]
+    )

@@ -1,0 +1,148 @@
+"""The first read of the rows: the Gram matrix of [ι, X, Y], and the cluster sums."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._inputs import Block, unite
+from .._inputs.arrays import LARGEST, SMALLEST
+from .._kernels.rows import Reader, add_gram
+from .._kernels.simd import aligned_zeros, padded
+from .._threads import Span, add_up, map_slabs, pieces
+from .._typing import Array
+from .effects import Effects
+
+SAMPLE_ROWS = 63
+
+
+@dataclass(frozen=True)
+class View:
+    """How a pass sees the rows: less a shift or the effects, and perhaps refined."""
+
+    shift: Array  # (1 + p + m,)
+    effects: Effects | None = None
+    refine: Array | None = None
+
+    def readers(self, block: Block, clusters: Array) -> "Readers":
+        if self.effects is None or block.levels is None:
+            return Readers(block, clusters, None, self.shift[None], self.refine)
+        levels = block.levels.codes_in(self.effects.levels)
+        return Readers(block, clusters, levels, self.effects.means, self.refine)
+
+
+@dataclass(frozen=True)
+class Readers:
+    """Makes a reader of one block for each thread that asks."""
+
+    block: Block
+    clusters: Array
+    levels: Array | None
+    center: Array
+    refine: Array | None
+
+    def new(self) -> Reader:
+        block = self.block
+        return Reader(
+            block.X, block.Y, block.weights, self.clusters, self.levels, self.center, self.refine
+        )
+
+    @property
+    def row_cost(self) -> float:
+        design = 1 + self.block.X.shape[1]
+        products = design / (16 if self.refine is None else 3)
+        return padded(design + self.block.Y.shape[1]) * (1 + products)
+
+
+@dataclass(frozen=True)
+class GramSums:
+    """Sums of the shifted columns [ι, X, Y], whose first d = 1 + p are the design."""
+
+    shift: Array  # (d + m,)
+    gram: Array  # (d, d + m)
+    squares: Array  # (m,)
+    labels: Array  # (C,)
+    sums: Array  # (C, d + 3 or more): Σ ι·(design columns), then spare room
+    counts: Array  # (C, 2): Σ1 and Σι⁴
+    waves: Array | None
+    straddles: bool = False  # whether some cluster lies in more than one block
+
+    def shifted(self, shift: Array) -> Self:
+        """The same sums about another origin."""
+        design, step, totals = len(self.gram), self.shift - shift, self.gram[0]
+        moved = totals + totals[0] * step
+        gram = self.gram + np.outer(step[:design], moved) + np.outer(totals[:design], step)
+        sums = self.sums.copy()
+        sums[:, :design] += sums[:, :1] * step[:design]
+        squares = self.squares + (step * (moved + totals))[design:]
+        return replace(self, shift=shift, gram=gram, squares=squares, sums=sums)
+
+    def merge(self, other: Self) -> Self:
+        if not len(self.labels) or not len(other.labels):
+            return self if len(self.labels) else other
+        share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])
+        shift = self.shift + share * (other.shift - self.shift)
+        first, second = self.shifted(shift), other.shifted(shift)
+        labels, own, theirs = unite(self.labels, other.labels)
+        sums, counts = aligned_zeros(len(labels), self.sums.shape[1]), np.zeros((len(labels), 2))
+        for part, places in (first, own), (second, theirs):
+            sums[places] += part.sums
+            counts[places] += part.counts
+        waves = None
+        if self.waves is not None and other.waves is not None:
+            waves = unite(self.waves, other.waves)[0]
+        straddles = self.straddles or other.straddles or len(labels) < len(own) + len(theirs)
+        gram, squares = first.gram + second.gram, first.squares + second.squares
+        return type(self)(shift, gram, squares, labels, sums, counts, waves, straddles)
+
+
+def read_gram(block: Block, view: View) -> GramSums:
+    design, outcomes = 1 + block.X.shape[1], block.Y.shape[1]
+    width, n_clusters = padded(design + outcomes), len(block.clusters.values)
+    readers = view.readers(block, block.clusters.codes)
+    weighted = block.weights is not None
+
+    def read(span: Span) -> tuple[Array, ...]:
+        reader = readers.new()
+        totals = (
+            np.zeros((design, width)),
+            np.zeros(width),
+            aligned_zeros(n_clusters, padded(design + 3)),
+            np.zeros((n_clusters * weighted, 2)),
+        )
+        for start, stop in pieces(span, readers.row_cost):
+            add_gram(reader, start, stop, *totals)
+        return totals
+
+    slab_cost = 4 * (n_clusters * padded(design + 3) + 2 * design * width)
+    with np.errstate(all="ignore"):
+        gram, squares, sums, counts = add_up(
+            map_slabs(read, len(block.X), readers.row_cost, block.n_threads, slab_cost)
+        )
+    gram, squares = gram[:, : design + outcomes], squares[design : design + outcomes]
+    if not max(squares.max(), gram.diagonal().max()) < LARGEST**2 or np.isnan(gram).any():
+        block.check_values()
+        if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
+            raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")
+    gram[:, :design] += np.triu(gram[:, :design], 1).T
+    if not weighted:
+        counts = np.repeat(sums[:, :1], 2, axis=1)
+    waves = None if block.waves is None else block.waves.values
+    return GramSums(view.shift, gram, squares, block.clusters.values, sums, counts, waves)
+
+
+def read_first_gram(block: Block, centred: bool, effects: Effects | None) -> GramSums:
+    """Read a block about an origin of its own: medians of a few rows.
+
+    A median is a value of the column, so constants become zero and integers stay exact.
+    """
+    live = None if block.weights is None or block.weights.all() else np.flatnonzero(block.weights)
+    count = len(block.X) if live is None else len(live)
+    rows = np.arange(0, count, count // SAMPLE_ROWS + 1)
+    rows = rows if live is None else live[rows]
+    sample = np.sort(np.hstack([np.zeros((len(rows), 1)), block.X[rows], block.Y[rows]]), axis=0)
+    sizes = np.abs(sample).max(axis=0, initial=0)
+    if ((sizes > 0) & (sizes <= SMALLEST)).any() or not sizes.max() < LARGEST:
+        block.check_values()
+    shift = sample[len(rows) // 2] if centred and count else np.zeros(len(sizes))
+    return read_gram(block, View(shift, effects))

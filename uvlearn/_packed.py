@@ -1,0 +1,62 @@
+"""Symmetric matrices as vectors: the upper triangle, scaled so that dot products are traces."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ._kernels.systems import symmetric_kron
+from ._threads import Span, map_slabs, pieces
+from ._typing import Array
+
+
+def packed_size(k: int) -> int:
+    return k * (k + 1) // 2
+
+
+@lru_cache(maxsize=8)
+def triangle(k: int) -> tuple[Array, Array, Array]:
+    """Row, column and scale of each packed entry."""
+    rows, columns = np.triu_indices(k)
+    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
+
+
+def pack(matrices: Array) -> Array:
+    """(..., k, k) to (..., K), keeping the symmetric part."""
+    rows, columns, scale = triangle(matrices.shape[-1])
+    return (matrices[..., rows, columns] + matrices[..., columns, rows]) * (scale / 2)
+
+
+def pack_outer(left: Array, right: Array) -> Array:
+    """pack(left right') for each pair of rows."""
+    rows, columns, scale = triangle(left.shape[1])
+    return (left[:, rows] * right[:, columns] + left[:, columns] * right[:, rows]) * (scale / 2)
+
+
+def _places(k: int) -> Array:
+    rows, columns, _ = triangle(k)
+    place = np.empty((k, k), np.int64)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return place
+
+
+def unpack(vectors: Array, k: int) -> Array:
+    """(..., K) to (..., k, k)."""
+    return (vectors / triangle(k)[2])[..., _places(k)]
+
+
+def kron_operator(outer: Array, k: int, n_threads: int | None) -> Array:
+    """The packed matrix of Y ↦ Σ (AYB + BYA)/2, from outer = Σ triu(A) triu(B)', unscaled."""
+    place, out, cost = _places(k), np.empty_like(outer), 3.0 * k**3
+
+    def fill(span: Span) -> None:
+        for start, stop in pieces(span, cost):
+            symmetric_kron(start, stop, outer, place, out)
+
+    list(map_slabs(fill, k, cost, n_threads))
+    return out
+
+
+def add_products(out: Array, left: Array, right: Array) -> None:
+    """out += left'right, in strips: no second matrix of that size, and Ctrl-C works."""
+    for start, stop in pieces((0, len(out)), right.size / 100):
+        out[start:stop] += left[:, start:stop].T @ right

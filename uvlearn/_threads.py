@@ -1,0 +1,112 @@
+"""Spreading compiled work over threads, so that it repeats exactly and stops on Ctrl-C.
+
+Costs are rough nanoseconds. Each pool lives for one call: a lasting pool, like OpenMP's,
+hangs in a forked child.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+import joblib
+
+from ._typing import Array
+
+T = TypeVar("T")
+Span = tuple[int, int]
+
+# Starting threads takes longer than work below this cost.
+PARALLEL_COST = 1e6
+SLAB_COST = 4e6
+PIECE_COST = 5e7
+
+_worker = threading.local()
+
+
+def available_threads(n_threads: int | None) -> int:
+    """The threads to use. joblib sets OMP_NUM_THREADS in its workers, to share the cores."""
+    if n_threads is not None:
+        return int(n_threads)
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    cores = int(joblib.cpu_count())
+    return min(cores, int(limit)) if limit.isdigit() and int(limit) > 0 else cores
+
+
+def split(count: int, parts: int) -> list[Span]:
+    """Cut range(count) into at most `parts` near-equal spans."""
+    parts = max(1, min(parts, count))
+    return list(pairwise(count * part // parts for part in range(parts + 1)))
+
+
+def pieces(span: Span, item_cost: float) -> Iterator[Span]:
+    """Cut a span into short steps, between which an interrupt takes effect."""
+    start, stop = span
+    step = max(1, int(PIECE_COST / max(item_cost, 1)))
+    cancelled = getattr(_worker, "cancelled", None)
+    for first in range(start, stop, step):
+        if cancelled is not None and cancelled.is_set():
+            raise CancelledError
+        yield first, min(first + step, stop)
+
+
+def _ordered_map(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> Iterator[T]:
+    if threads == 1 or len(spans) == 1:
+        yield from map(task, spans)
+        return
+    cancelled = threading.Event()
+    pool = ThreadPoolExecutor(
+        threads, initializer=lambda: setattr(_worker, "cancelled", cancelled)
+    )
+    try:
+        yield from pool.map(task, spans)
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def map_slabs(
+    task: Callable[[Span], T],
+    count: int,
+    item_cost: float,
+    n_threads: int | None,
+    slab_cost: float = 0,
+) -> Iterator[T]:
+    """Run `task` on slabs of range(count), and yield the results in order.
+
+    `slab_cost` is what one more slab would cost, usually to clear and add up its own sums.
+    """
+    cost = count * item_cost
+    if cost < max(PARALLEL_COST, slab_cost):
+        return map(task, [(0, count)])
+    threads = available_threads(n_threads)
+    rounds = math.ceil(cost / max(SLAB_COST, 30 * slab_cost) / threads)
+    return _ordered_map(task, split(count, rounds * threads), threads)
+
+
+def add_up(parts: Iterator[Sequence[Array]]) -> Sequence[Array]:
+    """Sum tuples of arrays into the first tuple, in order."""
+    totals = next(parts)
+    for part in parts:
+        for total, term in zip(totals, part, strict=True):
+            total += term
+    return totals
+
+
+def interruptible(call: Callable[[], T], cost: float) -> T:
+    """Make one long library call. After Ctrl-C it runs out unheeded in the background."""
+    if cost < 4 * PIECE_COST:
+        return call()
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future.result()
