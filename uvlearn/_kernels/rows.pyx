@@ -114,8 +114,8 @@ cdef class Reader:
 
 cdef inline void prefetch_row(const double* row, size length) noexcept nogil:
     cdef size j
-    for j in range(0, min(length, 4 * PADDING), PADDING):
-        prefetch(row + j)
+    for j in range(min((length + PADDING - 1) // PADDING, 4)):
+        prefetch(row + j * PADDING)
 
 
 def add_level_means(Reader reader, size start, size stop, double[:, ::1] means,
