@@ -7,9 +7,13 @@ import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
 
+import numpy as np
+
 
 class InferenceWarning(UserWarning):
     """A standard error or test is missing or should not be trusted; the message says why."""
+
+    __module__ = "uvlearn"
 
 
 class MissingGroupsError(ValueError, AttributeError):
@@ -45,6 +49,11 @@ def check_option(name: str, value: object, options: Iterable[str]) -> None:
     options = list(options)
     if not (isinstance(value, str) and value in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
 
 
 def import_optional(module: str, extra: str) -> ModuleType:

@@ -58,9 +58,7 @@ def _ordered_map(task: Callable[[Span], T], spans: Sequence[Span], threads: int)
         yield from map(task, spans)
         return
     cancelled = threading.Event()
-    pool = ThreadPoolExecutor(
-        threads, initializer=lambda: setattr(_worker, "cancelled", cancelled)
-    )
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "cancelled", cancelled))
     try:
         yield from pool.map(task, spans)
     finally:

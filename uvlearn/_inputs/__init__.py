@@ -1,21 +1,7 @@
-"""From what users pass to validated blocks of rows."""
+"""From whatever the user passes to validated blocks of rows."""
 
-from .arrays import as_matrix, as_outcomes, feature_names
-from .block import Block, Source
-from .data import Data, is_lazy, read_data
-from .labels import Labels, encode, locate, unite
+from .block import Block
+from .data import Data, Names, is_lazy, read_data
+from .labels import encode, locate, unite
 
-__all__ = [
-    "Block",
-    "Data",
-    "Labels",
-    "Source",
-    "as_matrix",
-    "as_outcomes",
-    "encode",
-    "feature_names",
-    "is_lazy",
-    "locate",
-    "read_data",
-    "unite",
-]
+__all__ = ["Block", "Data", "Names", "encode", "is_lazy", "locate", "read_data", "unite"]

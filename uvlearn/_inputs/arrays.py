@@ -8,6 +8,7 @@ from sklearn.utils import check_array
 
 from .._exceptions import BadRowsError
 from .._typing import Array
+from .labels import is_instance
 
 MAX_COLUMNS = 5_000
 MAX_SPARSE_CELLS = 2**29
@@ -104,9 +105,10 @@ def check_values(values: Array, name: str) -> None:
         )
 
 
-def feature_names(X: Any, n_features: int) -> list[str]:
+def column_names(values: Any, count: int, prefix: str) -> list[str]:
     """A frame's column names where all are strings, as in scikit-learn; otherwise x0, x1, ..."""
-    columns = list(getattr(X, "column_names", None) or getattr(X, "columns", ()))
-    if len(columns) == n_features and all(isinstance(name, str) for name in columns):
+    arrow = is_instance(values, "pyarrow", "Table", "RecordBatch")
+    columns = list(values.column_names if arrow else getattr(values, "columns", ()))
+    if len(columns) == count and all(isinstance(name, str) for name in columns):
         return [str(name) for name in columns]
-    return [f"x{column}" for column in range(n_features)]
+    return [f"{prefix}{column}" for column in range(count)]

@@ -5,9 +5,25 @@ from numbers import Integral
 from typing import Any
 
 from .._exceptions import warn
-from .arrays import as_outcomes, feature_names
+from .arrays import as_outcomes, column_names
 from .block import Source, make_block
 from .labels import is_instance
+
+
+@dataclass(frozen=True)
+class Names:
+    """What to call things in results."""
+
+    features: list[str]
+    outcomes: list[str]
+    many_outcomes: bool  # whether y has two dimensions
+    groups: str | None
+    absorb: str | None
+
+    @property
+    def axis(self) -> list[str] | None:
+        """The labels of the results' leading axis, if they have one."""
+        return self.outcomes if self.many_outcomes else None
 
 
 @dataclass(frozen=True)
@@ -15,8 +31,7 @@ class Data:
     """A source of rows, and what is known about them without reading any."""
 
     source: Source
-    names: list[str]
-    many_outcomes: bool
+    names: Names
     has_groups: bool
     has_time: bool
     has_absorb: bool
@@ -57,21 +72,33 @@ def read_data(
         from .partitions import Partitions
 
         source = partitions = Partitions(X, others, n_threads)
-        n_features, many_outcomes = partitions.n_features, partitions.many_outcomes
+        n_features, outcome_shape = partitions.n_features, partitions.outcome_shape
     else:
         _warn_if_reordered(X, others)
-        y = as_outcomes(y)
-        source = block = make_block(X, y, groups, sample_weight, time, absorb, n_threads)
-        n_features, many_outcomes = block.X.shape[1], y.ndim == 2
+        values = as_outcomes(y)
+        source = block = make_block(X, values, groups, sample_weight, time, absorb, n_threads)
+        n_features, outcome_shape = block.X.shape[1], values.shape[1:]
+    names = Names(
+        column_names(X, n_features, "x"),
+        column_names(y, outcome_shape[0], "y") if outcome_shape else [_name(y, "y")],
+        bool(outcome_shape),
+        None if groups is None else _name(groups, "groups"),
+        None if absorb is None else _name(absorb, "Fixed effects"),
+    )
     return Data(
         source,
-        feature_names(X, n_features),
-        many_outcomes,
+        names,
         has_groups=groups is not None,
         has_time=time is not None,
         has_absorb=absorb is not None,
         n_threads=n_threads,
     )
+
+
+def _name(column: Any, default: str) -> str:
+    name = getattr(column, "name", None)
+    hashed = is_lazy(column) and not hasattr(column, "index")  # a Dask array's name is a token
+    return name if isinstance(name, str) and name and not hashed else default
 
 
 def _warn_if_reordered(X: Any, others: dict[str, Any]) -> None:

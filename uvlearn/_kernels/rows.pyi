@@ -1,7 +1,16 @@
 from uvlearn._typing import Array
 
 class Reader:
-    def __init__(self, X: Array, Y: Array, weights: Array | None, clusters: Array, levels: Array | None, center: Array, refine: Array | None) -> None: ...
+    def __init__(
+        self,
+        X: Array,
+        Y: Array,
+        weights: Array | None,
+        clusters: Array,
+        levels: Array | None,
+        center: Array,
+        refine: Array | None,
+    ) -> None: ...
 
 class ResidualPass:
     fourth: memoryview
@@ -9,10 +18,33 @@ class ResidualPass:
     products: memoryview
     grams: memoryview
     scores: memoryview
-    def __init__(self, reader: Reader, basis: Array, scale: Array, rank: int, table: Array, between: Array, iota_scale: float, wants_products: bool, slots: Array | None, n_slots: int, tolerance: float) -> None: ...
+    def __init__(
+        self,
+        reader: Reader,
+        basis: Array,
+        scale: Array,
+        rank: int,
+        table: Array,
+        between: Array,
+        iota_scale: float,
+        wants_products: bool,
+        slots: Array | None,
+        n_slots: int,
+        tolerance: float,
+    ) -> None: ...
     def add(self, start: int, stop: int) -> None: ...
     def fitted_rows(self) -> Array: ...
 
 def add_level_means(reader: Reader, start: int, stop: int, means: Array, owner: Array) -> None: ...
-def add_gram(reader: Reader, start: int, stop: int, gram: Array, squares: Array, sums: Array, counts: Array) -> None: ...
-def project_rows(reader: Reader, basis: Array, scale: Array, rank: int, iota_scale: float, index: Array, out: Array) -> None: ...
+def add_gram(
+    reader: Reader, start: int, stop: int, gram: Array, squares: Array, sums: Array, counts: Array
+) -> None: ...
+def project_rows(
+    reader: Reader,
+    basis: Array,
+    scale: Array,
+    rank: int,
+    iota_scale: float,
+    index: Array,
+    out: Array,
+) -> None: ...

@@ -50,7 +50,7 @@ def first_read(data: Data, fit_intercept: bool) -> FirstRead:
     first = source.reduce(partial(read_first_gram, centred=intercept, effects=effects))
     _check_clusters(first.labels, data.has_groups)
     view, norms = View(first.shift, effects), _norms(first, effects)
-    candidates = np.append(intercept, np.ones(len(data.names), bool))
+    candidates = np.append(intercept, np.ones(len(data.names.features), bool))
     basis = find_basis(
         first,
         candidates,
@@ -67,7 +67,9 @@ def first_read(data: Data, fit_intercept: bool) -> FirstRead:
     if effects:
         free_rows = rows - np.bincount(locate(effects.owners, first.labels), minlength=len(rows))
     powers = np.append(free_rows.sum() - rank, trace_powers(table, mass, between))
-    design = Design(first.labels, rows, free_rows, mass, table[:, :rank], between, powers, iota_scale)
+    design = Design(
+        first.labels, rows, free_rows, mass, table[:, :rank], between, powers, iota_scale
+    )
 
     matrix = basis.matrix @ rotation
     unit = _power_of_two(np.maximum(basis.residual_norm, basis.noise) / np.sqrt(n_rows))

@@ -26,6 +26,10 @@ class Fit:
     noise: Array  # (m,): a residual sum of squares up to this is rounding
     total_squares: Array  # (m,): what R² compares the residuals with
 
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.kept[-1])
+
 
 @dataclass(frozen=True)
 class Design:

@@ -1,0 +1,101 @@
+"""Small seeded designs, among them every kind for which some estimator does not exist."""
+
+import warnings
+
+import numpy as np
+
+from uvlearn import ClusterRobustOLS, InferenceWarning
+
+CLUSTER_TYPES = ["uv1", "uv2", "uv3", "cr0", "cr1", "cr2", "cr3", "plugin1", "plugin2"]
+PANEL_TYPES = ["panel", "plugin_panel"]
+COV_TYPES = CLUSTER_TYPES + PANEL_TYPES
+UNEQUAL = [3, 7, 4, 6, 5, 8, 2, 5, 6]
+
+
+def make(sizes=UNEQUAL, treated=4, continuous=2, seed=0, weighted=False, shuffle=True):
+    """The arguments of a fit. X is a cluster-level dummy, if any is treated, and then noise."""
+    rng = np.random.default_rng(seed)
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    n = len(groups)
+    X = rng.normal(size=(n, continuous)) + 0.5 * rng.normal(size=(len(sizes), continuous))[groups]
+    if treated:
+        X = np.column_stack([groups < treated, X])
+    data = {
+        "X": X,
+        "y": X.sum(axis=1) + rng.normal(size=n) + 0.7 * rng.normal(size=len(sizes))[groups],
+        "groups": groups,
+        "time": np.concatenate([rng.permutation(max(sizes))[:size] for size in sizes]),
+    }
+    if weighted:
+        data["sample_weight"] = rng.uniform(0.3, 3, n)
+    return take(data, rng.permutation(n)) if shuffle else data
+
+
+def take(data, rows):
+    return {name: values[rows] for name, values in data.items()}
+
+
+def with_columns(data, *columns):
+    return {**data, "X": np.column_stack([data["X"], *columns]).astype(float)}
+
+
+def cluster_dummies(**options):
+    data = make(treated=0, **options)
+    return with_columns(data, data["groups"][:, None] == np.arange(1, len(UNEQUAL)))
+
+
+def absorbed(levels_per_cluster=1, **options):
+    data = make(treated=0, **options)
+    return {**data, "absorb": data["groups"] * 10 + data["time"] % levels_per_cluster}
+
+
+def one_treated_unit(**options):
+    data = make([5] * 8, treated=0, continuous=0, **options)
+    treated = (data["groups"] == 0) & (data["time"] >= 3)
+    data = with_columns(data, treated, data["time"][:, None] == np.arange(1, 5))
+    return {**data, "absorb": data["groups"]}
+
+
+DESIGNS = {
+    "unequal": make,
+    "one treated": lambda **o: make(treated=1, **o),
+    "two treated": lambda **o: make(treated=2, **o),
+    "leverages add to one": lambda **o: make([8, 4, 4, 5, 3, 6, 4], 3, continuous=0, **o),
+    "the same with a covariate": lambda **o: make([8, 4, 4, 5, 3, 6, 4], 3, continuous=1, **o),
+    "dominant cluster": lambda **o: make([20, 2, 3, 2, 3, 4, 3, 2], 0, **o),
+    "some single rows": lambda **o: make([1, 5, 1, 4, 6, 1, 3, 4], **o),
+    "only single rows": lambda **o: make([1] * 24, 9, **o),
+    "fewer rows than columns": lambda **o: make([2, 3, 4] * 7, 8, continuous=5, **o),
+    "many small clusters": lambda **o: make([3, 2] * 20, 15, continuous=1, **o),
+    "cluster dummies": cluster_dummies,
+    "absorbed": absorbed,
+    "absorbed within clusters": lambda **o: absorbed(2, **o),
+    "one treated unit": one_treated_unit,
+}
+
+
+def fit(data, **parameters):
+    return ClusterRobustOLS(**parameters).fit(**data)
+
+
+def fit_quietly(data, **parameters):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        return fit(data, **parameters)
+
+
+def assert_same_cov(actual, expected, tolerance=1e-9):
+    """Each entry to the tolerance, relative to the variances in its row and column."""
+    np.testing.assert_array_equal(np.isnan(actual), np.isnan(expected))
+    size = np.sqrt(np.abs(np.diagonal(expected, axis1=-2, axis2=-1)))
+    scale = size[..., None] * size[..., None, :]
+    error = np.abs(actual - expected)
+    assert not (error > tolerance * scale).any(), np.nanmax(error / scale)
+
+
+def assert_same_tests(actual, expected, tolerance=1e-9):
+    actual, expected = actual.t_test(), expected.t_test()
+    gap = np.abs(actual.estimate - expected.estimate)
+    assert not (gap > tolerance * (np.abs(expected.estimate) + expected.stderr)).any()
+    assert_same_cov(actual.cov, expected.cov, tolerance)
+    np.testing.assert_allclose(actual.df, expected.df, rtol=tolerance)

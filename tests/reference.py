@@ -1,0 +1,135 @@
+"""The estimators from their definitions, with n x n matrices. Shares no code with the package.
+
+Every variance estimate is e'Ae. The unbiased ones follow the paper's equation (hat-v-1):
+vec A = D (D'(M ⊗ M)D)⁻ D'(h ⊗ h), where h = X(X'X)⁻¹a and D has the columns vec D_j.
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.linalg import pinvh
+
+
+def dummies(labels):
+    return (np.asarray(labels)[:, None] == np.unique(labels)).astype(float)
+
+
+class Reference:
+    def __init__(self, X, y, groups, sample_weight=None, time=None, absorb=None, intercept=True):
+        self.iota = np.ones(len(y)) if sample_weight is None else np.sqrt(sample_weight)
+        self.n, self.time, self.absorbs = len(y), time, absorb is not None
+        self.n_terms = X.shape[1] + (intercept and not self.absorbs)
+        extra = dummies(absorb) if self.absorbs else np.ones((self.n, int(intercept)))
+        self.X = np.hstack([X, extra]) * self.iota[:, None]
+        self.influence = np.linalg.pinv(self.X)
+        self.coef = self.influence @ (y * self.iota)
+        self.M = np.eye(self.n) - self.X @ self.influence
+        self.e = self.M @ (y * self.iota)
+        self.members = dummies(groups).T
+        self.B = self.members.T * self.iota[:, None]
+        self.same = self.members.T @ self.members
+        # The plug-in versions neglect the regressors, but not the absorbed effects.
+        effects = extra * self.iota[:, None] * self.absorbs
+        self.J = np.eye(self.n) - effects @ np.linalg.pinv(effects)
+
+    def components(self, cov_type):
+        if cov_type in ("uv1", "plugin1"):
+            return [np.eye(self.n), self.B @ self.B.T]
+        if cov_type in ("uv2", "plugin2"):
+            return [np.diag(m) for m in self.members] + [np.outer(b, b) for b in self.B.T]
+        if cov_type == "uv3":
+            rows = np.eye(self.n)
+            pairs = [(rows[i], rows[j]) for i, j in zip(*np.triu(self.same).nonzero(), strict=True)]
+        else:
+            pairs = combinations_with_replacement(dummies(self.time).T, 2)
+        return [(np.outer(a, b) + np.outer(b, a)) * self.same for a, b in pairs]
+
+    def linear_forms(self, components, plain=False):
+        """A function from h and g to A, or to None where no unbiased estimate exists."""
+        D = np.array([part / np.linalg.norm(part) for part in components])
+        M = self.J if plain else self.M
+        flat = D.reshape(len(D), -1)
+        system = flat @ (M @ D @ M).reshape(flat.shape).T
+        inverse = pinvh(system, atol=1e-11, rtol=0)
+
+        def form(h, g):
+            rhs = flat @ np.outer(h, g).ravel()
+            weights = inverse @ rhs
+            if np.abs(system @ weights - rhs).max() > 1e-7 * np.sqrt((h @ h) * (g @ g)):
+                return None
+            return np.tensordot(weights, D, 1)
+
+        return form
+
+    def sandwich_forms(self, cov_type):
+        power = {"cr0": 0, "cr1": 0, "cr2": 0.5, "cr3": 1}[cov_type]
+        values, vectors = np.linalg.eigh(self.M * self.same)
+        live = values > 1e-9
+        stretch = (vectors[:, live] * values[live] ** -power) @ vectors[:, live].T
+        unseen = vectors[:, ~live].T if power else np.eye(self.n)[self.J.diagonal() > 1e-9]
+        if not power:
+            unseen = unseen[unseen @ self.M.diagonal() < 1e-9]
+        clusters, k = len(self.members), self.n_terms + self.absorbs
+        factor = clusters / (clusters - 1) * (self.n - 1) / (self.n - k) if cov_type == "cr1" else 1
+
+        def form(h, g):
+            if any(np.linalg.norm(unseen @ v) > 1e-7 * np.linalg.norm(v) for v in (h, g)):
+                return None
+            outer = np.outer(stretch @ h, stretch @ g) * self.same
+            return factor * (outer + outer.T) / 2
+
+        return form
+
+    def forms(self, cov_type):
+        if cov_type.startswith("cr"):
+            return self.sandwich_forms(cov_type)
+        return self.linear_forms(self.components(cov_type), cov_type.startswith("plugin"))
+
+    def products(self, rule):
+        """(σ⁴, σ²τ², τ⁴) for the reference distribution."""
+        M, S, e = self.M, self.B @ self.B.T, self.e
+        pair = np.array([M.ravel(), (M @ S @ M).ravel()])
+        if rule == "rv0" or np.linalg.matrix_rank(pair, rtol=1e-6) < 2:
+            return np.array([1.0, 0, 0])
+        if rule == "ik":
+            plain = np.array([np.eye(self.n).ravel(), S.ravel()])
+            sigma2, tau2 = np.linalg.solve(plain @ plain.T, [e @ e, e @ S @ e])
+            sigma2 = max(sigma2, 0)
+            return np.array([sigma2**2, sigma2 * tau2, tau2**2])
+
+        # Isserlis: E a²b² = var a·var b + 2 cov(a, b)², each linear in σ² and τ².
+        def moment(a, b):
+            return np.array([np.diag(a @ M @ part @ M @ b.T) for part in (np.eye(self.n), S)])
+
+        def times(u, v):
+            return np.array([u[0] @ v[0], u[0] @ v[1] + u[1] @ v[0], u[1] @ v[1]])
+
+        pairs = list(combinations_with_replacement([np.eye(self.n), S], 2))
+        system = [
+            times(moment(a, a), moment(b, b)) + 2 * times(moment(a, b), moment(a, b))
+            for a, b in pairs
+        ]
+        observed = [(a @ e) ** 2 @ (b @ e) ** 2 for a, b in pairs]
+        return np.maximum(np.linalg.solve(system, observed), 0)
+
+    def dof(self, A, rule):
+        fixed = {"clusters": len(self.members) - 1, "residual": self.M.trace(), "normal": np.inf}
+        if rule in fixed:
+            return fixed[rule]
+        first = A @ self.M
+        second = first @ self.B @ self.B.T @ self.M
+        p, q, m = first.trace(), second.trace(), self.products(rule)
+        spread = [(first @ first).trace(), 2 * (first @ second).trace(), (second @ second).trace()]
+        return m @ [p * p, 2 * p * q, q * q] / (m @ spread)
+
+    def table(self, form, rule, contrasts=None):
+        """The covariance and the degrees of freedom, with NaN where there is no estimate."""
+        h = self.influence[: self.n_terms]
+        h = h if contrasts is None else contrasts @ h
+        own = [form(row, row) for row in h]
+        cov = np.full((len(h), len(h)), np.nan)
+        for i, j in combinations_with_replacement(range(len(h)), 2):
+            A = None if own[i] is None or own[j] is None else form(h[i], h[j])
+            if A is not None:
+                cov[i, j] = cov[j, i] = self.e @ A @ self.e
+        return cov, np.array([np.nan if A is None else self.dof(A, rule) for A in own])

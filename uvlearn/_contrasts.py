@@ -1,0 +1,109 @@
+"""The ways to write a contrast, as rows of weights on the features and then the intercept."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ._inputs.labels import is_instance
+from ._typing import Array
+
+INTERCEPT = "intercept"
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    names: list[str]
+    weights: Array  # (q, p + 1)
+
+
+def list_names(names: list[str], limit: int = 12) -> str:
+    shown = ", ".join(map(repr, names[:limit]))
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
+
+
+def read_contrasts(contrast: Any, features: list[str], has_intercept: bool) -> Contrasts:
+    """None stands for every feature, and then the intercept."""
+    terms = features + [INTERCEPT] * has_intercept
+    if contrast is None:
+        return Contrasts(terms, np.eye(len(terms), len(features) + 1))
+    rows = _rows(contrast, terms, len(features))
+    if not len(rows):
+        raise ValueError(f"contrast is empty. Name one or more of {list_names(terms, 50)}.")
+    if not np.isfinite(rows).all():
+        raise ValueError("contrast has weights that are NaN or infinite.")
+    if not rows.any(axis=1).all():
+        raise ValueError(
+            f"contrast {rows.any(axis=1).argmin()} is all zero, so there is nothing to test."
+        )
+    weights = np.zeros((len(rows), len(features) + 1))
+    weights[:, : rows.shape[1]] = rows
+    return Contrasts([_describe(row, terms) for row in rows], weights)
+
+
+def read_values(value: Any, shape: tuple[int, ...]) -> Array:
+    """The values under the null hypothesis, one per outcome and contrast."""
+    try:
+        values = np.broadcast_to(np.asarray(value, np.float64), shape)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"value must be a number, or one for each of the {shape[-1]} contrasts; "
+            f"got {value!r:.60}."
+        ) from error
+    if not np.isfinite(values).all():
+        raise ValueError("value contains NaN or infinity.")
+    return values
+
+
+def _rows(contrast: Any, terms: list[str], n_features: int) -> Array:
+    if is_instance(contrast, "pandas", "DataFrame") and contrast.columns.inferred_type == "string":
+        contrast = contrast.to_dict("records")
+    elif is_instance(contrast, "pandas", "Series") and contrast.index.inferred_type == "string":
+        contrast = contrast.to_dict()
+    single = isinstance(contrast, str | Integral | Mapping) or not np.iterable(contrast)
+    items = [contrast] if single else list(contrast)
+    if single or all(isinstance(item, str | Mapping) for item in items):
+        rows = np.zeros((len(items), len(terms)))
+        for row, item in zip(rows, items, strict=True):
+            for key, weight in item.items() if isinstance(item, Mapping) else [(item, 1)]:
+                row[_position(key, terms, n_features)] += float(weight)
+        return rows
+    try:
+        rows = np.atleast_2d(np.asarray(contrast, np.float64))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "contrast must be a name, a column index, a list of names, a dict of name to weight, "
+            f"or an array of weights; got {contrast!r:.60}."
+        ) from error
+    if rows.ndim != 2 or rows.shape[1] not in (n_features, len(terms)):
+        longer = f", or {len(terms)} with the intercept last" if len(terms) > n_features else ""
+        raise ValueError(
+            f"contrast as an array of weights needs {n_features} columns{longer}; got shape "
+            f"{np.shape(contrast)}. To pick several coefficients, list their names."
+        )
+    return rows
+
+
+def _position(key: Any, terms: list[str], n_features: int) -> int:
+    if isinstance(key, Integral) and not isinstance(key, bool):
+        if not -n_features <= int(key) < n_features:
+            raise ValueError(f"contrast is column {key}, but X has {n_features} columns.")
+        return int(key) % n_features
+    if terms.count(key) > 1:
+        raise ValueError(
+            f"contrast names {key!r}, but {terms.count(key)} coefficients have that name. "
+            "Rename the column, or give a column index or an array of weights."
+        )
+    if key not in terms:
+        raise ValueError(f"contrast names {key!r}; the valid names are {list_names(terms, 50)}.")
+    return terms.index(key)
+
+
+def _describe(row: Array, terms: list[str]) -> str:
+    parts = []
+    for column in np.flatnonzero(row):
+        size = "" if abs(row[column]) == 1 else f"{abs(row[column]):g}*"
+        parts += ["-" if row[column] < 0 else "+", size + terms[column]]
+    return ("-" if parts[0] == "-" else "") + " ".join(parts[1:])

@@ -1,0 +1,94 @@
+"""What every covariance estimator answers, in the orthonormal coordinates Z."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels.traces import Traces
+from .._moments import Moments
+from .._threads import Span, map_slabs, pieces
+from .._typing import Array
+
+# For contrasts of unit length, a null form or a loading below these is rounding.
+FORM_NOISE = 1e-8
+LOADING_NOISE = 1e-7
+RUNNING_VALUES = 2**22
+
+AddClusters = Callable[[Traces, int, int], None]
+
+
+class Covariance:
+    """An estimate of Z'ΣZ. For contrasts l and r it is a quadratic form e'Ae in the residuals.
+
+    Contrasts are the rows of an array, and have unit length. The estimate exists where
+    l'Nr = 0 for each of the `null_forms` N, and neither contrast loads on an `unseen` direction.
+    This base class is the estimate where there are no residuals: it exists nowhere.
+    """
+
+    matrix: Array  # (m, k, k)
+    null_forms: Array  # (_, k, k)
+    unseen: Array  # (_, k)
+    doubtful: Array  # (_, k): a contrast that loads on these is answered with a warning
+    why_not = "the model has no residual degrees of freedom. Use fewer regressors or more rows"
+
+    def __init__(self, moments: Moments, n_threads: int | None) -> None:
+        self.moments, self.n_threads = moments, n_threads
+        self.rank = k = moments.design.rank
+        self.null_forms = np.empty((0, k, k))
+        self.unseen = self.doubtful = np.empty((0, k))
+        self.matrix = self.estimate()
+
+    def estimate(self) -> Array:
+        self.unseen = np.eye(self.rank)
+        return np.zeros((len(self.moments.fit.unit), self.rank, self.rank))
+
+    def traces(self, left: Array, right: Array) -> Array:
+        """(q, 5): p, q, T₀, T₁ and T₂ of the form for each pair of contrasts."""
+        raise NotImplementedError
+
+    def components(self) -> dict[str, Any]:
+        """The error structure in the units of y, with a leading axis of outcomes."""
+        return {}
+
+    def exists(self, contrasts: Array) -> Array:
+        """(q, q): whether each variance and covariance has an estimate."""
+        found = np.ones((len(contrasts), len(contrasts)), bool)
+        for form in self.null_forms:
+            found &= np.abs(contrasts @ form @ contrasts.T) <= FORM_NOISE
+        alone = found.diagonal() & ~loads_on(contrasts, self.unseen)
+        return found & alone & alone[:, None]
+
+    def seen_space(self) -> Array:
+        """(k, _): an orthonormal basis of the contrasts whose whole covariance exists."""
+        blind = self.unseen.T @ self.unseen + sum(form @ form for form in self.null_forms)
+        values, vectors = np.linalg.eigh(blind)
+        return vectors[:, values <= 1e-13 * max(1, values.max(initial=0))]
+
+    def factor_traces(self, count: int, adder: Callable[[slice], AddClusters]) -> Array:
+        """Run the trace kernel over all clusters, for batches of forms in parallel."""
+        design, factors = self.moments.design, self.moments.factors
+        assert factors is not None
+        cost = 100 + self.rank**2 * (1 + len(factors.leverage) / design.n_clusters / 8)
+        step = max(1, RUNNING_VALUES // (3 * self.rank**2))
+        out = np.empty((count, 5))
+
+        def run(span: Span) -> None:
+            for first in range(*span, step):
+                batch = slice(first, min(first + step, span[1]))
+                size, add = batch.stop - first, adder(batch)
+                traces = Traces(
+                    factors.offsets, factors.factor, factors.iota, factors.leverage,
+                    design.sums, design.between, size,
+                )  # fmt: skip
+                for start, stop in pieces((0, design.n_clusters), size * cost):
+                    add(traces, start, stop)
+                out[batch] = traces.totals
+
+        each = design.n_clusters * cost
+        list(map_slabs(run, count, each, self.n_threads, each))
+        return out
+
+
+def loads_on(contrasts: Array, directions: Array) -> Array:
+    return (np.abs(contrasts @ directions.T) > LOADING_NOISE).any(axis=1)

@@ -1,0 +1,99 @@
+"""Any linear structure Σ = Σ π_j D_j (the paper's section 2), and panels (its Appendix B)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._moments import Moments
+from .._packed import pack_outer, unpack
+from .._typing import Array
+from .base import LOADING_NOISE, Covariance
+from .solvers import SemidefiniteSystem, null_forms
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Sums for J components D_j."""
+
+    sizes: Array  # (J,): about tr D_j²
+    system: Array  # (J, J): tr D_i M D_j M
+    coupling: Array  # (J, K): packed Z'D_jZ
+    expected: Array  # (J,): tr D_j M
+    observed: Array  # (J, m): e'D_j e
+
+
+class LinearStructure(Covariance):
+    why_not = (
+        "it depends on a part of the error structure that the residuals do not show. "
+        "Use fewer components or fewer dummies"
+    )
+
+    def __init__(
+        self,
+        moments: Moments,
+        n_threads: int | None,
+        structure: Structure,
+        plain_system: Array | None = None,
+    ) -> None:
+        self._structure, self._plain_system = structure, plain_system
+        super().__init__(moments, n_threads)
+
+    def estimate(self) -> Array:
+        structure = self._structure
+        self._scale = 1 / np.sqrt(np.where(structure.sizes > 0, structure.sizes, 1))[:, None]
+        system = structure.system if self._plain_system is None else self._plain_system
+        system = system * self._scale
+        system *= self._scale.T
+        self._solver = SemidefiniteSystem(system)
+        coupling = structure.coupling * self._scale
+        self.null_forms = null_forms(coupling.T @ self._solver.null, coupling, self.rank)
+        self._parameters = self._solve(structure.observed)
+        return unpack(self._parameters.T @ structure.coupling, self.rank)
+
+    def _solve(self, rhs: Array) -> Array:
+        return self._scale * self._solver.solve(self._scale * rhs)
+
+    def traces(self, left: Array, right: Array) -> Array:
+        """Only p and T₀, which are all that `rv0` needs."""
+        weights = self._solve(self._structure.coupling @ pack_outer(left, right).T)
+        out = np.zeros((len(left), 5))
+        out[:, 0] = self._structure.expected @ weights
+        out[:, 2] = np.einsum("jq,jq->q", weights, self._structure.system @ weights)
+        return out
+
+    def parameters(self) -> Array:
+        """(m, J): π̂, with NaN where it is not identified."""
+        hidden = (np.abs(self._solver.null) > LOADING_NOISE).any(axis=1)
+        return np.where(hidden, np.nan, (self._parameters * self.moments.fit.unit**2).T)
+
+
+class PanelStructure(LinearStructure):
+    plain = False
+    why_not = (
+        "it depends on covariances between waves that the residuals do not show. "
+        "Test only what varies within units, or use more units"
+    )
+
+    def __init__(self, moments: Moments, n_threads: int | None) -> None:
+        panel = moments.panel
+        assert panel is not None
+        self._panel = panel
+        sums = Structure(panel.pairs, panel.system, panel.coupling, panel.expected, panel.products)
+        super().__init__(moments, n_threads, sums, panel.plain_system if self.plain else None)
+
+    def components(self) -> dict[str, Any]:
+        waves = self._panel.waves
+        if self.moments.design.absorbs:
+            # Unit effects hide ιa' + aι'. The shortest solution is Λ net of them.
+            null = np.linalg.qr(self._scale * self._solver.null)[0]
+            shortest = self._parameters - null @ (null.T @ self._parameters)
+            values = (shortest * self.moments.fit.unit**2).T
+            values[:, self._panel.pairs == 0] = np.nan
+        else:
+            values = self.parameters()
+        return {"waves": waves.copy(), "wave_cov": unpack(values, len(waves))}
+
+
+class PlainPanelStructure(PanelStructure):
+    plain = True

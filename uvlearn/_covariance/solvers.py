@@ -1,0 +1,113 @@
+"""Linear systems that may be singular. Their null vectors decide which estimates exist."""
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from .._packed import unpack
+from .._typing import Array
+from .base import FORM_NOISE
+
+# Systems are scaled so that their diagonal is about 1 without the regressors.
+SINGULAR = 1e-10
+# An unknown whose own term is below this is not divided by; it joins the border.
+MARGIN = 0.05
+BLOCK = 256
+
+
+class SemidefiniteSystem:
+    """Solves Sx = b for b in the range of a positive semidefinite S, which it overwrites."""
+
+    def __init__(self, matrix: Array) -> None:
+        order, rank = _pivoted_cholesky(matrix)
+        self._pivots, self._lower = order[:rank], np.asfortranarray(matrix[:rank, :rank].T)
+        self.null = np.zeros((len(order), len(order) - rank))
+        self.null[order[rank:], np.arange(len(order) - rank)] = 1
+        if 0 < rank < len(order):
+            self.null[self._pivots] = -solve_triangular(
+                self._lower, matrix[:rank, rank:], trans="T", lower=True, check_finite=False
+            )
+            self.null = np.linalg.qr(self.null)[0]
+
+    def solve(self, rhs: Array) -> Array:
+        solution = np.zeros(rhs.shape)
+        if len(self._pivots):
+            step = max(1, 10**10 // self._lower.size)  # LAPACK holds off Ctrl-C
+            for start in range(0, rhs.shape[1], step):
+                part = self._pivots, slice(start, start + step)
+                solution[part] = lapack.dpotrs(self._lower, rhs[part], lower=True)[0]
+        return solution
+
+
+def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
+    """Overwrite the first `rank` rows with U, where U'U is `a` in the returned order.
+
+    Pivots are taken a block at a time from the largest that remain, so that the work is
+    matrix products, between which an interrupt takes effect.
+    """
+    order, left, rank = np.arange(len(a)), a.diagonal().copy(), 0
+    while rank < len(a) and left[rank:].max() > SINGULAR:
+        block = rank + np.argsort(-left[rank:], kind="stable")[:BLOCK]
+        done = a[:rank, block]
+        corner = a[np.ix_(block, block)] - done.T @ done
+        left[block] = corner.diagonal()
+        if left[block].max() <= SINGULAR:
+            continue
+        threshold = SINGULAR if len(block) == len(a) - rank else left[block].max() / 100
+        upper, pivots, count, _ = lapack.dpstrf(corner, tol=max(threshold, SINGULAR))
+        chosen, end = block[pivots[:count] - 1], rank + count
+        taken = np.zeros(len(a), bool)
+        taken[chosen] = True
+        source = np.append(chosen, rank + np.flatnonzero(~taken[rank:end]))
+        target = np.append(np.arange(rank, end), chosen[chosen >= end])
+        for values in a, a.T, order, left:
+            values[target] = values[source]
+        upper = a[rank:end, rank:end] = np.triu(upper[:count, :count])
+        if end < len(a):
+            rest = a[rank:end, end:] - a[:rank, rank:end].T @ a[:rank, end:]
+            a[rank:end, end:] = rest = lapack.dtrtri(upper)[0].T @ rest
+            left[end:] -= np.einsum("ij,ij->j", rest, rest)
+        rank = end
+    return order, rank
+
+
+def null_forms(packed: Array, rows: Array, rank: int) -> Array:
+    """Unpack the columns of `packed`, relative to the `rows` they combine, less mere rounding."""
+    largest = np.sqrt(np.einsum("ij,ij->i", rows, rows).max(initial=0))
+    real = np.linalg.norm(packed, axis=0) > FORM_NOISE * largest
+    return unpack(packed.T[real] / largest, rank)
+
+
+class BorderedSystem:
+    """(diag(d) + FF')r = Fb, with one row of F for each of very many unknowns r.
+
+    With Y = b − F'r, the unknowns whose d is safely positive are r = FY/d. That leaves the
+    `operator` I + ΣF'F/d for Y (None where it is I), bordered by the few other unknowns, whose
+    `rows` and `diagonal` are given. This is the paper's Woodbury form, without its divisions
+    by zero.
+    """
+
+    def __init__(self, operator: Array | None, rows: Array, diagonal: Array, rank: int) -> None:
+        self._operator = None if operator is None else SemidefiniteSystem(operator)
+        self._reach = self._reduce(rows.T)
+        schur = rows @ self._reach
+        schur[np.diag_indices_from(schur)] += diagonal
+        self._border = SemidefiniteSystem(schur)
+        self.null = self._border.null
+        self.null_reach = self._reach @ self.null
+        self.null_forms = null_forms(self.null_reach, rows, rank)
+
+    def _reduce(self, rhs: Array) -> Array:
+        return rhs if self._operator is None else self._operator.solve(rhs)
+
+    def weights(self, forms: Array) -> tuple[Array, Array]:
+        """Y and the border's r, for each column b."""
+        border = self._border.solve(self._reach.T @ forms)
+        return self._reduce(forms) - self._reach @ border, border
+
+    def estimate(self, safe: Array, observed: Array) -> tuple[Array, Array]:
+        """The packed covariance and the border's components, from the statistics s = e'De.
+
+        `safe` is ΣF's/d over the eliminated unknowns, and `observed` is the border's s.
+        """
+        border = self._border.solve(observed - self._reach.T @ safe)
+        return self._reduce(safe) + self._reach @ border, border

@@ -1,0 +1,112 @@
+"""UV3: any covariance within each cluster (the paper's section 3.3).
+
+In the eigenvectors of H_c the paper's S_c is diagonal, with an entry 1 − λ_i − λ_j for each
+pair of directions. A pair whose entry is small or negative goes into the border.
+"""
+
+import numpy as np
+
+from .._kernels.simd import aligned_zeros, padded
+from .._kernels.systems import add_corrected_scores, operator_rows
+from .._moments import SATURATION, Factors
+from .._packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
+from .._threads import Span, add_up, map_slabs, pieces
+from .._typing import Array
+from .base import AddClusters, Covariance
+from .solvers import MARGIN, BorderedSystem
+
+MAX_FEATURES = 200
+LIMITS = MARGIN, 1 - SATURATION
+
+
+def check_features(n_features: int) -> None:
+    if n_features > MAX_FEATURES:
+        raise ValueError(
+            f'cov_type="uv3" takes at most {MAX_FEATURES} columns, as its system grows with their '
+            f'fourth power; X has {n_features:,}. Use cov_type="cr2", or pass fixed effects in '
+            "absorb=."
+        )
+
+
+def border_pairs(factors: Factors) -> Array:
+    """(_, 2): the pairs of compressed rows that the kernels leave out, in cluster order."""
+    leverage, live = factors.leverage, ~factors.saturated
+    high = np.flatnonzero(live & (1 - 2 * leverage <= MARGIN))
+    cluster = np.searchsorted(factors.offsets, high, side="right") - 1
+    others = factors.offsets[cluster, None] + np.arange(factors.factor.shape[1])
+    inside = others < factors.offsets[cluster + 1, None]
+    i, j = np.broadcast_to(high[:, None], others.shape)[inside], others[inside]
+    close = live[j] & (1 - (leverage[i] + leverage[j]) <= MARGIN)
+    return np.unique(np.sort(np.column_stack([i, j])[close], axis=1), axis=0)
+
+
+class Unrestricted(Covariance):
+    why_not = (
+        "it rests on only one or two clusters, whose own covariances cannot be estimated. "
+        'Use cov_type="uv1", or "panel" with time=, which pool the variances of all clusters'
+    )
+
+    def estimate(self) -> Array:
+        factors = self.moments.factors
+        assert factors is not None
+        self.unseen = factors.factor[factors.saturated]
+        self._pairs = border_pairs(factors)
+        i, j = self._pairs.T
+        self._scale = np.where(i == j, 1, np.sqrt(2))[:, None]
+        self._system = BorderedSystem(
+            self._operator(factors),
+            self._scale * pack_outer(factors.factor[i], factors.factor[j]),
+            1 - (factors.leverage[i] + factors.leverage[j]),
+            self.rank,
+        )
+        self.null_forms = self._system.null_forms
+        observed = self._scale * factors.residuals[i] * factors.residuals[j]
+        return unpack(self._system.estimate(self._scores(factors), observed)[0].T, self.rank)
+
+    def _operator(self, factors: Factors) -> Array:
+        """I + Σ S_c⁻¹(H_c ⊗ H_c), packed."""
+        size, count, done = packed_size(self.rank), len(factors.offsets) - 1, 0
+        outer = np.zeros((size, size))
+        left, right = np.empty((2, min(len(factors.leverage), 1024) + self.rank, size))
+        while done < count:
+            done, used = operator_rows(
+                done, count, factors.offsets, factors.factor, factors.leverage, *LIMITS, left, right
+            )
+            add_products(outer, left[:used], right[:used])
+        operator = kron_operator(outer, self.rank, self.n_threads)
+        operator[np.diag_indices(size)] += 1
+        return operator
+
+    def _scores(self, factors: Factors) -> Array:
+        """(K, m): Σ S_c⁻¹(u_c u_c'), packed."""
+        k, outcomes = self.rank, factors.residuals.shape[1]
+        count = len(factors.offsets) - 1
+        cost = outcomes * (100 + k * k * len(factors.leverage) / count / 4)
+
+        def add(span: Span) -> tuple[Array]:
+            out = aligned_zeros(outcomes, k, padded(k))
+            for start, stop in pieces(span, cost):
+                add_corrected_scores(
+                    start, stop, factors.offsets, factors.factor, factors.leverage,
+                    factors.residuals, *LIMITS, out,
+                )  # fmt: skip
+            return (out,)
+
+        (total,) = add_up(map_slabs(add, count, cost, self.n_threads, 4 * outcomes * k * k))
+        return pack(total[:, :, :k]).T
+
+    def traces(self, left: Array, right: Array) -> Array:
+        factors, k = self.moments.factors, self.rank
+        assert factors is not None
+        solution, border = self._system.weights(pack_outer(left, right).T)
+        border_start = np.searchsorted(self._pairs[:, 0], factors.offsets)
+
+        def adder(batch: slice) -> AddClusters:
+            matrices = aligned_zeros(batch.stop - batch.start, k, padded(k))
+            matrices[:, :, :k] = unpack(solution.T[batch], k)
+            entries = border[:, batch] / self._scale
+            return lambda traces, start, stop: traces.add_unrestricted(
+                start, stop, matrices, *LIMITS, border_start, self._pairs, entries
+            )
+
+        return self.factor_traces(len(left), adder)

@@ -1,0 +1,93 @@
+"""Degrees of freedom: one formula for every estimator (the paper's section 4).
+
+A variance estimate with mean σ²p + τ²q and variance 2(σ⁴T₀ + 2σ²τ²T₁ + τ⁴T₂) is matched to a
+multiple of χ²(d). The rules differ only in what they put for (σ⁴, σ²τ², τ⁴).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._covariance import Covariance
+from ._covariance.common_effects import plain_powers, solve_psi
+from ._moments import Moments
+from ._moments.sums import is_regular
+from ._typing import Array
+
+RULES = {
+    "rv0": "RV0",
+    "rv1": "RV1",
+    "ik": "IK",
+    "clusters": "C-1",
+    "residual": "n-k",
+    "normal": "normal",
+}
+RANDOM_EFFECTS_RULES = ("rv1", "ik")
+INDEPENDENT = np.array([[1.0, 0, 0]])
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A d.f. rule, fitted to the residuals."""
+
+    rule: str
+    fixed: float | None  # the d.f., where they are the same for every contrast
+    products: Array  # (m, 3) or (1, 3): (σ⁴, σ²τ², τ⁴), up to a factor
+    mean_mass: float
+
+    def degrees_of_freedom(self, covariance: Covariance, contrasts: Array) -> Array:
+        """(m, q) or (1, q)."""
+        if self.fixed is not None:
+            return np.full((1, len(contrasts)), self.fixed)
+        p, q, t0, t1, t2 = covariance.traces(contrasts, contrasts).T
+        return self.match(self.products, np.array([p * p, 2 * p * q, q * q]), [t0, 2 * t1, t2])
+
+    def match(self, products: Array, mean_squared: Array, spread: Array | list[Array]) -> Array:
+        """The ratio of two combinations of the products.
+
+        Where the reference leaves an estimate no variance beyond rounding, such as a pure
+        cluster effect does for a contrast within clusters, independent errors stand in.
+        """
+        denominator = products @ np.asarray(spread)
+        real = np.abs(denominator) > 1e-13 * self.mean_mass * spread[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(
+                real, products @ mean_squared / denominator, mean_squared[0] / spread[0]
+            )
+
+
+def fit_reference(rule: str, moments: Moments) -> Reference:
+    design, products = moments.design, None
+    fixed = {"clusters": design.n_clusters - 1, "residual": design.residual_dof, "normal": np.inf}
+    if rule in fixed:
+        return Reference(rule, float(fixed[rule]), INDEPENDENT, 0)
+    if rule in RANDOM_EFFECTS_RULES and design.identifies_tau:
+        products = _unbiased_products(moments) if rule == "rv1" else _plug_in_products(moments)
+    if products is None:
+        return Reference("rv0", None, INDEPENDENT, 0)
+    largest = np.abs(products).max(axis=0)
+    products = products / np.where(largest > 0, largest, 1)
+    return Reference(rule, None, products.T, float(design.mass.mean()))
+
+
+def _unbiased_products(moments: Moments) -> Array | None:
+    """Appendix C's estimates. A negative one is raised to zero, or the d.f. could be negative."""
+    system, sums = moments.residuals.fourth_system, moments.residuals.fourth_sums
+    assert system is not None and sums is not None
+    if not (system.diagonal() > 0).all():
+        return None
+    scale = system.diagonal()[:, None] ** -0.5
+    left, values, right = np.linalg.svd(system * scale * scale.T)
+    if values[2] < 1e-10 * values[0]:
+        return None
+    return np.maximum(scale * ((right.T / values) @ (left.T @ (scale * sums))), 0)
+
+
+def _plug_in_products(moments: Moments) -> Array | None:
+    """Imbens and Kolesár's: σ² is floored at zero and τ² is not, as in R's dfadjust."""
+    powers = plain_powers(moments.design)
+    if not is_regular(*powers):
+        return None
+    sigma2, tau2 = solve_psi(powers, moments.residuals.totals(), regular=True)
+    sigma2 = np.maximum(sigma2, 0)
+    return np.array([sigma2 * sigma2, sigma2 * tau2, tau2 * tau2])

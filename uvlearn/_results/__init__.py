@@ -1,0 +1,1 @@
+"""Frozen results that print as tables."""

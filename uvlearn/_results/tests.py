@@ -1,0 +1,163 @@
+"""The results of t-tests and joint tests, and a model's summary."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._inference import Estimates, Inference
+from .._typing import Array
+from .._wald import JointTest
+from . import student
+from .tabular import Columns, Tabular, grid
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TTestResult(Tabular):
+    """t-tests of several contrasts. With many outcomes, the arrays gain a leading axis.
+
+    Attributes
+    ----------
+    names : tuple of str
+    estimate, stderr, statistic, df, pvalue : ndarray of shape (n_contrasts,)
+    cov : ndarray of shape (n_contrasts, n_contrasts)
+    notes : tuple of str
+        Why any number is missing or in doubt.
+    """
+
+    names: tuple[str, ...]
+    estimate: Array
+    stderr: Array
+    statistic: Array
+    df: Array
+    pvalue: Array
+    cov: Array
+    notes: tuple[str, ...]
+    _method: str
+    _value: Array
+    _alternative: str
+    _outcomes: list[str] | None
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
+        """The interval as `low` and `high`. A one-sided test gives a one-sided interval."""
+        return student.interval(
+            self.estimate, self.stderr, self.df, confidence_level, self._alternative
+        )
+
+    def _table(self) -> tuple[Columns, Columns]:
+        low, high = self.confidence_interval()
+        columns = {
+            "estimate": self.estimate,
+            **({"value": self._value} if self._value.any() else {}),
+            "stderr": self.stderr,
+            "statistic": self.statistic,
+            "df": self.df,
+            "pvalue": self.pvalue,
+            "ci_low": low,
+            "ci_high": high,
+        }
+        index = grid(outcome=self._outcomes, term=self.names)
+        return index, {name: values.ravel() for name, values in columns.items()}
+
+    def _heading(self) -> list[str]:
+        return [f"t-tests by {self._method}, alternative {self._alternative}, 95% intervals"]
+
+
+def t_test_result(
+    inference: Inference,
+    estimates: Estimates,
+    values: Array,
+    alternative: str,
+    outcomes: list[str] | None,
+) -> TTestResult:
+    statistic = (estimates.estimate - values) / estimates.stderr
+    pvalue = student.pvalue(statistic, estimates.df, alternative)
+    pick = 0 if outcomes is None else slice(None)
+    return TTestResult(
+        tuple(estimates.names),
+        estimates.estimate[pick],
+        estimates.stderr[pick],
+        statistic[pick],
+        estimates.df[pick],
+        pvalue[pick],
+        estimates.cov[pick],
+        tuple(inference.explain(estimates.names, estimates.problems)),
+        inference.method,
+        values[pick].copy(),
+        alternative,
+        outcomes,
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class WaldTestResult(Tabular):
+    """A joint F-test. With many outcomes, `statistic`, `df_den` and `pvalue` are arrays.
+
+    Attributes
+    ----------
+    names : tuple of str
+    statistic, df_den, pvalue : float
+    df_num : int
+        The number of independent restrictions.
+    notes : tuple of str
+        Why any number is missing or in doubt.
+    """
+
+    names: tuple[str, ...]
+    statistic: Any
+    df_num: int
+    df_den: Any
+    pvalue: Any
+    notes: tuple[str, ...]
+    _method: str
+    _outcomes: list[str] | None
+
+    def _table(self) -> tuple[Columns, Columns]:
+        columns = {
+            name: np.broadcast_to(getattr(self, name), np.size(self.statistic))
+            for name in ("statistic", "df_num", "df_den", "pvalue")
+        }
+        return {} if self._outcomes is None else {"outcome": self._outcomes}, {**columns}
+
+    def _heading(self) -> list[str]:
+        return [f"Joint F-test by {self._method} of {', '.join(self.names)}"]
+
+
+def wald_test_result(
+    inference: Inference, test: JointTest, names: list[str], outcomes: list[str] | None
+) -> WaldTestResult:
+    pvalue = np.where(
+        np.isinf(test.df_den),
+        special.chdtrc(test.df_num, test.df_num * test.statistic),
+        special.fdtrc(test.df_num, np.minimum(test.df_den, student.NORMAL_DF), test.statistic),
+    )
+    pick = 0 if outcomes is None else slice(None)
+    return WaldTestResult(
+        tuple(names),
+        test.statistic[pick],
+        test.df_num,
+        test.df_den[pick],
+        pvalue[pick],
+        tuple(test.notes),
+        inference.method,
+        outcomes,
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Tabular):
+    """The table of coefficients, under a description of the data and the method."""
+
+    n_samples: int
+    n_clusters: int
+    r_squared: Any
+    notes: tuple[str, ...]
+    _lines: list[str]
+    _tests: TTestResult
+
+    def _table(self) -> tuple[Columns, Columns]:
+        return self._tests._table()
+
+    def _heading(self) -> list[str]:
+        return self._lines

@@ -1,0 +1,121 @@
+"""Joint tests, with the Wald statistic matched to Hotelling's T² distribution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from ._contrasts import Contrasts
+from ._covariance import Covariance
+from ._dof import Reference
+from ._inference import Inference, Problem
+from ._typing import Array
+
+REDUNDANT = 1e-11
+
+
+@dataclass(frozen=True)
+class JointTest:
+    statistic: Array  # (m,)
+    df_num: int
+    df_den: Array  # (m,)
+    notes: list[str]
+
+
+def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> JointTest:
+    chosen = _independent(contrasts.weights, values)
+    weights, count = contrasts.weights[chosen], len(chosen)
+    covariance, reference, fit = inference.covariance, inference.reference, inference.fit
+    statistic, df = np.full((2, len(values)), np.nan)
+
+    directions, lengths = inference.directions(contrasts.weights)
+    exists = covariance.exists(directions)
+    alone = exists.diagonal()
+    problems = inference.design_problems(
+        contrasts.weights, directions, exists.all(axis=1) if alone.all() else alone
+    )
+    notes = inference.explain(contrasts.names, problems[None])
+    if problems.max() >= Problem.NO_ESTIMATOR:
+        return JointTest(statistic, count, df, notes)
+
+    # Orthonormal contrasts state the same hypothesis, in well-scaled numbers.
+    space, triangle = np.linalg.qr(directions[chosen].T)
+    gaps = (fit.coef @ weights.T - values[:, chosen]) / lengths[chosen] / fit.unit[:, None]
+    gaps = solve_triangular(triangle, gaps.T, trans="T").T
+    variances, axes = np.linalg.eigh(space.T @ inference.matrix @ space)
+    found = inference.with_outcome_problems(np.zeros(1, np.int8), variances[:, :1])
+    singular = (found[:, 0] == Problem.NOISE) & (count > 1)
+    live = found[:, 0] == Problem.NONE
+    found[singular] = Problem.NONE
+    notes += inference.explain([", ".join(contrasts.names)], found)
+
+    wald = (np.einsum("ms,mst->mt", gaps, axes)[live] ** 2 / variances[live]).sum(axis=1)
+    statistic[live] = wald / count
+    if reference.fixed is not None:
+        df[live] = (
+            reference.fixed if reference.rule != "clusters" or count <= reference.fixed else 0
+        )
+    elif live.any():
+        eta = _wishart_dof(covariance, reference, space.T, live)
+        df[live] = eta - count + 1
+        statistic[live] *= df[live] / np.where(eta > 0, eta, 1)
+    unsupported = singular | (live & ~(df > 0))
+    statistic[unsupported] = df[unsupported] = np.nan
+    if unsupported.any():
+        notes.append(
+            f"No joint test: the clusters carry too little information for {count} "
+            f"restriction{'s' * (count > 1)} under {inference.method}. Test fewer at once."
+        )
+    return JointTest(statistic, count, df, notes)
+
+
+def _independent(weights: Array, values: Array) -> Array:
+    """The rows of a largest independent set of restrictions."""
+    used = weights[:, weights.any(axis=0)]
+    rows = used / np.abs(used).max(axis=0)
+    sizes = np.abs(rows).max(axis=1)
+    triangle, order = qr(rows.T / sizes, mode="r", pivoting=True)
+    rank = int((np.abs(triangle.diagonal()) > REDUNDANT).sum())
+    if rank < len(rows):
+        implied = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+        scaled = (values / sizes)[:, order]
+        gap = np.abs(scaled[:, :rank] @ implied - scaled[:, rank:])
+        if (gap > 1e-9 * np.abs(scaled).max(axis=1, keepdims=True)).any():
+            raise ValueError(
+                "The restrictions contradict each other: some contrasts are combinations of "
+                "others, but their entries in value are not. Drop the redundant ones."
+            )
+    return np.sort(order[:rank])
+
+
+def _pair_traces(covariance: Covariance, contrasts: Array) -> Array:
+    """(5, q, q): the traces for each entry of the contrasts' covariance."""
+    s, t = np.triu_indices(len(contrasts))
+    out = np.empty((5, len(contrasts), len(contrasts)))
+    out[:, s, t] = out[:, t, s] = covariance.traces(contrasts[s], contrasts[t]).T
+    return out
+
+
+def _wishart_dof(
+    covariance: Covariance, reference: Reference, contrasts: Array, outcomes: Array
+) -> Array:
+    """η = Σ(Ω_ss Ω_tt + Ω_st²)/Σ var(v̂_st), for contrasts standardised by their mean Ω."""
+    independent, shared = _pair_traces(covariance, contrasts)[:2]
+
+    def eta(products: Array) -> float:
+        sigma2, tau2 = np.sqrt(products[0]), np.copysign(np.sqrt(products[2]), products[1])
+        standardised = contrasts
+        for mean in independent, sigma2 * independent + tau2 * shared:
+            values, vectors = np.linalg.eigh(mean)
+            if values[0] > 1e-10 * max(values[-1], 1):
+                standardised = (vectors / np.sqrt(values)).T @ contrasts
+        p, q, t0, t1, t2 = _pair_traces(covariance, standardised)
+        terms = [
+            weight * (a.trace() * b.trace() + (a * b).sum())
+            for weight, a, b in ((0.5, p, p), (1, p, q), (0.5, q, q))
+        ]
+        spread = np.array([t0.sum(), 2 * t1.sum(), t2.sum()])
+        return float(reference.match(products, np.array(terms), spread))
+
+    products = reference.products
+    return np.array([eta(row) for row in (products if len(products) == 1 else products[outcomes])])
