@@ -8,7 +8,7 @@ from ._dof import RANDOM_EFFECTS_RULES, RULES, fit_reference
 from ._exceptions import check_option
 from ._inference import Inference
 from ._inputs import Data
-from ._moments import Design, Moments, Need, first_read, second_read
+from ._moments import Design, FirstRead, Moments, Need, first_read, second_read
 
 POOLED_WARNING = (
     'cov_type="{}" cannot tell the cluster effect from the noise here, because the clusters have '
@@ -31,7 +31,6 @@ class Choice:
         cov_type = "panel" if self.cov_type == "auto" and data.has_time else self.cov_type
         if cov_type == "auto" or not data.has_groups:
             return
-        METHODS[cov_type].check_features(len(data.names.features))
         if Need.PANEL not in METHODS[cov_type].needs:
             return
         if not data.has_time:
@@ -59,21 +58,29 @@ def _has_inference(design: Design) -> bool:
 
 
 def read_moments(
-    data: Data, fit_intercept: bool, choices: Sequence[Choice], extra: Need = Need.NOTHING
-) -> tuple[Moments, list[Choice]]:
-    """The moments that serve every choice, and the choices with "auto" settled."""
-    for choice in choices:
-        choice.check(data)
+    data: Data, fit_intercept: bool, choice: Choice, extra: Need = Need.NOTHING
+) -> tuple[Moments, Choice]:
+    """The moments that one choice needs, and that choice with "auto" settled."""
+    choice.check(data)
+    if data.has_groups and choice.cov_type in METHODS:
+        METHODS[choice.cov_type].check_features(len(data.names.features))
     first = first_read(data, fit_intercept)
-    choices = [choice.resolve(first.design, data.has_time) for choice in choices]
+    choice = choice.resolve(first.design, data.has_time)
+    if data.has_groups:
+        METHODS[choice.cov_type].check_design(first.design)
+    return finish_moments(data, first, [choice], extra), choice
+
+
+def finish_moments(
+    data: Data, first: FirstRead, choices: Sequence[Choice], extra: Need = Need.NOTHING
+) -> Moments:
     needs = extra if first.design.rank else Need.NOTHING
     if data.has_groups and _has_inference(first.design):
         for choice in choices:
-            METHODS[choice.cov_type].check_design(first.design)
             needs |= METHODS[choice.cov_type].needs
             if choice.dof == "rv1":
                 needs |= Need.FOURTH
-    return second_read(data, first, needs), choices
+    return second_read(data, first, needs)
 
 
 def infer(

@@ -5,11 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._analysis import read_moments
 from ._covariance.base import LOADING_NOISE
 from ._fitted import Fitted
 from ._inputs import Data
-from ._moments import Moments, Need
+from ._moments import Moments, Need, first_read, second_read
 from ._results.tabular import Columns, Tabular, grid
 from ._typing import Array
 
@@ -117,7 +116,7 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
 
 def _reread(fitted: Fitted, data: Data) -> Moments:
     old = fitted.moments
-    new, _ = read_moments(data, old.fit.has_intercept, [], Need.FACTORS)
+    new = second_read(data, first_read(data, old.fit.has_intercept), Need.FACTORS)
     if not _same_data(old, new):
         raise ValueError(
             "These are not the data of the fit. Pass the same X, y and groups, and the same "

@@ -147,8 +147,8 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
                     "without groups."
                 )
             validate_data(self, _stand_in(X), skip_check_array=True)
-            moments, (choice,) = read_moments(
-                data, self.fit_intercept, [Choice(self.cov_type, self.dof)], self._extra_needs
+            moments, choice = read_moments(
+                data, self.fit_intercept, Choice(self.cov_type, self.dof), self._extra_needs
             )
             fitted = Fitted(
                 moments, choice, data.names, bool(self.psd), data.has_groups, self.n_threads

@@ -62,7 +62,7 @@ class Tests:
         return values.copy() if self.names.many_outcomes else values[0].copy()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Fitted(Tests):
     """All that a stored model holds. The covariance is rebuilt from it on first use."""
 

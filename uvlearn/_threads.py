@@ -8,7 +8,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
 
@@ -92,19 +92,3 @@ def add_up(parts: Iterator[Sequence[Array]]) -> Sequence[Array]:
         for total, term in zip(totals, part, strict=True):
             total += term
     return totals
-
-
-def interruptible(call: Callable[[], T], cost: float) -> T:
-    """Make one long library call. After Ctrl-C it runs out unheeded in the background."""
-    if cost < 4 * PIECE_COST:
-        return call()
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return future.result()

@@ -1,26 +1,14 @@
 """Any linear structure Σ = Σ π_j D_j (the paper's section 2), and panels (its Appendix B)."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._moments import Moments
+from .._moments import Moments, Structure
 from .._packed import pack_outer, unpack
 from .._typing import Array
 from .base import LOADING_NOISE, Covariance
 from .solvers import SemidefiniteSystem, null_forms
-
-
-@dataclass(frozen=True)
-class Structure:
-    """Sums for J components D_j."""
-
-    sizes: Array  # (J,): about tr D_j²
-    system: Array  # (J, J): tr D_i M D_j M
-    coupling: Array  # (J, K): packed Z'D_jZ
-    expected: Array  # (J,): tr D_j M
-    observed: Array  # (J, m): e'D_j e
 
 
 class LinearStructure(Covariance):

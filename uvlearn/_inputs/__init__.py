@@ -1,7 +1,7 @@
 """From whatever the user passes to validated blocks of rows."""
 
 from .block import Block
-from .data import Data, Names, is_lazy, read_data
-from .labels import encode, locate, unite
+from .data import Data, Names, read_data
+from .labels import encode, is_lazy, locate, unite
 
 __all__ = ["Block", "Data", "Names", "encode", "is_lazy", "locate", "read_data", "unite"]

@@ -48,14 +48,19 @@ def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
     return values if values.flags.aligned else values.copy()
 
 
+def check_columns(name: str, count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"{name} has {count:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Pass fixed effects as labels in absorb= rather than as dummies."
+        )
+
+
 def as_matrix(X: Any, name: str = "X") -> Array:
     """A two-dimensional array. Its values are not yet known to be finite."""
     shape = getattr(X, "shape", ())
-    if len(shape) == 2 and shape[1] > MAX_COLUMNS:
-        raise ValueError(
-            f"{name} has {shape[1]:,} columns; the limit is {MAX_COLUMNS:,}. "
-            "Pass fixed effects as labels in absorb= rather than as dummies."
-        )
+    if len(shape) == 2:
+        check_columns(name, shape[1])
     return _as_floats(X, name, ensure_2d=True)
 
 

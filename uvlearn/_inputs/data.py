@@ -7,7 +7,7 @@ from typing import Any
 from .._exceptions import warn
 from .arrays import as_outcomes, column_names
 from .block import Source, make_block
-from .labels import is_instance
+from .labels import is_instance, is_lazy
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,6 @@ class Data:
     n_threads: int | None
 
 
-def is_lazy(value: object) -> bool:
-    """Whether this is a Dask collection."""
-    return hasattr(type(value), "__dask_graph__")
-
-
 def read_data(
     X: Any,
     y: Any,
@@ -68,15 +63,16 @@ def read_data(
         "absorb": absorb,
     }
     source: Source
-    if is_lazy(X) or any(map(is_lazy, others.values())):
+    if is_lazy(X):
         from .partitions import Partitions
 
         source = partitions = Partitions(X, others, n_threads)
         n_features, outcome_shape = partitions.n_features, partitions.outcome_shape
     else:
+        others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
         _warn_if_reordered(X, others)
-        values = as_outcomes(y)
-        source = block = make_block(X, values, groups, sample_weight, time, absorb, n_threads)
+        others["y"] = values = as_outcomes(others["y"])
+        source = block = make_block(X, **others, n_threads=n_threads)
         n_features, outcome_shape = block.X.shape[1], values.shape[1:]
     names = Names(
         column_names(X, n_features, "x"),

@@ -81,6 +81,11 @@ def is_instance(value: object, library: str, *classes: str) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
 
 
+def is_lazy(value: object) -> bool:
+    """Whether this is a Dask collection."""
+    return hasattr(type(value), "__dask_graph__")
+
+
 def _missing(name: str, count: Any) -> BadRowsError:
     return BadRowsError(
         f"{name} is missing (None, NaN, NaT or NA) in {{rows}}. "

@@ -1,7 +1,7 @@
 """The only stage that sees rows. It reduces them to sums in coordinates where Z'Z = I."""
 
 from .collect import FirstRead, Need, first_read, second_read
-from .sums import SATURATION, Design, Factors, Fit, Moments, Panel, Residuals
+from .sums import SATURATION, Design, Factors, Fit, Moments, Panel, Residuals, Structure
 
 __all__ = [
     "SATURATION",
@@ -13,6 +13,7 @@ __all__ = [
     "Need",
     "Panel",
     "Residuals",
+    "Structure",
     "first_read",
     "second_read",
 ]

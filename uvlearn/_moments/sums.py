@@ -129,6 +129,17 @@ class Panel:
 
 
 @dataclass(frozen=True)
+class Structure:
+    """Sums for J components D_j."""
+
+    sizes: Array  # (J,): about tr D_j²
+    system: Array  # (J, J): tr D_i M D_j M
+    coupling: Array  # (J, K): packed Z'D_jZ
+    expected: Array  # (J,): tr D_j M
+    observed: Array  # (J, m): e'D_j e
+
+
+@dataclass(frozen=True)
 class Moments:
     fit: Fit
     design: Design

@@ -1,0 +1,137 @@
+"""The methods side by side."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._contrasts import read_contrasts
+from ._exceptions import check_flag
+from ._formula import caller_namespace, evaluate
+from ._inputs import read_data
+from ._methods import read_methods, run_methods
+from ._results import student
+from ._results.tabular import Columns, Tabular, grid
+from ._typing import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Tabular):
+    """Two-sided t-tests of zero by several methods. Many outcomes add a leading axis.
+
+    Attributes
+    ----------
+    names, methods : tuple of str
+    estimate, stderr, statistic, df, pvalue : ndarray of shape (n_contrasts, n_methods)
+    reason : ndarray of str, of the same shape
+        Why a number is missing or in doubt, or "".
+    """
+
+    names: tuple[str, ...]
+    methods: tuple[str, ...]
+    estimate: Array
+    stderr: Array
+    statistic: Array
+    df: Array
+    pvalue: Array
+    reason: Array
+    notes: tuple[str, ...]
+    _outcomes: list[str] | None
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
+        """The intervals as `low` and `high`."""
+        return student.interval(self.estimate, self.stderr, self.df, confidence_level)
+
+    def _table(self) -> tuple[Columns, Columns]:
+        low, high = self.confidence_interval()
+        columns = {name: getattr(self, name) for name in ("estimate", "stderr", "df", "pvalue")}
+        columns.update(ci_low=low, ci_high=high, note=self.reason)
+        index = grid(outcome=self._outcomes, term=self.names, method=self.methods)
+        return index, {name: values.ravel() for name, values in columns.items()}
+
+    def _heading(self) -> list[str]:
+        return ["Two-sided t-tests and 95% intervals, by method"]
+
+
+def compare(
+    X: Any,
+    y: Any,
+    *,
+    groups: Any,
+    contrast: Any = None,
+    methods: Iterable[str] | None = None,
+    sample_weight: Any = None,
+    time: Any = None,
+    absorb: Any = None,
+    fit_intercept: bool = True,
+    psd: bool = False,
+    n_threads: int | None = None,
+) -> Comparison:
+    """Test the same coefficients by several methods, which share the passes over the data.
+
+    Parameters
+    ----------
+    X, y
+        As in `ClusterRobustOLS.fit`. Or a formula and a data frame, as in `ols`: then `groups`,
+        `sample_weight`, `time` and `absorb` may be names of columns.
+    contrast : default=None
+        As in `ClusterRobustOLS.t_test`.
+    methods : list of str, default=None
+        Each is a `cov_type` with an optional d.f. rule, such as "cr3" or "uv1/rv0". None is the
+        paper's eight: "STATA" (cr1/clusters), "LZIK" (cr2/ik), and uv1, uv2 and uv3 with rv0
+        and rv1; and "panel" where `time` is given.
+    groups, sample_weight, time, absorb, fit_intercept, psd, n_threads
+        As in `ClusterRobustOLS`.
+
+    Returns
+    -------
+    result
+        With `names`, `methods`, `estimate`, `stderr`, `statistic`, `df`, `pvalue`, `reason`,
+        `confidence_interval()` and `to_frame()`. A method that does not exist shows why.
+    """
+    check_flag("fit_intercept", fit_intercept)
+    check_flag("psd", psd)
+    columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
+    notes = []
+    if isinstance(X, str):
+        model = evaluate(X, y, columns, caller_namespace())
+        X, y, columns = model.X, model.y, model.columns
+        fit_intercept = fit_intercept and model.has_intercept
+        notes += [f"Rows dropped for missing values: {model.n_missing:,}."] * bool(model.n_missing)
+    data = read_data(X, y, **columns, n_threads=n_threads)
+    choices = read_methods(methods, data)
+    contrasts = read_contrasts(contrast, data.names.features, fit_intercept and not data.has_absorb)
+    candidates = run_methods(data, choices, fit_intercept, psd)
+
+    estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
+    stderr, df = np.full((2, *estimate.shape), np.nan)
+    reason = np.full(estimate.shape, "", object)
+    for place, (label, inference) in enumerate(candidates.inferences.items()):
+        if isinstance(inference, str):
+            reason[..., place] = inference
+            notes.append(inference)
+            continue
+        found = inference.examine(contrasts)
+        stderr[..., place], df[..., place] = found.stderr, found.df
+        cautions = choices[label].cautions(inference.covariance.moments.design)
+        reason[..., place] = " ".join(cautions)
+        for outcome, term in zip(*found.problems.nonzero(), strict=True):
+            problem = found.problems[outcome, term].reshape(1, 1)
+            (reason[outcome, term, place],) = inference.explain([found.names[term]], problem)
+        notes += inference.explain(found.names, found.problems) + cautions
+
+    statistic = estimate / stderr
+    pick = slice(None) if data.names.many_outcomes else 0
+    return Comparison(
+        tuple(contrasts.names),
+        tuple(choices),
+        estimate[pick],
+        stderr[pick],
+        statistic[pick],
+        df[pick],
+        student.pvalue(statistic, df)[pick],
+        reason[pick],
+        tuple(dict.fromkeys(notes)),
+        data.names.axis,
+    )

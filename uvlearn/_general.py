@@ -1,0 +1,130 @@
+"""The paper's general estimator, for any error structure that is linear in its parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ._covariance.linear import LinearStructure
+from ._dof import fit_reference
+from ._exceptions import check_flag, warn
+from ._fitted import Tests
+from ._inference import Inference
+from ._inputs import Block, Names, read_data
+from ._moments import Need, first_read, second_read
+from ._moments.structure import read_structure, sum_structure
+from ._results.tabular import Columns, Tabular
+from ._results.tests import TTestResult, WaldTestResult
+from ._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class _StructureTests(Tests):
+    names: Names
+    _inference: Inference
+
+    @property
+    def inference(self) -> Inference:
+        return self._inference
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class UnbiasedCovariance(Tabular):
+    """A least-squares fit under a linear error structure. It prints its t-tests.
+
+    Attributes
+    ----------
+    components : ndarray of shape (n_components,)
+        The estimated weights π, with NaN where one is not identified.
+    component_names : tuple of str
+    coef : ndarray of shape (n_features,)
+    intercept : float
+    cov : ndarray of shape (n_features, n_features)
+        The covariance of `coef`.
+    """
+
+    components: Array
+    component_names: tuple[str, ...]
+    coef: Array
+    intercept: Any
+    cov: Array
+    notes: tuple[str, ...]
+    _tests: Tests
+
+    def t_test(
+        self, contrast: Any = None, value: Any = 0.0, alternative: str = "two-sided"
+    ) -> TTestResult:
+        """As `ClusterRobustOLS.t_test`, with RV0 degrees of freedom."""
+        return self._tests.t_test(contrast, value, alternative)
+
+    def wald_test(self, contrast: Any = None, value: Any = 0.0) -> WaldTestResult:
+        """As `ClusterRobustOLS.wald_test`, with RV0 degrees of freedom."""
+        return self._tests.wald_test(contrast, value)
+
+    def _table(self) -> tuple[Columns, Columns]:
+        return self.t_test()._table()
+
+    def _heading(self) -> list[str]:
+        lines = ["Least squares with the unbiased covariance of a linear error structure (RV0)"]
+        if self.components.ndim == 1:
+            pairs = zip(self.component_names, self.components, strict=True)
+            lines.append("Components: " + ", ".join(f"{name} {value:.4g}" for name, value in pairs))
+        return lines
+
+
+def unbiased_covariance(
+    X: Any,
+    y: Any,
+    structure: Any,
+    *,
+    fit_intercept: bool = True,
+    psd: bool = False,
+    n_threads: int | None = None,
+) -> UnbiasedCovariance:
+    """Estimate the covariance of least squares without bias, where the errors have Σ = Σ π_j D_j.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_features)
+    y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+    structure : list, or dict by name
+        The components D_j. Each is a symmetric matrix of shape (n_samples, n_samples), dense
+        or sparse, or a vector of labels that stands for "1 where two rows have the same label"
+        and is never expanded. Nothing is implied: for independent noise, include
+        ``range(n_samples)``.
+    fit_intercept, psd, n_threads
+        As in `ClusterRobustOLS`.
+
+    Returns
+    -------
+    result
+        With `components` (π̂), `coef`, `intercept`, `cov`, `t_test()` and `wald_test()`.
+    """
+    check_flag("fit_intercept", fit_intercept)
+    check_flag("psd", psd)
+    data = read_data(X, y, n_threads=n_threads)
+    block = data.source
+    if not isinstance(block, Block):
+        raise TypeError("unbiased_covariance needs its data in memory. Call .compute() first.")
+    components = read_structure(structure, len(block.X))
+    first = first_read(data, fit_intercept)
+    if not (first.design.rank and first.design.residual_dof):
+        raise ValueError(
+            f"X has rank {first.design.rank} with {len(block.X)} rows. A covariance needs at "
+            "least one regressor, and more rows than regressors."
+        )
+    moments = second_read(data, first, Need.NOTHING)
+    sums = sum_structure(list(components.values()), block, first.projection)
+    covariance = LinearStructure(moments, n_threads, sums)
+    inference = Inference("UV", covariance, fit_reference("rv0", moments), bool(psd))
+    tests = _StructureTests(data.names, inference)
+    notes = inference.explain(tests.coefficients.names, tests.coefficients.problems)
+    warn(notes)
+    p, coef = len(data.names.features), moments.fit.coef
+    return UnbiasedCovariance(
+        tests.per_outcome(covariance.parameters()),
+        tuple(components),
+        tests.per_outcome(coef[:, :p]),
+        tests.per_outcome(coef[:, p]),
+        tests.per_outcome(tests.coefficients.cov[:, :p, :p]),
+        tuple(notes),
+        tests,
+    )

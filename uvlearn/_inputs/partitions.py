@@ -1,0 +1,180 @@
+"""Dask collections as a source of rows. Each partition is a block, and sums merge in a tree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import accumulate, pairwise
+from typing import Any
+
+import dask
+import numpy as np
+
+from .._exceptions import BadRowsError
+from .._typing import Array
+from .arrays import as_matrix, check_columns, check_values
+from .block import Block, Sums, check_length, make_block
+from .labels import is_instance, is_lazy
+
+FAN_IN = 8
+
+
+@dataclass
+class _Pieces:
+    """One argument, cut by rows."""
+
+    parts: list[Any]
+    lengths: list[int] | None
+
+    @classmethod
+    def of(cls, values: Any) -> "_Pieces":
+        if not is_lazy(values):
+            return cls([values], [len(values)])
+        # Optimising each argument alone would repeat a shared read, and may regroup partitions.
+        if not hasattr(values, "chunks"):
+            return cls(values.to_delayed(optimize_graph=False), None)
+        values = values.rechunk(dict.fromkeys(range(1, values.ndim), -1))
+        lengths = None if np.isnan(values.shape[0]) else list(values.chunks[0])
+        return cls(list(values.to_delayed(optimize_graph=False).ravel()), lengths)
+
+    def cut(self, lengths: list[int]) -> list[Any]:
+        assert self.lengths is not None
+        if self.lengths == lengths and is_lazy(self.parts[0]):
+            return self.parts
+        own, out = np.array([0, *accumulate(self.lengths)]), []
+        for start, stop in pairwise([0, *accumulate(lengths)]):
+            first = min(int(np.searchsorted(own, start, "right")), len(self.parts)) - 1
+            last = max(int(np.searchsorted(own, stop)), first + 1)
+            spans = [slice(max(start - own[i], 0), stop - own[i]) for i in range(first, last)]
+            if is_lazy(self.parts[0]):
+                out.append(dask.delayed(_join)(self.parts[first:last], spans))
+            else:
+                out.append(dask.delayed(_join(self.parts, spans), traverse=False))
+        return out
+
+
+class Partitions:
+    def __init__(self, X: Any, others: dict[str, Any], n_threads: int | None) -> None:
+        if X.ndim != 2:
+            raise ValueError(f"X must have two dimensions; got {X.ndim}.")
+        y = others["y"]
+        if y is None:
+            raise ValueError("A fit requires y to be passed, but the target y is None.")
+        self.n_features = _trailing_shape(X)[0]
+        self.outcome_shape = _trailing_shape(y)
+        check_columns("X", self.n_features)
+        given = {"X": X, **{name: value for name, value in others.items() if value is not None}}
+        for name, value in given.items():
+            if isinstance(value, str):
+                raise ValueError(f"{name} is {value!r}. Pass the column itself, not its name.")
+        constants = {name: given.pop(name) for name in list(given) if np.isscalar(given[name])}
+        self._make = partial(make_block, **constants, n_threads=n_threads or 1)
+        self._columns = _align({name: _Pieces.of(value) for name, value in given.items()})
+
+    def reduce(self, task: Callable[[Block], Sums]) -> Sums:
+        # As one node of the graph, the task and its tables travel to each worker once.
+        shared = dask.delayed(partial(_read, self._make, task), traverse=False)
+        level = [
+            dask.delayed(_run)(shared, dict(zip(self._columns, parts, strict=True)))
+            for parts in zip(*self._columns.values(), strict=True)
+        ]
+        while len(level) > 1:
+            level = [
+                dask.delayed(_merge)(level[start : start + FAN_IN])
+                for start in range(0, len(level), FAN_IN)
+            ]
+        sums = level[0].compute()
+        if isinstance(sums, _Failure):
+            raise sums.error
+        return sums
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """Bad rows, passed up the tree so that the message can count them all."""
+
+    error: BadRowsError
+
+
+def _trailing_shape(values: Any) -> tuple[int, ...]:
+    if hasattr(values, "columns"):
+        return (len(values.columns),)
+    return tuple(values.shape[1:] if is_lazy(values) else np.shape(values)[1:])
+
+
+def _align(columns: dict[str, _Pieces]) -> dict[str, list[Any]]:
+    """Cut every argument as X is cut. Only unlike partitions cost a pass to count rows."""
+    known = {tuple(column.lengths) for column in columns.values() if column.lengths is not None}
+    counts = {len(column.parts) for column in columns.values()}
+    if len(known) <= 1 and len(counts) == 1 and all(is_lazy(c.parts[0]) for c in columns.values()):
+        return {name: column.parts for name, column in columns.items()}
+    unknown = [column for column in columns.values() if column.lengths is None]
+    counted = dask.compute(*[[dask.delayed(_count)(part) for part in c.parts] for c in unknown])
+    for column, found in zip(unknown, counted, strict=True):
+        column.lengths = found
+    lengths = columns["X"].lengths or []
+    for name, column in columns.items():
+        check_length(name, sum(column.lengths or []), sum(lengths))
+    return {name: column.cut(lengths) for name, column in columns.items()}
+
+
+def _count(part: Any) -> int:
+    return part.shape[0]
+
+
+def _join(parts: list[Any], spans: list[slice]) -> Any:
+    slices = [getattr(part, "iloc", part)[span] for part, span in zip(parts, spans, strict=True)]
+    if len(slices) == 1:
+        return slices[0]
+    if is_instance(slices[0], "pandas", "Series", "DataFrame"):
+        import pandas
+
+        return pandas.concat(slices)
+    return np.concatenate(slices)
+
+
+def _run(read: Callable[[dict[str, Any]], Any], parts: dict[str, Any]) -> Any:
+    return read(parts)
+
+
+def _read(make: Callable[..., Block], task: Callable[[Block], Any], parts: dict[str, Any]) -> Any:
+    n_rows = _count(parts["X"])
+    for name, part in parts.items():
+        length = part.shape[0] if hasattr(part, "shape") else len(part)
+        if length != n_rows:
+            raise ValueError(
+                f"In one partition X has {n_rows} rows but {name} has {length}. Rows are matched "
+                "by position, so take every argument from the same Dask frame."
+            )
+    try:
+        return task(make(**parts))
+    except BadRowsError as error:
+        return _Failure(error)
+
+
+def _merge(parts: list[Any]) -> Any:
+    errors = [part.error for part in parts if isinstance(part, _Failure)]
+    if not errors:
+        return reduce(lambda total, part: total.merge(part), parts)
+    template = min(error.template for error in errors)
+    return _Failure(BadRowsError(template, sum(e.count for e in errors if e.template == template)))
+
+
+def _predict(part: Any, coef: Array, intercept: Array) -> Any:
+    X = as_matrix(part)
+    check_values(X, "X")
+    values = X @ coef.T + intercept
+    if not is_instance(part, "pandas", "DataFrame"):
+        return values
+    import pandas
+
+    return (pandas.Series if values.ndim == 1 else pandas.DataFrame)(values, index=part.index)
+
+
+def predict_lazily(X: Any, coef: Array, intercept: Array) -> Any:
+    """A Dask array for an array; for a frame, a series or frame with the same index."""
+    predict = partial(_predict, coef=coef, intercept=intercept)
+    if not hasattr(X, "chunks"):
+        return X.map_partitions(predict, meta=predict(X._meta))
+    X = X.rechunk({1: -1})
+    shape = {"drop_axis": 1} if coef.ndim == 1 else {"chunks": (X.chunks[0], len(coef))}
+    return X.map_blocks(predict, meta=np.empty((0,) * coef.ndim), **shape)

@@ -1,0 +1,185 @@
+"""How often each method rejects a true null hypothesis on the user's own design."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from ._contrasts import read_contrasts
+from ._error_models import choose_errors
+from ._exceptions import check_flag
+from ._inputs import Block, is_lazy, read_data
+from ._inputs.arrays import as_matrix
+from ._methods import read_methods, run_methods
+from ._results import student
+from ._results.tabular import Columns, Tabular, grid
+from ._typing import Array
+
+BATCH_VALUES = 2**23
+QUIET_SECONDS = 3
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SizeStudy(Tabular):
+    """The result of `size_study`. The arrays have shape (n_contrasts, n_methods).
+
+    Attributes
+    ----------
+    names, methods : tuple of str
+    rejection_rate, monte_carlo_error, mean_df : ndarray
+        Over the draws in which the method gave an answer; NaN if it never did.
+    no_answer : ndarray
+        The share of draws in which it gave none.
+    level : float
+    n_draws : int
+    """
+
+    names: tuple[str, ...]
+    methods: tuple[str, ...]
+    rejection_rate: Array
+    monte_carlo_error: Array
+    mean_df: Array
+    no_answer: Array
+    level: float
+    n_draws: int
+    notes: tuple[str, ...]
+    _errors: str
+
+    def _table(self) -> tuple[Columns, Columns]:
+        columns = "rejection_rate", "monte_carlo_error", "mean_df", "no_answer"
+        index = grid(term=self.names, method=self.methods)
+        return index, {name: getattr(self, name).ravel() for name in columns}
+
+    def _heading(self) -> list[str]:
+        return [
+            f"Rejections of a true null at the {100 * self.level:g}% level, "
+            f"in {self.n_draws:,} draws",
+            f"Normal errors with {self._errors}",
+        ]
+
+
+def size_study(
+    X: Any,
+    groups: Any,
+    *,
+    y: Any = None,
+    sigma2: Any = None,
+    tau2: Any = None,
+    wave_cov: Any = None,
+    contrast: Any = None,
+    methods: Iterable[str] | None = None,
+    level: float = 0.05,
+    n_draws: int = 10_000,
+    random_state: Any = 0,
+    progress: bool = True,
+    sample_weight: Any = None,
+    time: Any = None,
+    absorb: Any = None,
+    fit_intercept: bool = True,
+    psd: bool = False,
+    n_threads: int | None = None,
+) -> SizeStudy:
+    """Simulate true null hypotheses on a design, and count each method's rejections.
+
+    The errors are normal. Give their structure in one of three ways, or leave the paper's
+    sigma2=1 and tau2=0.1.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_features)
+    groups : array-like of shape (n_samples,)
+    y : array-like of shape (n_samples,), default=None
+        Fit the structure to this outcome: by "panel" if `time` is given, otherwise by "uv1".
+    sigma2, tau2 : float or array-like of shape (n_samples,), default=None
+        The variance of each row's own noise, and of its cluster's effect.
+    wave_cov : array-like of shape (n_waves, n_waves), default=None
+        Each unit's covariance over the sorted values of `time`.
+    contrast, methods : default=None
+        As in `compare`.
+    level : float, default=0.05
+    n_draws : int, default=10_000
+    random_state : int, numpy.random.Generator or None, default=0
+    progress : bool, default=True
+        Whether a run of more than a few seconds reports to standard error.
+    sample_weight, time, absorb, fit_intercept, psd, n_threads
+        As in `ClusterRobustOLS`.
+
+    Returns
+    -------
+    result
+        With `names`, `methods`, `rejection_rate`, `monte_carlo_error`, `mean_df`, `no_answer`
+        and `to_frame()`.
+    """
+    student.check_probability("level", level)
+    check_flag("fit_intercept", fit_intercept)
+    check_flag("psd", psd)
+    if not isinstance(n_draws, Integral) or n_draws < 1:
+        raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")
+    if is_lazy(X):
+        raise TypeError("size_study needs its data in memory. Call .compute() on a sample first.")
+    data = read_data(
+        X,
+        np.zeros(len(as_matrix(X))) if y is None else y,
+        groups=groups,
+        sample_weight=sample_weight,
+        time=time,
+        absorb=absorb,
+        n_threads=n_threads,
+    )
+    block = data.source
+    assert isinstance(block, Block)
+    choices = read_methods(methods, data)
+    contrasts = read_contrasts(contrast, data.names.features, fit_intercept and not data.has_absorb)
+    errors = choose_errors(data, block, fit_intercept, y is not None, sigma2, tau2, wave_cov)
+
+    rng, started, shown = np.random.default_rng(random_state), monotonic(), False
+    answered, rejected, df = np.zeros((3, len(contrasts.names), len(choices)))
+    notes: dict[str, None] = {}
+    batch = _batch_size(block, len(contrasts.names))
+    for done in range(0, n_draws, batch):
+        count = min(batch, n_draws - done)
+        draws = replace(data, source=replace(block, Y=errors.draw(rng, count)))
+        inferences = run_methods(draws, choices, fit_intercept, psd).inferences
+        for place, inference in enumerate(inferences.values()):
+            if isinstance(inference, str):
+                notes[inference] = None
+                continue
+            found = inference.examine(contrasts)
+            pvalue = student.pvalue(found.estimate / found.stderr, found.df)
+            answered[:, place] += (pvalue >= 0).sum(axis=0)
+            rejected[:, place] += (pvalue < level).sum(axis=0)
+            df[:, place] += found.df.sum(axis=0, where=pvalue >= 0)
+            if not done:  # problems that every draw has lie in the design
+                lasting = found.problems.min(axis=0, keepdims=True)
+                notes.update(dict.fromkeys(inference.explain(found.names, lasting)))
+        if progress and monotonic() - started > QUIET_SECONDS:
+            shown = True
+            print(f"\r{done + count:,} of {n_draws:,} draws", end="", file=sys.stderr, flush=True)
+    if shown:
+        print(file=sys.stderr)
+
+    divisor = np.where(answered > 0, answered, np.nan)
+    rate = rejected / divisor
+    return SizeStudy(
+        tuple(contrasts.names),
+        tuple(choices),
+        rate,
+        np.sqrt(rate * (1 - rate) / divisor),
+        df / divisor,
+        1 - answered / n_draws,
+        level,
+        n_draws,
+        tuple(notes),
+        errors.description,
+    )
+
+
+def _batch_size(block: Block, n_contrasts: int) -> int:
+    (n_rows, n_features), n_clusters = block.X.shape, len(block.clusters.values)
+    n_waves = 0 if block.waves is None else len(block.waves.values)
+    sums = (n_features + 1 + n_waves) * (n_clusters + n_features + n_waves) + n_contrasts**2
+    return max(1, BATCH_VALUES // (n_rows + 4 * sums))
