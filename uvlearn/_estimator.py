@@ -297,8 +297,8 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
         return self._fitted
 
     def _forget(self) -> None:
-        for name in "_fitted coef_ intercept_ rank_ n_features_in_ feature_names_in_".split():
-            vars(self).pop(name, None)
+        for name in _LEARNED:
+            self.__dict__.pop(name, None)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
@@ -324,13 +324,14 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
         if "_fitted" in state:
             state["_fitted"] = _storage.load_fitted(state["_fitted"])
         requests = state.pop("requests", {})
-        vars(self).update(state)
+        self.__dict__.update(state)
         with config_context(enable_metadata_routing=True):
             for name, aliases in requests.items():
                 getattr(self, f"set_{name}_request")(**aliases)
 
 
 _ROUTED = ("fit", "score")
+_LEARNED = ("_fitted", "coef_", "intercept_", "rank_", "n_features_in_", "feature_names_in_")
 
 
 def _stand_in(X: Any) -> Any:

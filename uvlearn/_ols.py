@@ -29,7 +29,7 @@ class FormulaOLS(ClusterRobustOLS):
 
     def _forget(self) -> None:
         super()._forget()
-        vars(self).pop("_recipe", None)
+        self.__dict__.pop("_recipe", None)
 
 
 def ols(

@@ -31,9 +31,8 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     directions, lengths = inference.directions(contrasts.weights)
     exists = covariance.exists(directions)
     alone = exists.diagonal()
-    problems = inference.design_problems(
-        contrasts.weights, directions, exists.all(axis=1) if alone.all() else alone
-    )
+    together = np.where(alone.all(), exists.all(axis=1), alone)
+    problems = inference.design_problems(contrasts.weights, directions, together)
     notes = inference.explain(contrasts.names, problems[None])
     if problems.max() >= Problem.NO_ESTIMATOR:
         return JointTest(statistic, count, df, notes)

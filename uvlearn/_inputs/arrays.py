@@ -18,7 +18,7 @@ SMALLEST, LARGEST = 1e-100, 1e100
 
 def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     if sparse.issparse(values):
         cells = int(np.prod(values.shape, dtype=object))
         if cells > MAX_SPARSE_CELLS:
@@ -58,7 +58,7 @@ def check_columns(name: str, count: int) -> None:
 
 def as_matrix(X: Any, name: str = "X") -> Array:
     """A two-dimensional array. Its values are not yet known to be finite."""
-    shape = getattr(X, "shape", ())
+    shape: tuple[int, ...] = getattr(X, "shape", ())
     if len(shape) == 2:
         check_columns(name, shape[1])
     return _as_floats(X, name, ensure_2d=True)

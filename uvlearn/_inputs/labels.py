@@ -46,7 +46,7 @@ def encode(column: Any, name: str) -> Labels:
     elif is_instance(column, "pyarrow", "Array", "ChunkedArray"):
         column = _from_arrow(column)
     if isinstance(column, tuple):
-        return _tidy(*column, name)
+        return _tidy(column[0], column[1], name)
     if np.ma.is_masked(column):
         raise _missing(name, np.ma.count_masked(column))
     column = np.asarray(column)

@@ -96,8 +96,8 @@ class _Failure:
 
 
 def _trailing_shape(values: Any) -> tuple[int, ...]:
-    if hasattr(values, "columns"):
-        return (len(values.columns),)
+    if hasattr(values, "columns"):  # a Dask series has them too
+        return (len(values.columns),) * (len(values.shape) - 1)
     return tuple(values.shape[1:] if is_lazy(values) else np.shape(values)[1:])
 
 

@@ -82,7 +82,7 @@ def operator_rows(size start, size stop, const int64_t[::1] offsets, const doubl
             if terms < n:
                 for i in range(n):
                     weights[i] = 1 / (1 - leverage[first + i])
-                for j in range(terms):
+                for _ in range(terms):
                     pack_gram(n, rows, columns, weights, scaled, gram, left[used])
                     for at in range(left.shape[1]):
                         right[used, at] = left[used, at]

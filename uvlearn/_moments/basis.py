@@ -130,7 +130,7 @@ def _sweep(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step:
         column[j] = 1
         for _ in range(2):  # once more, for what the first projection's rounding left
             column -= earlier @ (resolved[:j] * (column @ leading @ earlier))
-        square = max(column @ leading @ column, 0)
+        square = max(float(column @ leading @ column), 0)
         rounding = GRAM_NOISE * (lengths[: j + 1] @ np.abs(column)) ** 2
         if np.sqrt(square + rounding) <= _data_noise(column, transform[: j + 1, : j + 1], norms):
             kept[j] = False

@@ -78,7 +78,10 @@ class Tabular:
             for row in rows
         ]
         heading = [textwrap.fill(line, WIDTH) for line in self._heading()]
-        notes = [textwrap.fill(note, WIDTH, initial_indent="* ") for note in self.notes]
+        notes = [
+            textwrap.fill(note, WIDTH, initial_indent="* ", subsequent_indent="  ")
+            for note in self.notes
+        ]
         return "\n".join([*heading, "", *lines, *[""] * bool(notes), *notes])
 
     def _repr_html_(self) -> str:
