@@ -146,7 +146,8 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
                     f"X has 0 feature(s) (shape={np.shape(X)}) while a minimum of 1 is required "
                     "without groups."
                 )
-            validate_data(self, _stand_in(X), skip_check_array=True)
+            if type(X) is not np.ndarray:  # only to record the column names
+                validate_data(self, _stand_in(X), skip_check_array=True)
             moments, choice = read_moments(
                 data, self.fit_intercept, Choice(self.cov_type, self.dof), self._extra_needs
             )

@@ -1,14 +1,15 @@
 """Spreading compiled work over threads, so that it repeats exactly and stops on Ctrl-C.
 
-Costs are rough nanoseconds. Each pool lives for one call: a lasting pool, like OpenMP's,
+Costs are rough nanoseconds. Threads live for one call: a lasting pool, like OpenMP's,
 hangs in a forked child.
 """
 
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from itertools import pairwise
 from typing import TypeVar
 
@@ -53,17 +54,40 @@ def pieces(span: Span, item_cost: float) -> Iterator[Span]:
         yield first, min(first + step, stop)
 
 
-def _ordered_map(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> Iterator[T]:
-    if threads == 1 or len(spans) == 1:
-        yield from map(task, spans)
-        return
-    cancelled = threading.Event()
-    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "cancelled", cancelled))
+def _run_all(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> Iterator[T]:
+    """Each thread takes the next span when it is free. The caller works too, and hears Ctrl-C."""
+    results: dict[int, T] = {}
+    failures: list[BaseException] = []
+    queue, cancelled = deque(enumerate(spans)), threading.Event()
+
+    def work() -> None:
+        while not cancelled.is_set():
+            try:
+                place, span = queue.popleft()
+            except IndexError:
+                return
+            results[place] = task(span)
+
+    def assist() -> None:
+        _worker.cancelled = cancelled
+        try:
+            work()
+        except BaseException as failure:
+            failures.append(failure)
+            cancelled.set()
+
+    helpers = [threading.Thread(target=assist) for _ in range(min(threads, len(spans)) - 1)]
     try:
-        yield from pool.map(task, spans)
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
     finally:
         cancelled.set()
-        pool.shutdown(cancel_futures=True)
+    if failures:
+        raise failures[0]
+    return (results.pop(place) for place in range(len(spans)))
 
 
 def map_slabs(
@@ -82,7 +106,8 @@ def map_slabs(
         return map(task, [(0, count)])
     threads = available_threads(n_threads)
     rounds = math.ceil(cost / max(SLAB_COST, 30 * slab_cost) / threads)
-    return _ordered_map(task, split(count, rounds * threads), threads)
+    spans = split(count, rounds * threads)
+    return map(task, spans) if threads == 1 else _run_all(task, spans, threads)
 
 
 def add_up(parts: Iterator[Sequence[Array]]) -> Sequence[Array]:

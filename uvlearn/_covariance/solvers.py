@@ -11,7 +11,7 @@ from .base import FORM_NOISE
 SINGULAR = 1e-10
 # An unknown whose own term is below this is not divided by; it joins the border.
 MARGIN = 0.05
-BLOCK = 256
+ONE_STEP, BLOCK = 2500, 256
 
 
 class SemidefiniteSystem:
@@ -41,9 +41,15 @@ class SemidefiniteSystem:
 def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
     """Overwrite the first `rank` rows with U, where U'U is `a` in the returned order.
 
-    Pivots are taken a block at a time from the largest that remain, so that the work is
-    matrix products, between which an interrupt takes effect.
+    In a large matrix, pivots are taken a block at a time from the largest that remain, so that
+    the work is matrix products, between which an interrupt takes effect.
     """
+    if 0 < len(a) <= ONE_STEP:
+        if a.diagonal().max() <= SINGULAR:  # LAPACK always takes a first pivot
+            return np.arange(len(a)), 0
+        lower, pivots, rank, _ = lapack.dpstrf(a.T, tol=SINGULAR, lower=True, overwrite_a=True)
+        a[:] = lower.T
+        return pivots - 1, rank
     order, left, rank = np.arange(len(a)), a.diagonal().copy(), 0
     while rank < len(a) and left[rank:].max() > SINGULAR:
         block = rank + np.argsort(-left[rank:], kind="stable")[:BLOCK]

@@ -29,8 +29,11 @@ def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
                 "than as dummies, or pass a Dask array."
             )
         values = values.astype(np.float64).toarray()
-    ready = type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == 2
-    if not ready:
+    if is_instance(values, "pandas", "Series") and values.dtype == np.float64:
+        values = values.to_numpy()
+    # scikit-learn's checks would take a fifth of a small fit's time.
+    plain = type(values) is np.ndarray and values.dtype == np.float64
+    if not (plain and 1 + ensure_2d <= values.ndim <= 2):
         if len(getattr(values, "shape", ())) == 2 and values.shape[1] == 0:
             return np.empty(values.shape)
         try:

@@ -9,8 +9,10 @@
 
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
 #else
 #define INLINE static inline
+#define UNROLLED
 #endif
 
 #if defined(__AVX512F__)

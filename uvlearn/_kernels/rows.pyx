@@ -6,6 +6,7 @@ A tile's columns are [ι, X, Y], centred and scaled by ι = √w. The first 1 + 
 cimport cython
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from .simd cimport ADD, ADD_UPPER, OVERWRITE, PADDING, Vector, padded, prefetch, size, vector
 
@@ -61,6 +62,12 @@ cdef class Reader:
         """Choose the next tile's rows, and return the row after them."""
         cdef size row, count = 0, end = min(start + self.capacity, stop)
         cdef const int64_t[::1] clusters = self.clusters
+        if not self.weighted:  # only a zero weight deletes a row
+            self.count = end - start
+            memcpy(self.cluster, &clusters[start], self.count * sizeof(int64_t))
+            for row in range(end - start):
+                self.index[row] = start + row
+            return end
         for row in range(start, end):
             self.index[count], self.cluster[count] = row, clusters[row]
             count += clusters[row] >= 0
@@ -191,7 +198,7 @@ cdef class ResidualPass:
 
     clusters  Σe², Σιe and Σι²e² for each cluster and outcome
     fourth    Σe⁴ for each outcome
-    products  Gram matrix of Appendix C's (m₁₀, m₂₁, m₁₁, m₂₂, m₁₂, m₂₃)
+    products  upper Gram matrix of Appendix C's (m₁₀, m₂₁, m₁₁, m₂₂, m₁₂, m₂₃), lane by lane
     grams     upper triangles of H_c = Z_c'Z_c
     scores    u_c = Z_c'e_c for each outcome
     """
@@ -204,11 +211,11 @@ cdef class ResidualPass:
     cdef size rank, n_fitted
     cdef bint wants_products, wants_grams
     cdef double[::1] mask
-    cdef double[:, ::1] z, e, forms, m
+    cdef double[:, ::1] z, e, forms
     cdef int64_t[::1] fitted
     cdef readonly double[::1] fourth
-    cdef readonly double[:, ::1] clusters, products
-    cdef readonly double[:, :, ::1] grams, scores
+    cdef readonly double[:, ::1] clusters
+    cdef readonly double[:, :, ::1] products, grams, scores
 
     def __init__(self, Reader reader, basis, scale, rank, table, between, iota_scale,
                  wants_products, slots, n_slots, tolerance):
@@ -219,10 +226,10 @@ cdef class ResidualPass:
         self.mask = aligned_zeros(padded(rank))
         self.mask[:self.rank] = 1
         self.z, self.e = aligned_zeros(TILE, reader.width), aligned_zeros(TILE, reader.outcomes)
-        self.forms, self.m = aligned_zeros(4, TILE), aligned_zeros(TILE, PADDING)
+        self.forms = aligned_zeros(8, TILE)
         self.fitted = np.empty(4 * rank, np.int64)
         self.clusters = aligned_zeros(len(table), 3 * reader.outcomes)
-        self.fourth, self.products = np.zeros(reader.outcomes), aligned_zeros(6, PADDING)
+        self.fourth, self.products = np.zeros(reader.outcomes), aligned_zeros(6, 6, PADDING)
         self.grams = aligned_zeros(n_slots, rank, padded(rank))
         self.scores = aligned_zeros(n_slots, reader.outcomes, padded(rank))
 
@@ -278,23 +285,22 @@ cdef class ResidualPass:
                 sums[c, 2 * outcomes + o] += iota * iota * (e[i, o] * e[i, o])
 
     cdef void add_products(self) noexcept nogil:
-        cdef const double[:, ::1] table = self.table
-        cdef double[:, ::1] forms = self.forms, m = self.m
-        cdef size i, c, last = table.shape[1] - 1
-        cdef double iota, shared, own, iota_scale = self.iota_scale
-        for i in range(self.reader.count):
-            c, iota = self.reader.cluster[i], iota_scale * self.reader.iota[i]
-            shared, own = forms[2, i], iota * table[c, last - 1]
-            # m₁₀ = 1 − z'z, m₂₁ = ι² − 2ι z'z_c + z'Tz, m₁₁ = ι(ι − z'z_c)
-            m[i, 0] = 1 - forms[0, i]
-            m[i, 1] = iota * (iota - 2 * shared) + forms[1, i]
-            m[i, 2] = iota * (iota - shared)
-            # m₂₂ = ι(ι G_cc − z'(n_c z_c − Tz_c)), m₁₂ = ι² G_cc, m₂₃ = ι² (G²)_cc
-            m[i, 3] = iota * (own - table[c, last - 2] * shared + forms[3, i])
-            m[i, 4] = iota * own
-            m[i, 5] = iota * iota * table[c, last]
-        self.reader.simd.multiply(6, self.reader.count, PADDING, &m[0, 0], 1, PADDING, &m[0, 0],
-                                  PADDING, &self.products[0, 0], PADDING, ADD)
+        cdef size i, j, count = self.reader.count
+        cdef double[:, ::1] terms = self.forms
+        cdef const double* tails = &self.table[0, self.table.shape[1] - 3]
+        cdef const double* tail
+        cdef size ld = self.table.shape[1]
+        cdef double iota_scale = self.iota_scale
+        cdef double* out = &terms[4, 0]
+        for i in range(count):
+            tail = tails + self.reader.cluster[i] * ld
+            out[i] = iota_scale * self.reader.iota[i]
+            for j in range(3):
+                out[(1 + j) * TILE + i] = tail[j]
+        for i in range(count, padded(count)):  # rows for which every m is zero
+            for j in range(8):
+                terms[j, i] = j == 0
+        self.reader.simd.add_products(count, &terms[0, 0], TILE, &self.products[0, 0, 0])
 
     cdef void add_grams(self) noexcept nogil:
         cdef size i, o, count = self.reader.count, outcomes = self.reader.outcomes

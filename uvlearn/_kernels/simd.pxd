@@ -27,6 +27,7 @@ cdef extern from "vector.h" nogil:
                               double*) noexcept nogil
         void (*row_forms)(size, size, const double*, size, const double*, const double*,
                           const int64_t*, const double*, size, double*, size) noexcept nogil
+        void (*add_products)(size, const double*, size, double*) noexcept nogil
         void (*cross_traces)(size, size, const double*, const double*, const double*, double,
                              const double*, double*, double*) noexcept nogil
 

@@ -1,6 +1,26 @@
 /* The loops that vector.h describes. VARIANT names the instruction set. */
 #include "lanes.h"
 
+/* Run a loop with its width as a constant where that is small, so that it unrolls. */
+#define WITH_WIDTH(loop, width, ...) \
+    ((width) == PADDING       ? loop(PADDING, __VA_ARGS__) \
+     : (width) == 2 * PADDING ? loop(2 * PADDING, __VA_ARGS__) \
+                              : loop(width, __VA_ARGS__))
+
+INLINE void gather_rows(const size body, size tail, size rows, const double *data, size row_step,
+                        const int64_t *index, const double *center, size center_ld,
+                        const int64_t *level, const double *scale, double *out, size ld) {
+    for (size i = 0; i < rows; i++, out += ld) {
+        const double *row = data + index[i] * row_step, *shift = center + level[i] * center_ld;
+        vec factor = splat(scale[i]);
+        for (size j = 0; j < body; j += LANES)
+            store(out + j, factor * (load(row + j) - load(shift + j)));
+        if (tail)
+            store_first(out + body, tail,
+                        factor * (load_first(row + body, tail) - load_first(shift + body, tail)));
+    }
+}
+
 static void gather(size rows, size columns, const double *data, size row_step, size column_step,
                    const int64_t *index, const double *center, size center_ld,
                    const int64_t *level, const double *scale, double *out, size ld) {
@@ -19,16 +39,9 @@ static void gather(size rows, size columns, const double *data, size row_step, s
         }
         return;
     }
-    size tail = columns % LANES, body = columns - tail;
-    for (size i = 0; i < rows; i++, out += ld) {
-        const double *row = data + index[i] * row_step, *shift = center + level[i] * center_ld;
-        vec factor = splat(scale[i]);
-        for (size j = 0; j < body; j += LANES)
-            store(out + j, factor * (load(row + j) - load(shift + j)));
-        if (tail)
-            store_first(out + body, tail,
-                        factor * (load_first(row + body, tail) - load_first(shift + body, tail)));
-    }
+    size tail = columns % LANES;
+    WITH_WIDTH(gather_rows, columns - tail, tail, rows, data, row_step, index, center, center_ld,
+               level, scale, out, ld);
 }
 
 typedef struct {
@@ -122,8 +135,9 @@ static void add_squares(size rows, size width, const double *a, size ld, double 
     }
 }
 
-static void scatter(size rows, size width, const double *a, size ld, const double *scale,
-                    size scale_step, const int64_t *slot, double *table, size table_ld) {
+INLINE void scatter_rows(const size width, size rows, const double *a, size ld,
+                         const double *scale, size scale_step, const int64_t *slot, double *table,
+                         size table_ld) {
     for (size i = 0; i < rows; i++, a += ld) {
         if (slot[i] < 0) continue;
         double *sums = table + slot[i] * table_ld;
@@ -131,6 +145,11 @@ static void scatter(size rows, size width, const double *a, size ld, const doubl
         for (size j = 0; j < width; j += LANES)
             store(sums + j, fmadd(factor, load(a + j), load(sums + j)));
     }
+}
+
+static void scatter(size rows, size width, const double *a, size ld, const double *scale,
+                    size scale_step, const int64_t *slot, double *table, size table_ld) {
+    WITH_WIDTH(scatter_rows, width, rows, a, ld, scale, scale_step, slot, table, table_ld);
 }
 
 static void scatter_outer(size rows, size k, size width, const double *a, size ld,
@@ -147,12 +166,12 @@ static void scatter_outer(size rows, size k, size width, const double *a, size l
     }
 }
 
-static void row_forms(size rows, size width, const double *a, size ld, const double *mask,
-                      const double *t, const int64_t *slot, const double *table, size table_ld,
-                      double *out, size out_ld) {
+INLINE void forms_of_rows(const size width, size rows, const double *a, size ld,
+                          const double *mask, const double *t, const int64_t *slot,
+                          const double *table, size table_ld, double *out, size out_ld) {
     for (size first = 0; first < rows; first += LANES) {
         vec forms[4][LANES];
-        for (int lane = 0; lane < LANES; lane++) {
+        UNROLLED for (int lane = 0; lane < LANES; lane++) {
             size i = first + lane < rows ? first + lane : first;
             const double *row = a + i * ld, *sums = table + slot[i] * table_ld;
             vec zz = splat(0), ztz = zz, zs = zz, zts = zz;
@@ -165,8 +184,39 @@ static void row_forms(size rows, size width, const double *a, size ld, const dou
             }
             forms[0][lane] = zz, forms[1][lane] = ztz, forms[2][lane] = zs, forms[3][lane] = zts;
         }
-        for (int f = 0; f < 4; f++) store(out + f * out_ld + first, lane_sums(forms[f]));
+        UNROLLED for (int f = 0; f < 4; f++) store(out + f * out_ld + first, lane_sums(forms[f]));
     }
+}
+
+static void row_forms(size rows, size width, const double *a, size ld, const double *mask,
+                      const double *t, const int64_t *slot, const double *table, size table_ld,
+                      double *out, size out_ld) {
+    WITH_WIDTH(forms_of_rows, width, rows, a, ld, mask, t, slot, table, table_ld, out, out_ld);
+}
+
+static void add_products(size rows, const double *terms, size ld, double *out) {
+    vec sums[6][6];
+    UNROLLED for (int a = 0; a < 6; a++)
+        UNROLLED for (int b = a; b < 6; b++) sums[a][b] = splat(0);
+    for (const double *at = terms; at < terms + rows; at += LANES) {
+        vec zz = load(at), ztz = load(at + ld), zs = load(at + 2 * ld), zts = load(at + 3 * ld);
+        vec iota = load(at + 4 * ld), n = load(at + 5 * ld), own = iota * load(at + 6 * ld);
+        vec m[6] = {
+            splat(1) - zz,                    /* m10 = 1 - z'z */
+            iota * (iota - (zs + zs)) + ztz,  /* m21 = i^2 - 2i z's + z'Tz */
+            iota * (iota - zs),               /* m11 = i(i - z's) */
+            iota * (own - n * zs + zts),      /* m22 = i(i G_cc - z'(n s - Ts)) */
+            iota * own,                       /* m12 = i^2 G_cc */
+            iota * iota * load(at + 7 * ld),  /* m23 = i^2 (G^2)_cc */
+        };
+        UNROLLED for (int a = 0; a < 6; a++)
+            UNROLLED for (int b = a; b < 6; b++) sums[a][b] = fmadd(m[a], m[b], sums[a][b]);
+    }
+    UNROLLED for (int a = 0; a < 6; a++)
+        UNROLLED for (int b = a; b < 6; b++) {
+            double *sum = out + (6 * a + b) * PADDING;
+            store(sum, load(sum) + sums[a][b]);
+        }
 }
 
 static void cross_traces(size k, size ld, const double *form, const double *mu, const double *z,
@@ -193,6 +243,7 @@ static void cross_traces(size k, size ld, const double *form, const double *mu, 
 
 #define DEFINE_EXPANDED(variant) \
     const Vector vector_##variant = {#variant, gather, multiply, precise_multiply, add_squares, \
-                                     scatter, scatter_outer, row_forms, cross_traces}
+                                     scatter, scatter_outer, row_forms, add_products, \
+                                     cross_traces}
 #define DEFINE(variant) DEFINE_EXPANDED(variant)
 DEFINE(VARIANT);

@@ -55,6 +55,10 @@ typedef struct {
                       const double *t, const int64_t *slot, const double *table, size table_ld,
                       double *out, size out_ld);
 
+    /* Lanes of the upper triangle of m'm, for Appendix C's six vectors m, in out[6][6][PADDING].
+     * The rows of `terms` are the four of row_forms, then iota, n_c, G_cc and (G^2)_cc. */
+    void (*add_products)(size rows, const double *terms, size ld, double *out);
+
     /* Add the traces between one cluster and the clusters before it to out[:3], then add the
      * cluster to their sums `running`. The identity is in traces.pyx. */
     void (*cross_traces)(size k, size ld, const double *form, const double *mu, const double *z,

@@ -104,12 +104,12 @@ def summarise_residuals(sums: ResidualSums, quartic: Array, wants_fourth: bool) 
         np.einsum("cm,cm,c->m", shared, shared, quartic),
     ]
     m10, m21, m11, m22, m12, m23 = range(6)
-    p = products
+    p = products.sum(axis=2)
     system = [
         [3 * p[m10, m10], 6 * p[m10, m21], 3 * p[m21, m21]],
         [
             p[m10, m12] + 2 * p[m11, m11],
-            p[m10, m23] + p[m21, m12] + 4 * p[m22, m11],
+            p[m10, m23] + p[m21, m12] + 4 * p[m11, m22],
             p[m21, m23] + 2 * p[m22, m22],
         ],
         [3 * p[m12, m12], 6 * p[m12, m23], 3 * p[m23, m23]],
