@@ -45,8 +45,9 @@ def read_contrasts(contrast: Any, features: list[str], has_intercept: bool) -> C
 
 def read_values(value: Any, shape: tuple[int, ...]) -> Array:
     """The values under the null hypothesis, one per outcome and contrast."""
+    values = np.empty(shape)
     try:
-        values = np.broadcast_to(np.asarray(value, np.float64), shape)
+        values[:] = np.asarray(value, np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"value must be a number, or one for each of the {shape[-1]} contrasts; "

@@ -7,6 +7,7 @@ multiple of χ²(d). The rules differ only in what they put for (σ⁴, σ²τ²
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ._covariance import Covariance
 from ._covariance.common_effects import plain_powers, solve_psi
@@ -67,7 +68,7 @@ def fit_reference(rule: str, moments: Moments) -> Reference:
         return Reference("rv0", None, INDEPENDENT, 0)
     largest = np.abs(products).max(axis=0)
     products = products / np.where(largest > 0, largest, 1)
-    return Reference(rule, None, products.T, float(design.mass.mean()))
+    return Reference(rule, None, products.T, float(design.mass.sum() / design.n_clusters))
 
 
 def _unbiased_products(moments: Moments) -> Array | None:
@@ -77,8 +78,8 @@ def _unbiased_products(moments: Moments) -> Array | None:
     if not (system.diagonal() > 0).all():
         return None
     scale = system.diagonal()[:, None] ** -0.5
-    left, values, right = np.linalg.svd(system * scale * scale.T)
-    if values[2] < 1e-10 * values[0]:
+    left, values, right, failed = lapack.dgesvd(system * scale * scale.T)
+    if failed or not values[2] >= 1e-10 * values[0]:
         return None
     return np.maximum(scale * ((right.T / values) @ (left.T @ (scale * sums))), 0)
 

@@ -287,7 +287,8 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
         return self._clustered().moments.design.n_clusters
 
     def _clustered(self) -> Fitted:
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
         if not self._fitted.has_groups:
             raise MissingGroupsError(
                 "This model was fitted without groups, so it has no standard errors. Call "

@@ -1,6 +1,5 @@
 """From a covariance and a d.f. rule to standard errors, or to the reason why there are none."""
 
-import enum
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,16 +15,18 @@ from ._typing import Array
 VARIANCE_NOISE = 1e-12
 
 
-class Problem(enum.IntEnum):
+class Problem:
+    """In order of gravity. Plain integers, because NumPy is slow to convert an IntEnum."""
+
     NONE = 0
-    ONE_CLUSTER = enum.auto()  # the only one that leaves the test standing
-    NO_DOF = enum.auto()
-    NEGATIVE = enum.auto()
-    NOISE = enum.auto()
-    NO_ESTIMATOR = enum.auto()
-    PERFECT_FIT = enum.auto()
-    COLLINEAR = enum.auto()
-    ABSORBED = enum.auto()
+    ONE_CLUSTER = 1  # the only one that leaves the test standing
+    NO_DOF = 2
+    NEGATIVE = 3
+    NOISE = 4
+    NO_ESTIMATOR = 5
+    PERFECT_FIT = 6
+    COLLINEAR = 7
+    ABSORBED = 8
 
 
 EXPLANATIONS = {
@@ -113,8 +114,9 @@ class Inference:
         problems = np.zeros(len(weights), np.int8)
         problems[loads_on(directions, self.covariance.doubtful)] = Problem.ONE_CLUSTER
         problems[~exists] = Problem.NO_ESTIMATOR
-        problems[weights[:, ~self.fit.kept].any(axis=1)] = Problem.COLLINEAR
-        problems[weights[:, self.fit.absorbed].any(axis=1)] = Problem.ABSORBED
+        used = weights != 0
+        problems[used @ ~self.fit.kept] = Problem.COLLINEAR
+        problems[used @ self.fit.absorbed] = Problem.ABSORBED
         return problems
 
     def with_outcome_problems(self, problems: Array, variances: Array) -> Array:

@@ -10,10 +10,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import cache
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
+import threadpoolctl
 
 from ._typing import Array
 
@@ -26,6 +29,7 @@ SLAB_COST = 4e6
 PIECE_COST = 5e7
 
 _worker = threading.local()
+_blas_lock = threading.Lock()
 
 
 def available_threads(n_threads: int | None) -> int:
@@ -35,6 +39,28 @@ def available_threads(n_threads: int | None) -> int:
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     cores = int(joblib.cpu_count())
     return min(cores, int(limit)) if limit.isdigit() and int(limit) > 0 else cores
+
+
+@cache
+def _blas() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas(n_columns: int) -> Iterator[None]:
+    """Keep BLAS to one thread for algebra that is just large enough to wake its others.
+
+    They would gain nothing, and then spin on the cores that the next pass needs. The setting is
+    the whole process's, so only one fit at a time changes and restores it.
+    """
+    if not (16 <= n_columns <= 256 and _blas_lock.acquire(blocking=False)):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _blas_lock.release()
 
 
 def split(count: int, parts: int) -> list[Span]:

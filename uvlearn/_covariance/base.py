@@ -91,4 +91,6 @@ class Covariance:
 
 
 def loads_on(contrasts: Array, directions: Array) -> Array:
+    if not len(directions):
+        return np.zeros(len(contrasts), bool)
     return (np.abs(contrasts @ directions.T) > LOADING_NOISE).any(axis=1)

@@ -49,7 +49,7 @@ class CommonEffects(Covariance):
         r1, r2 = solve_psi(self._powers, rhs, self._regular)[:, :, None]
         g = design.powers
         squared = r1 * r1 * g[:3] + 2 * r1 * r2 * g[1:4] + r2 * r2 * g[2:]
-        return np.hstack([r1 * g[:2] + r2 * g[1:3], squared])
+        return np.concatenate([r1 * g[:2] + r2 * g[1:3], squared], axis=1)
 
     def components(self) -> dict[str, Any]:
         design = self.moments.design

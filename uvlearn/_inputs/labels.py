@@ -77,7 +77,7 @@ def locate(labels: Array, among: Array) -> Array:
 
 def is_instance(value: object, library: str, *classes: str) -> bool:
     """isinstance for an optional library, without importing it."""
-    module = sys.modules.get(library)
+    module = None if type(value) is np.ndarray else sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
 
 

@@ -159,8 +159,7 @@ def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[:
              double[:, ::1] sums, double[:, ::1] counts):
     """First pass: the design against every column, the outcomes' squares, and cluster sums.
 
-    Only the upper triangle of `gram` is complete. A row of `sums` gets Σ ι·(design columns).
-    With weights, a row of `counts` gets Σ1 and Σι⁴.
+    A row of `sums` gets Σ ι·(design columns). With weights, a row of `counts` gets Σ1 and Σι⁴.
     """
     cdef size design = reader.design, width = reader.width
     cdef size i, j, tiles = 0, first_outcome = design // PADDING * PADDING
@@ -186,6 +185,9 @@ def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[:
                     for j in range(i, width):
                         gram[i, j] += recent[i, j]
                         recent[i, j] = 0
+        for i in range(design):
+            for j in range(i):
+                gram[i, j] = gram[j, i]
 
 
 @cython.final

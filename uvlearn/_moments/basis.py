@@ -69,7 +69,9 @@ def find_basis(
                 if accurate:
                     return basis
         basis, accurate = _solve(sums, refine, transform, coef, step, norms)
-        leans_on_dropped = basis.coef[~kept].any() or transform[~kept][:, kept].any()
+        leans_on_dropped = refine is not None and (
+            basis.coef[~kept].any() or transform[~kept][:, kept].any()
+        )
         if accurate and not leans_on_dropped:
             return basis
         transform, coef = (transform @ step.matrix) * kept[:, None], basis.coef * kept[:, None]
@@ -105,10 +107,10 @@ def _data_noise(combination: Array, transform: Array, norms: Array) -> Array:
 
 def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step | None:
     """The quick way, if no column is in any doubt."""
-    matrix = np.zeros_like(gram)
-    if not kept.any():
+    matrix, (columns,) = np.zeros(gram.shape), kept.nonzero()
+    if not len(columns):
         return _Step(matrix, kept, kept, 1)
-    block = np.ix_(kept, kept)
+    block = columns[:, None], columns
     factor, failed = lapack.dpotrf(gram[block])
     if failed:
         return None

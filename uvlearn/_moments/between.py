@@ -37,7 +37,7 @@ def trace_powers(table: Array, mass: Array, between: Array) -> Array:
     square = m0 @ m0
 
     def trace(first: Array, second: Array) -> float:
-        return float(np.einsum("ij,ji->", first, second))
+        return float(first.ravel() @ second.ravel("F"))
 
     return diagonal[1:] + np.array(
         [

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inputs import Data, locate
 from .._kernels.simd import aligned_zeros, padded
+from .._threads import serial_blas
 from .._typing import Array
 from .basis import Basis, find_basis
 from .between import diagonalise_between, trace_powers
@@ -49,13 +50,18 @@ def first_read(data: Data, fit_intercept: bool) -> FirstRead:
     intercept = fit_intercept and effects is None
     first = source.reduce(partial(read_first_gram, centred=intercept, effects=effects))
     _check_clusters(first.labels, data.has_groups)
+    with serial_blas(len(first.gram)):
+        return _solve(data, first, effects, intercept)
+
+
+def _solve(data: Data, first: GramSums, effects: Effects | None, intercept: bool) -> FirstRead:
     view, norms = View(first.shift, effects), _norms(first, effects)
     candidates = np.append(intercept, np.ones(len(data.names.features), bool))
     basis = find_basis(
         first,
         candidates,
         norms,
-        lambda refine: source.reduce(partial(read_gram, view=replace(view, refine=refine))),
+        lambda refine: data.source.reduce(partial(read_gram, view=replace(view, refine=refine))),
     )
 
     rows = first.counts[:, 0].astype(np.int64)

@@ -124,9 +124,8 @@ def read_gram(block: Block, view: View) -> GramSums:
         block.check_values()
         if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
             raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")
-    gram[:, :design] += np.triu(gram[:, :design], 1).T
     if not weighted:
-        counts = np.repeat(sums[:, :1], 2, axis=1)
+        counts = sums[:, :1].repeat(2, axis=1)
     waves = None if block.waves is None else block.waves.values
     return GramSums(view.shift, gram, squares, block.clusters.values, sums, counts, waves)
 
@@ -140,7 +139,8 @@ def read_first_gram(block: Block, centred: bool, effects: Effects | None) -> Gra
     count = len(block.X) if live is None else len(live)
     rows = np.arange(0, count, count // SAMPLE_ROWS + 1)
     rows = rows if live is None else live[rows]
-    sample = np.sort(np.hstack([np.zeros((len(rows), 1)), block.X[rows], block.Y[rows]]), axis=0)
+    sample = np.concatenate([np.zeros((len(rows), 1)), block.X[rows], block.Y[rows]], axis=1)
+    sample.sort(axis=0)
     sizes = np.abs(sample).max(axis=0, initial=0)
     if ((sizes > 0) & (sizes <= SMALLEST)).any() or not sizes.max() < LARGEST:
         block.check_values()

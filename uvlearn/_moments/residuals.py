@@ -93,7 +93,7 @@ def read_residuals(block: Block, plan: Plan) -> ResidualSums:
 def summarise_residuals(sums: ResidualSums, quartic: Array, wants_fourth: bool) -> Residuals:
     """`quartic` is each cluster's Σι⁴."""
     clusters, fourth, products = sums.totals[:3]
-    squares, totals, weighted_squares = np.split(clusters, 3, axis=1)
+    squares, totals, weighted_squares = clusters.reshape(len(clusters), 3, -1).swapaxes(0, 1)
     if not wants_fourth:
         return Residuals(squares, totals, None, None)
     # The paper's ε̃_i is ι_i times its cluster's total.

@@ -5,6 +5,7 @@ powers of two, which keep fourth powers in range without any rounding.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Design:
         """Whether the regressors leave any of a cluster effect in the residuals: G ≠ 0."""
         return bool(self.powers[1] > SATURATION * self.mass.sum())
 
-    @property
+    @cached_property
     def identifies_tau(self) -> bool:
         """Whether σ² and τ² can be told apart: Ψ is regular."""
         return self.shows_cluster_effects and is_regular(*self.powers[:3])
