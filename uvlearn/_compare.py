@@ -106,7 +106,7 @@ def compare(
 
     estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
     stderr, df = np.full((2, *estimate.shape), np.nan)
-    reason = np.full(estimate.shape, "", object)
+    reason = np.empty(estimate.shape, object)
     for place, (label, inference) in enumerate(candidates.inferences.items()):
         if isinstance(inference, str):
             reason[..., place] = inference
@@ -116,9 +116,11 @@ def compare(
         stderr[..., place], df[..., place] = found.stderr, found.df
         cautions = choices[label].cautions(inference.covariance.moments.design)
         reason[..., place] = " ".join(cautions)
-        for outcome, term in zip(*found.problems.nonzero(), strict=True):
-            problem = found.problems[outcome, term].reshape(1, 1)
-            (reason[outcome, term, place],) = inference.explain([found.names[term]], problem)
+        for term in np.flatnonzero(found.problems.any(axis=0)):
+            problems = found.problems[:, term]
+            for problem in np.unique(problems[problems > 0]):
+                (why,) = inference.explain([found.names[term]], problem.reshape(1, 1))
+                reason[problems == problem, term, place] = why
         notes += inference.explain(found.names, found.problems) + cautions
 
     statistic = estimate / stderr

@@ -174,7 +174,7 @@ cdef bint diagonalise(size n, double[:, ::1] rows, size width, double[::1] diago
 
 
 def factor_clusters(size start, size stop, const int64_t[::1] offsets, const int64_t[::1] slots,
-                    const double[:, :, ::1] grams, const double[:, :, ::1] scores,
+                    const double[:, :, ::1] grams, const double[:, :, :] scores,
                     const double[:, :] sums, const double[:, ::1] thin,
                     const int64_t[::1] thin_order, const int64_t[::1] thin_start,
                     double[:, ::1] out, double[::1] leverage):
@@ -203,7 +203,7 @@ def factor_clusters(size start, size stop, const int64_t[::1] offsets, const int
                         rows[i, j] = i == j
                     rows[i, k] = sums[c, i]
                     for j in range(k + 1, width):
-                        rows[i, j] = scores[slot, j - k - 1, i]
+                        rows[i, j] = scores[slot, i, j - k - 1]
             else:
                 for i in range(n):
                     memcpy(&rows[i, 0], &thin[thin_order[thin_start[c] + i], 0],

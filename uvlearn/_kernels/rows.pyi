@@ -13,11 +13,6 @@ class Reader:
     ) -> None: ...
 
 class ResidualPass:
-    fourth: memoryview
-    clusters: memoryview
-    products: memoryview
-    grams: memoryview
-    scores: memoryview
     def __init__(
         self,
         reader: Reader,
@@ -33,6 +28,7 @@ class ResidualPass:
         tolerance: float,
     ) -> None: ...
     def add(self, start: int, stop: int) -> None: ...
+    def totals(self) -> list[Array]: ...
     def fitted_rows(self) -> Array: ...
 
 def add_level_means(reader: Reader, start: int, stop: int, means: Array, owner: Array) -> None: ...

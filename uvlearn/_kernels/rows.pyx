@@ -97,11 +97,11 @@ cdef class Reader:
             self.simd.precise_multiply(self.count, self.design, self.width, &self.raw[0, 0],
                                        &self.refine[0, 0], &self.tile[0, 0])
 
-    cdef void prefetch_clusters(self, const double[:, ::1] table) noexcept nogil:
+    cdef void prefetch_clusters(self, const double* table, size rows, size ld) noexcept nogil:
         cdef size i
-        if table.shape[0] > CACHED_CLUSTERS:
+        if rows > CACHED_CLUSTERS:
             for i in range(self.count):
-                prefetch_row(&table[self.cluster[i], 0], table.shape[1])
+                prefetch_row(table + self.cluster[i] * ld, ld)
 
     cdef void project(self, const double[:, ::1] basis, const double[::1] scale,
                       double[:, ::1] z, double[:, ::1] e) noexcept nogil:
@@ -167,7 +167,7 @@ def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[:
     with nogil:
         while start < stop:
             start = reader.select(start, stop)
-            reader.prefetch_clusters(sums)
+            reader.prefetch_clusters(&sums[0, 0], sums.shape[0], sums.shape[1])
             reader.load()
             reader.simd.multiply(design, reader.count, width, &tile[0, 0], 1, width,
                                  &tile[0, 0], width, &recent[0, 0], width, ADD_UPPER)
@@ -196,11 +196,11 @@ cdef class ResidualPass:
 
     A row of `table` is z_c, and in its last three places n_c, G_cc and (G²)_cc. `between` is
     the diagonal of T, padded. Here ι = `iota_scale`·√w. `slots` gives each cluster its place
-    in `grams` and `scores`, or −1. The sums are attributes:
+    in `grams` and `scores`, or −1. `totals` returns:
 
     clusters  Σe², Σιe and Σι²e² for each cluster and outcome
     fourth    Σe⁴ for each outcome
-    products  upper Gram matrix of Appendix C's (m₁₀, m₂₁, m₁₁, m₂₂, m₁₂, m₂₃), lane by lane
+    products  upper Gram matrix of Appendix C's (m₁₀, m₂₁, m₁₁, m₂₂, m₁₂, m₂₃)
     grams     upper triangles of H_c = Z_c'Z_c
     scores    u_c = Z_c'e_c for each outcome
     """
@@ -213,11 +213,10 @@ cdef class ResidualPass:
     cdef size rank, n_fitted
     cdef bint wants_products, wants_grams
     cdef double[::1] mask
-    cdef double[:, ::1] z, e, forms
+    cdef double[:, ::1] z, e, squares, forms
     cdef int64_t[::1] fitted
-    cdef readonly double[::1] fourth
-    cdef readonly double[:, ::1] clusters
-    cdef readonly double[:, :, ::1] products, grams, scores
+    cdef double[::1] fourth
+    cdef double[:, :, ::1] clusters, products, grams, scores
 
     def __init__(self, Reader reader, basis, scale, rank, table, between, iota_scale,
                  wants_products, slots, n_slots, tolerance):
@@ -227,25 +226,30 @@ cdef class ResidualPass:
         self.slots, self.saturated = slots, 1 - tolerance
         self.mask = aligned_zeros(padded(rank))
         self.mask[:self.rank] = 1
-        self.z, self.e = aligned_zeros(TILE, reader.width), aligned_zeros(TILE, reader.outcomes)
-        self.forms = aligned_zeros(8, TILE)
+        width = 1 if reader.outcomes == 1 else padded(reader.outcomes)
+        self.z, self.forms = aligned_zeros(TILE, reader.width), aligned_zeros(8, TILE)
+        self.e, self.squares = aligned_zeros(2, reader.capacity, width)
         self.fitted = np.empty(4 * rank, np.int64)
-        self.clusters = aligned_zeros(len(table), 3 * reader.outcomes)
-        self.fourth, self.products = np.zeros(reader.outcomes), aligned_zeros(6, 6, PADDING)
+        self.clusters = aligned_zeros(len(table), 3, width)
+        self.fourth, self.products = aligned_zeros(width), aligned_zeros(6, 6, PADDING)
         self.grams = aligned_zeros(n_slots, rank, padded(rank))
-        self.scores = aligned_zeros(n_slots, reader.outcomes, padded(rank))
+        self.scores = aligned_zeros(n_slots, padded(rank) if width == 1 else rank, width)
 
     def add(self, size start, size stop):
         cdef Reader reader = self.reader
+        cdef size n_clusters = self.table.shape[0]
         with nogil:
             while start < stop:
                 start = reader.select(start, stop)
-                reader.prefetch_clusters(self.clusters)
+                reader.prefetch_clusters(&self.clusters[0, 0, 0], n_clusters, 3 * self.e.shape[1])
                 if self.wants_products:
-                    reader.prefetch_clusters(self.table)
+                    reader.prefetch_clusters(&self.table[0, 0], n_clusters, self.table.shape[1])
                 reader.load()
                 reader.project(self.basis, self.scale, self.z, self.e)
-                self.add_residuals()
+                if reader.outcomes == 1:
+                    self.add_residuals()
+                else:
+                    self.add_many_residuals()
                 if self.wants_products or self.wants_grams:
                     reader.simd.row_forms(
                         reader.count, padded(self.rank), &self.z[0, 0], reader.width,
@@ -257,34 +261,47 @@ cdef class ResidualPass:
                     self.add_grams()
                     self.note_fitted_rows()
 
+    def totals(self):
+        cdef size m = self.reader.outcomes
+        return [np.asarray(self.clusters)[:, :, :m], np.asarray(self.fourth)[:m],
+                np.asarray(self.products).sum(axis=2), np.asarray(self.grams),
+                np.asarray(self.scores)[:, :, :m]]
+
     def fitted_rows(self):
         """Rows with leverage 1. They are looked for only together with `grams`."""
         return np.asarray(self.fitted)[:self.n_fitted]
 
     cdef void add_residuals(self) noexcept nogil:
-        cdef size i, o, c, outcomes = self.reader.outcomes
-        cdef double[:, ::1] sums = self.clusters, e = self.e
-        cdef double[::1] fourth = self.fourth
+        cdef size i, c
+        cdef double[:, :, ::1] sums = self.clusters
+        cdef double[:, ::1] e = self.e
         cdef double iota, square, total = 0, iota_scale = self.iota_scale
-        if outcomes == 1:
-            for i in range(self.reader.count):
-                c, iota = self.reader.cluster[i], iota_scale * self.reader.iota[i]
-                square = e[i, 0] * e[i, 0]
-                sums[c, 0] += square
-                sums[c, 1] += iota * e[i, 0]
-                sums[c, 2] += iota * iota * square
-                total += square * square
-            fourth[0] += total
-            return
+        cdef double* own
         for i in range(self.reader.count):
             c, iota = self.reader.cluster[i], iota_scale * self.reader.iota[i]
-            for o in range(outcomes):
-                square = e[i, o] * e[i, o]
-                sums[c, o] += square
-                fourth[o] += square * square
-            for o in range(outcomes):
-                sums[c, outcomes + o] += iota * e[i, o]
-                sums[c, 2 * outcomes + o] += iota * iota * (e[i, o] * e[i, o])
+            own, square = &sums[c, 0, 0], e[i, 0] * e[i, 0]
+            own[0] += square
+            own[1] += iota * e[i, 0]
+            own[2] += iota * iota * square
+            total += square * square
+        self.fourth[0] += total
+
+    cdef void add_many_residuals(self) noexcept nogil:
+        """The same, with vectors that run along the outcomes."""
+        cdef size i, o, power, count = self.reader.count, width = self.e.shape[1]
+        cdef double[:, ::1] e = self.e, squares = self.squares
+        cdef double scale[TILE]
+        for i in range(count):
+            scale[i] = 1
+            for o in range(width):
+                squares[i, o] = e[i, o] * e[i, o]
+        self.reader.simd.add_squares(count, width, &squares[0, 0], width, &self.fourth[0])
+        for power in range(3):
+            self.reader.simd.scatter(count, width, &e[0, 0] if power == 1 else &squares[0, 0],
+                                     width, scale, 1, self.reader.cluster,
+                                     &self.clusters[0, power, 0], 3 * width)
+            for i in range(count):
+                scale[i] *= self.iota_scale * self.reader.iota[i]
 
     cdef void add_products(self) noexcept nogil:
         cdef size i, j, count = self.reader.count
@@ -305,7 +322,7 @@ cdef class ResidualPass:
         self.reader.simd.add_products(count, &terms[0, 0], TILE, &self.products[0, 0, 0])
 
     cdef void add_grams(self) noexcept nogil:
-        cdef size i, o, count = self.reader.count, outcomes = self.reader.outcomes
+        cdef size i, a, count = self.reader.count, outcomes = self.e.shape[1]
         cdef size width = padded(self.rank), ld = self.reader.width
         cdef int64_t slot[TILE]
         if self.grams.shape[0] == 0 or self.rank == 0:
@@ -314,9 +331,13 @@ cdef class ResidualPass:
             slot[i] = self.slots[self.reader.cluster[i]]
         self.reader.simd.scatter_outer(count, self.rank, width, &self.z[0, 0], ld, slot,
                                        &self.grams[0, 0, 0])
-        for o in range(outcomes):
-            self.reader.simd.scatter(count, width, &self.z[0, 0], ld, &self.e[0, o], outcomes,
-                                     slot, &self.scores[0, o, 0], outcomes * width)
+        if outcomes == 1:
+            self.reader.simd.scatter(count, width, &self.z[0, 0], ld, &self.e[0, 0], 1, slot,
+                                     &self.scores[0, 0, 0], width)
+            return
+        for a in range(self.rank):
+            self.reader.simd.scatter(count, outcomes, &self.e[0, 0], outcomes, &self.z[0, a], ld,
+                                     slot, &self.scores[0, a, 0], self.rank * outcomes)
 
     cdef void note_fitted_rows(self) noexcept nogil:
         cdef size i

@@ -72,8 +72,7 @@ def read_residuals(block: Block, plan: Plan) -> ResidualSums:
         for start, stop in pieces(span, cost):
             sums.add(start, stop)
         fitted.append(sums.fitted_rows())
-        parts = sums.clusters, sums.fourth, sums.products, sums.grams, sums.scores
-        return [np.asarray(part) for part in parts]
+        return sums.totals()
 
     slab_cost = 4 * (3 * outcomes * len(plan.labels) + n_slots * rank * (rank + outcomes))
     totals = add_up(map_slabs(read, len(codes), cost, block.n_threads, slab_cost))
@@ -93,7 +92,7 @@ def read_residuals(block: Block, plan: Plan) -> ResidualSums:
 def summarise_residuals(sums: ResidualSums, quartic: Array, wants_fourth: bool) -> Residuals:
     """`quartic` is each cluster's Σι⁴."""
     clusters, fourth, products = sums.totals[:3]
-    squares, totals, weighted_squares = clusters.reshape(len(clusters), 3, -1).swapaxes(0, 1)
+    squares, totals, weighted_squares = clusters.swapaxes(0, 1)
     if not wants_fourth:
         return Residuals(squares, totals, None, None)
     # The paper's ε̃_i is ι_i times its cluster's total.
@@ -104,7 +103,7 @@ def summarise_residuals(sums: ResidualSums, quartic: Array, wants_fourth: bool) 
         np.einsum("cm,cm,c->m", shared, shared, quartic),
     ]
     m10, m21, m11, m22, m12, m23 = range(6)
-    p = products.sum(axis=2)
+    p = products
     system = [
         [3 * p[m10, m10], 6 * p[m10, m21], 3 * p[m21, m21]],
         [
