@@ -1,0 +1,101 @@
+"""Where no number can be trusted there is NaN and a reason; and the psd correction."""
+
+import numpy as np
+import pytest
+from designs import COV_TYPES, DESIGNS, assert_same_cov, fit, fit_quietly, make, with_columns
+from reference import Reference
+
+from uvlearn import InferenceWarning
+
+
+@pytest.mark.parametrize(
+    ("cov_type", "treated"), [("cr2", 1), ("cr3", 1), ("uv2", 1), ("uv2", 2), ("uv3", 2)]
+)
+def test_too_few_treated_clusters_cost_only_that_coefficient(cov_type, treated):
+    data = make([9, 12, 8, 10] * 5, treated)
+    with pytest.warns(InferenceWarning, match="does not exist for 'x0'.*Use cov_type") as caught:
+        result = fit(data, cov_type=cov_type).t_test()
+    assert len(caught) == 1 and caught[0].filename.endswith("designs.py")
+    np.testing.assert_array_equal(np.isnan(result.pvalue), [True, False, False, False])
+
+
+@pytest.mark.parametrize("cov_type", ["cr0", "cr1"])
+def test_stata_answers_for_one_treated_cluster_and_warns(cov_type):
+    with pytest.warns(InferenceWarning, match="far too small for 'x0'"):
+        assert np.isfinite(fit(make(treated=1), cov_type=cov_type).t_test().pvalue).all()
+
+
+@pytest.mark.parametrize("cov_type", COV_TYPES)
+@pytest.mark.parametrize("outcome", ["linear", "constant", "zero", "shifted"])
+def test_perfect_fit(cov_type, outcome):
+    data = make()
+    line = data["X"] @ [0.1, 0.3, -0.7]
+    y = {"linear": line, "constant": 0 * line + 0.1, "zero": 0 * line, "shifted": line + 1e8}
+    with pytest.warns(InferenceWarning, match="the fit is perfect"):
+        model = fit({**data, "y": y[outcome]}, cov_type=cov_type)
+        assert np.isnan(model.wald_test().pvalue)
+    assert np.isnan(model.t_test().statistic).all()
+
+
+@pytest.mark.parametrize("cov_type", ["auto", *COV_TYPES])
+@pytest.mark.parametrize("columns", [5, 20])
+def test_no_residual_dof(cov_type, columns):
+    data = make([2, 2, 2], 0, columns)
+    with pytest.warns(InferenceWarning, match="no residual degrees of freedom"):
+        model = fit(data, cov_type=cov_type)
+    assert np.isnan(model.t_test().stderr).all() and model.rank_ == 5
+    np.testing.assert_allclose(model.predict(data["X"]), data["y"])
+
+
+@pytest.mark.parametrize("cov_type", ["uv2", "uv3", "cr0", "cr1", "cr2", "cr3", "plugin2"])
+def test_dummy_for_a_single_row(cov_type):
+    data = make([1, *[6] * 12], 0)
+    data = with_columns(data, data["groups"] == 0)
+    with pytest.warns(InferenceWarning, match="does not exist for 'x2'"):
+        result = fit(data, cov_type=cov_type).t_test()
+    np.testing.assert_array_equal(np.isnan(result.stderr), [False, False, True, False])
+
+
+@pytest.mark.parametrize("cov_type", ["cr0", "cr1"])
+def test_variance_that_is_only_rounding(cov_type):
+    """The scores of two clusters, one of them treated, are zero by the normal equations."""
+    with pytest.warns(InferenceWarning, match="zero up to rounding"):
+        result = fit(make([30, 40], 1, continuous=0), cov_type=cov_type).t_test()
+    assert np.isnan(result.statistic).all()
+
+
+def negative_case():
+    data = make([3, 30, 4, 25, 5, 40], 0)
+    noise = np.random.default_rng(0).normal(size=len(data["y"]))
+    means = np.bincount(data["groups"], noise) / np.bincount(data["groups"])
+    return {**data, "y": noise - means[data["groups"]]}
+
+
+def test_negative_variance_stays_in_cov_and_gives_no_test():
+    with pytest.warns(InferenceWarning, match="negative.*psd=True"):
+        result = fit(negative_case(), cov_type="uv1").t_test()
+    negative = result.cov.diagonal() < 0
+    assert negative.any()
+    np.testing.assert_array_equal(np.isnan(result.pvalue), negative)
+
+
+@pytest.mark.parametrize("cov_type", ["uv1", "uv2", "uv3"])
+def test_psd_replaces_negative_eigenvalues_in_orthonormal_coordinates(cov_type):
+    data = negative_case()
+    r = Reference(**data)
+    triangle = np.linalg.qr(r.X)[1]
+    values, vectors = np.linalg.eigh(triangle @ r.table(r.forms(cov_type), "rv0")[0] @ triangle.T)
+    assert values[0] < 0
+    axes = np.linalg.solve(triangle, vectors)
+    expected = (axes * np.where(values < 0, r.e @ r.e / r.M.trace(), values)) @ axes.T
+    model = fit(data, cov_type=cov_type, psd=True)
+    assert_same_cov(model.t_test().cov, expected)
+
+    units = np.array([1e-6, 1e5])
+    moved = fit({**data, "X": (data["X"] + 2000) * units}, cov_type=cov_type, psd=True)
+    assert_same_cov(moved.cov_ * np.outer(units, units), model.cov_)
+
+
+def test_psd_invents_no_estimate():
+    result = fit_quietly(DESIGNS["one treated"](), cov_type="uv3", psd=True).t_test()
+    np.testing.assert_array_equal(np.isnan(result.stderr), [True, False, False, False])
