@@ -84,10 +84,10 @@ def fit_quietly(data, **parameters):
         return fit(data, **parameters)
 
 
-def assert_same_cov(actual, expected, tolerance=1e-9):
+def assert_same_cov(actual, expected, tolerance=1e-9, floor=0):
     """Each entry to the tolerance, relative to the variances in its row and column."""
     np.testing.assert_array_equal(np.isnan(actual), np.isnan(expected))
-    size = np.sqrt(np.abs(np.diagonal(expected, axis1=-2, axis2=-1)))
+    size = np.sqrt(np.maximum(np.abs(np.diagonal(expected, axis1=-2, axis2=-1)), floor))
     scale = size[..., None] * size[..., None, :]
     error = np.abs(actual - expected)
     assert not (error > tolerance * scale).any(), np.nanmax(error / scale)

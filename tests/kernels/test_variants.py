@@ -1,0 +1,44 @@
+"""Every instruction set that this processor runs, at every width of the unrolled loops."""
+
+import numpy as np
+import pytest
+from designs import assert_same_cov, fit_quietly, make
+from reference import Reference
+
+from uvlearn._kernels import simd
+
+
+@pytest.fixture(params=simd.variants(), autouse=True)
+def variant(request):
+    simd.use_variant(request.param)
+    yield
+    simd.use_variant(simd.variants()[0])
+
+
+@pytest.mark.parametrize("columns", [1, 2, 5, 6, 7, 8, 13, 15, 16, 24, 35])
+@pytest.mark.parametrize("order", "CF")
+def test_against_the_definition(columns, order):
+    data = make([3, 41, 9, 12, 2, 10, 8, 11, 7], 0, columns, weighted=order == "F")
+    data["X"] = np.asarray(data["X"], order=order)
+    reference, contrast = Reference(**data), np.ones((1, columns + 1))
+    twice = {**data, "y": np.column_stack([data["y"], -data["y"]])}
+    for cov_type in "uv1", "uv2", "cr2":
+        cov, df = reference.table(reference.forms(cov_type), "rv1", contrast)
+        for given in data, twice:
+            result = fit_quietly(given, cov_type=cov_type, dof="rv1").t_test(contrast)
+            np.testing.assert_allclose(result.cov.ravel(), cov[0, 0], rtol=1e-9)
+            np.testing.assert_allclose(result.df.ravel(), df[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("cov_type", ["uv3", "panel"])
+def test_refined_passes(cov_type):
+    """A near copy of a column forces the passes in twice the working precision."""
+    data = make([4, 6, 5, 3, 6] * 3, 0, 9)
+    data["X"] = np.round(data["X"] * 2**10) / 2**10
+    reference = Reference(**data)
+    cov, df = reference.table(reference.forms(cov_type), "rv0")
+    X = data["X"].copy()
+    X[:, 1] = X[:, 0] + X[:, 1] / 2**25
+    model = fit_quietly({**data, "X": X}, cov_type=cov_type, dof="rv0")
+    assert_same_cov(model.cov_[2:, 2:], cov[2:-1, 2:-1])
+    np.testing.assert_allclose(model.dof_[1:], df[1:-1], rtol=1e-9)

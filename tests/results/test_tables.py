@@ -1,0 +1,65 @@
+import dataclasses
+
+import maketables
+import numpy as np
+import pandas as pd
+import pytest
+from designs import fit, fit_quietly, make
+
+import uvlearn
+
+NAMES = ["<script>x</script>", "50% & $5_{a}", "[b]\\input"]
+DATA = make([8, 12, 10, 6, 12] * 3, treated=6) | {"time": None}
+DATA |= {
+    "X": pd.DataFrame(DATA["X"], columns=NAMES),
+    "y": pd.Series(DATA["y"], name="<script>y_1"),
+    "groups": pd.Series([f"<script>{code}" for code in DATA["groups"]], name="<script>g_1"),
+}
+RESULTS = {
+    "t_test": lambda data: fit(data).t_test(),
+    "wald_test": lambda data: fit(data).wald_test(),
+    "summary": lambda data: fit(data).summary(),
+    "diagnostics": lambda data: fit(data, cov_type="cr2").cluster_diagnostics(0),
+    "compare": lambda data: uvlearn.compare(**data),
+    "size_study": lambda data: uvlearn.size_study(data["X"], data["groups"], n_draws=20),
+    "general": lambda data: uvlearn.unbiased_covariance(
+        data["X"], data["y"], [range(144), data["groups"]]
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+@pytest.mark.parametrize("many", [False, True])
+def test_every_result_is_a_frozen_table_in_which_text_stays_text(kind, many):
+    result = RESULTS[kind](DATA | {"y": np.c_[DATA["y"], -DATA["y"]]} if many else DATA)
+    html, frame = result._repr_html_(), result.to_frame()
+    assert NAMES[0] in repr(result) and "<script>" not in html and "&lt;script&gt;" in html
+    assert html.count("<tr>") == len(frame) + 1
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.notes = ()
+
+
+def test_frame_holds_the_numbers():
+    result = fit(DATA).t_test()
+    frame = result.to_frame()
+    assert list(frame.index) == [*NAMES, "intercept"]
+    np.testing.assert_array_equal(frame["df"], result.df)
+    np.testing.assert_array_equal(frame["ci_low"], result.confidence_interval().low)
+    with pytest.raises(ValueError, match="read-only"):
+        result.stderr[0] = 0
+
+
+def test_publication_table():
+    models = [fit(DATA), fit_quietly(DATA | {"absorb": DATA["groups"]})]
+    table = uvlearn.regression_table(models, coef_fmt="b:.3f* \n (se:.3f) \n [df:.1f]")
+    latex, tests = table.to_latex(), models[0].t_test()
+    for text in f"({tests.stderr[1]:.3f})", f"[{tests.df[1]:.1f}]", "UV1(RV1)", "CR2(RV0)", "144":
+        assert text in latex and text in repr(table)
+    assert r"50\% \& \$5\_\{a\}" in latex and r"{[}b{]}\textbackslash{}input" in latex
+    assert "<" not in latex and "_1" not in latex.replace(r"\_", "")
+    assert "<script>" not in table.to_html() and "&lt;script&gt;x" in table.to_html()
+
+
+def test_maketables_reads_a_model_directly():
+    model = fit(DATA)
+    assert f"{model.coef_[0]:.3f}" in maketables.ETable([model]).df.iloc[0, 0]

@@ -1,0 +1,35 @@
+"""Store one model of each kind with its answers. Run once, when the format number rises."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+import uvlearn
+from uvlearn._storage import FORMAT
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from designs import COV_TYPES, fit, make
+
+data = make([4, 5, 3] * 4, treated=5, weighted=True)
+X = pd.DataFrame(data["X"], columns=["policy", "a", "b"])
+data |= {"X": X, "groups": [f"unit {code}" for code in data["groups"]]}
+models = {cov_type: (fit(data, cov_type=cov_type), X) for cov_type in COV_TYPES}
+frame = X.assign(y=data["y"], unit=data["groups"], wave=data["time"])
+formula = "y ~ scale(a) + C(wave)"
+models["formula"] = uvlearn.ols(formula, frame, groups="unit", absorb="unit"), frame
+
+cases = {
+    name: {
+        "model": model,
+        "t_test": {key: getattr(model.t_test(), key) for key in ("estimate", "stderr", "df")},
+        "joint": model.wald_test().pvalue,
+        "rows": rows[:3].to_dict("list"),
+        "predicted": model.predict(rows[:3]),
+        "components": set(model.variance_components_),
+    }
+    for name, (model, rows) in models.items()
+}
+with Path(__file__).with_name(f"format_{FORMAT}.pickle").open("xb") as file:
+    pickle.dump(cases, file, protocol=4)
