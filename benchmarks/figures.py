@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 COLOURS = {"STATA": "0.1", "LZIK": "#999999", "UV1": "#0072B2", "UV2": "#D55E00", "UV3": "#009E73"}
 MARKERS = {"STATA": "x", "LZIK": "D", "UV1": "o", "UV2": "s", "UV3": "^"}
 LABELS = {"size": "Rejections of a true null at 5%", "mean_dof": "Mean degrees of freedom"}
-SIZE_TICKS = [0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1]
+TICKS = [digit * 10.0**power for power in range(-4, 5) for digit in (1, 2, 5)]
 
 
 def draw(path: Path, title: str, panels: Sequence[tuple[str, Any, str]]) -> None:
@@ -26,13 +26,12 @@ def draw(path: Path, title: str, panels: Sequence[tuple[str, Any, str]]) -> None
             )  # fmt: skip
         if column == "size":
             ax.axhline(0.05, color="0.85", linewidth=5, zorder=0)
+        if column == "size" or table[column].max() > 40:
             ax.set_yscale("log")
             limits = ax.get_ylim()
-            ax.set_yticks(SIZE_TICKS, [f"{tick:g}" for tick in SIZE_TICKS])
+            ax.set_yticks(TICKS, [f"{tick:g}" for tick in TICKS])
             ax.set_ylim(limits)
             ax.minorticks_off()
-        elif table[column].max() > 40:
-            ax.set_yscale("log")
         ax.set(title=name, ylabel=LABELS[column], xticks=range(1, 14))
         ax.spines[["top", "right"]].set_visible(False)
     axes[-1].set_xlabel("Treated clusters, of 14")

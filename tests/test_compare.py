@@ -41,7 +41,7 @@ def test_formula_and_chosen_methods():
     assert table.methods == ("CR3(RV0)", "UV1(IK)")
     expected = uvlearn.ols("y ~ a", frame, groups="state", dof="ik").t_test("a")
     np.testing.assert_allclose(table.pvalue[:, 1], expected.pvalue)
-    with pytest.raises(ValueError, match="methods has 'HC9'.*'uv1'"):
+    with pytest.raises(ValueError, match=r"methods has 'HC9'.*'uv1'"):
         uvlearn.compare("y ~ a", frame, groups="state", methods=["HC9"])
 
 

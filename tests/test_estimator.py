@@ -61,7 +61,7 @@ def test_without_groups_inference_gives_the_remedy():
     model = ClusterRobustOLS().fit(X, Y)
     assert not hasattr(model, "cov_")
     for ask in model.t_test, model.wald_test, model.summary, lambda: model.dof_:
-        with pytest.raises(ValueError, match="without groups.*enable_metadata_routing"):
+        with pytest.raises(ValueError, match=r"without groups.*enable_metadata_routing"):
             ask()
 
 
@@ -109,7 +109,7 @@ def test_names_reach_the_table_through_a_pipeline():
 
 def test_one_hot_encoder_with_its_dummy_trap():
     pipeline = make_pipeline(OneHotEncoder(), ClusterRobustOLS())
-    with pytest.warns(InferenceWarning, match="'x11'.*collinear"):
+    with pytest.warns(InferenceWarning, match=r"'x11'.*collinear"):
         pipeline.fit(DATA["time"][:, None], Y, clusterrobustols__groups=GROUPS)
     assert pipeline[-1].rank_ == 11
 

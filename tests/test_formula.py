@@ -71,7 +71,7 @@ def test_predicting_incomplete_and_unseen_rows():
     model = uvlearn.ols(FORMULA, FRAME, groups="state")
     predicted = model.predict(FRAME[:3].assign(a=[1, np.nan, 2]))
     np.testing.assert_array_equal(np.isnan(predicted), [False, True, False])
-    with pytest.raises(ValueError, match="did not see.*1999"):
+    with pytest.raises(ValueError, match=r"did not see.*1999"):
         model.predict(FRAME.assign(year=1999))
 
 

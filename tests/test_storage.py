@@ -65,5 +65,5 @@ def test_format_1_opens_and_gives_the_same_tests():
 
 def test_a_newer_format_is_refused():
     state = fit(DATA).__getstate__() | {"format": 2}
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
         uvlearn.ClusterRobustOLS().__setstate__(state)

@@ -54,14 +54,13 @@ def evaluate(
             raise ValueError(
                 f"No rows are left: of {len(frame)}, {missing.sum()} have missing values."
             )
-        dropped: set[int] = set()
         matrices = formulaic.ModelSpec.from_spec(parsed).get_model_matrix(
-            _take(frame, rows), context=namespace, drop_rows=dropped
+            _take(frame, rows), context=namespace
         )
-        if not dropped:
+        if len(matrices.lhs) == len(rows):
             break
         # A transform gave NaN. Code the categories again without those rows.
-        missing[rows[list(dropped)]] = True
+        missing[np.delete(rows, matrices.lhs.index)] = True
 
     spec, outcome = matrices.rhs.model_spec, matrices.lhs.model_spec
     if any(kind.value == "categorical" for kind, _ in outcome.encoder_state.values()):

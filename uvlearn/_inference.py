@@ -32,7 +32,8 @@ class Problem:
 EXPLANATIONS = {
     Problem.ONE_CLUSTER: (
         "{label} is likely far too small for {names}: a single cluster determines it, and that "
-        'cluster\'s error is left out. Use cov_type="uv1", or "panel" with time=.'
+        'cluster\'s error is left out. Use cov_type="panel" with time=, or "uv1" if there are no '
+        "fixed effects."
     ),
     Problem.NO_DOF: (
         'No test for {names}: the estimated degrees of freedom are not positive. Use dof="rv0".'

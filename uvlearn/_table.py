@@ -25,7 +25,7 @@ _LATEX = str.maketrans(
 
 @dataclass(frozen=True, repr=False)
 class RegressionTable:
-    """A publication table. Names and labels are text in every format."""
+    """A publication table. Names, labels, caption and notes are text in every format."""
 
     _table: Any
 
@@ -37,6 +37,7 @@ class RegressionTable:
             return label.translate(_LATEX) if isinstance(label, str) else label
 
         table.df = table.df.rename(index=escape, columns=escape)
+        table.notes, table.caption = escape(table.notes), escape(table.caption)
         return str(table.make(type="tex", **options))
 
     def to_html(self) -> str:

@@ -136,7 +136,7 @@ def _intervals(
 
     # With d.f. near zero an interval is vast. It runs off the axes rather than flatten the rest.
     widths = (high - low)[np.isfinite(high - low)]
-    reach = 10 * np.median(widths) if len(widths) else 1
+    reach = 10 * np.quantile(widths, 0.4, method="lower") if len(widths) else 1
     reach = max(reach, np.abs(centre[known] - guide).max(initial=0))
     start, stop = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
     ax.hlines(rows[known], start[known], stop[known], color="C0")
@@ -167,9 +167,10 @@ def _name_extremes(ax: Any, labels: Array, x: Array, y: Array, centre: float) ->
         ):
             continue
         named.append(point)
+        ax.plot(x[point], y[point], "o", color="0.2", fillstyle="none", markersize=8)
         side = -1 if across[point] > 0.6 else 1
         ax.annotate(
-            _wrap(labels[point], 24, 1), (x[point], y[point]), (5 * side, 3),
+            _wrap(labels[point], 24, 1), (x[point], y[point]), (6 * side, 4),
             textcoords="offset points", ha="right" if side < 0 else "left", fontsize="small",
             parse_math=False,
         )  # fmt: skip

@@ -85,7 +85,7 @@ def test_many_outcomes_zero_weights_and_ill_conditioning():
 @pytest.mark.parametrize("absorb", [False, True])
 def test_panel_needs_each_unit_in_one_partition(absorb):
     data = DATA | {"X": DATA["X"][:, 1:]} | ({"absorb": DATA["groups"]} if absorb else {})
-    with pytest.raises(ValueError, match="within one partition.*shuffle"):
+    with pytest.raises(ValueError, match=r"within one partition.*shuffle"):
         fit(as_arrays(data))
     assert_same_tests(fit(arguments(as_frame(data).shuffle(on="groups"))), fit(data))
 

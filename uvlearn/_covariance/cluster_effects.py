@@ -34,7 +34,7 @@ def check_size(design: Design) -> None:
 class ClusterEffects(Covariance):
     why_not = (
         "it rests on only one or two clusters, whose own variances cannot be estimated. "
-        'Use cov_type="uv1", or "panel" with time=, which pool the variances of all clusters'
+        'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
     )
 
     def estimate(self) -> Array:

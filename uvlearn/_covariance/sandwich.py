@@ -55,7 +55,7 @@ class BellMcCaffrey(LiangZeger):
     exponent = 0.5
     why_not = (
         "a single cluster determines it, so no residual shows that cluster's error. "
-        'Use cov_type="uv1", or "panel" with time=, which pool the variances of all clusters'
+        'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
     )
 
 

@@ -43,7 +43,7 @@ def border_pairs(factors: Factors) -> Array:
 class Unrestricted(Covariance):
     why_not = (
         "it rests on only one or two clusters, whose own covariances cannot be estimated. "
-        'Use cov_type="uv1", or "panel" with time=, which pool the variances of all clusters'
+        'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
     )
 
     def estimate(self) -> Array:
