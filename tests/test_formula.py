@@ -56,6 +56,23 @@ def test_rows_that_a_transform_makes_missing_and_zero_weights():
         assert_same_tests(uvlearn.ols(FORMULA, FRAME.assign(**change), **COLUMNS), expected)
 
 
+@pytest.mark.parametrize(
+    "term",
+    ["center(a)", "scale(`a b`)", "Q('a b')", "bs(a, df=4):income", "I(a - a.mean())"],
+)
+def test_transforms_see_only_the_complete_rows(term):
+    gone = (FRAME["year"] == 2000).to_numpy()
+    frame = FRAME.assign(**dict.fromkeys(["a", "a b"], FRAME["a"].mask(gone)))
+    found, expected = (uvlearn.ols(f"y ~ {term}", f, groups="state") for f in (frame, frame[~gone]))
+    assert_same_tests(found, expected)
+
+
+def test_a_reordered_series_warns():
+    frame = FRAME.reset_index()
+    with pytest.warns(uvlearn.InferenceWarning, match="groups has the index"):
+        uvlearn.ols("y ~ a", frame, groups=frame["state"].sort_values())
+
+
 def test_no_intercept_local_names_and_many_outcomes():
     def double(values):
         return 2 * values

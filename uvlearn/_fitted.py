@@ -96,7 +96,8 @@ class Fitted(Tests):
     def r_squared(self) -> Array:
         """Within the absorbed effects; about zero where there is no intercept."""
         squares, fit = self.moments.residuals.squares.sum(axis=0), self.moments.fit
-        return 1 - squares / np.where(fit.total_squares > fit.noise, fit.total_squares, np.nan)
+        total = np.where(fit.total_squares > fit.noise, fit.total_squares, np.nan)
+        return np.maximum(1 - squares / total, 0)
 
     def summary(self) -> Summary:
         design, names, r_squared = self.moments.design, self.names, self.r_squared()

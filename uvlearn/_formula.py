@@ -1,5 +1,7 @@
 """From a formula and a data frame to the arguments of a fit, through formulaic."""
 
+import ast
+import re
 import sys
 import warnings
 from collections import ChainMap
@@ -11,6 +13,7 @@ import numpy as np
 
 from ._contrasts import list_names
 from ._exceptions import import_optional
+from ._inputs.data import warn_if_reordered
 from ._inputs.labels import is_instance
 from ._typing import Array
 
@@ -41,7 +44,9 @@ def evaluate(
     parsed = _parse(formula, available)
     given = {name: _column(frame, name, v) for name, v in columns.items() if v is not None}
 
-    used = [name for name in frame.columns if name in parsed.required_variables]
+    warn_if_reordered(data, columns)
+    variables = _variables(parsed)
+    used = [name for name in frame.columns if name in variables]
     missing = frame[used].isna().to_numpy(bool).any(axis=1)
     for column in given.values():
         missing = missing | column.isna().to_numpy()
@@ -131,6 +136,24 @@ def _parse(formula: str, available: list[str]) -> Any:
             "Give fixed effects in absorb=, not after '|'."
         )
     return parsed
+
+
+def _variables(parsed: Any) -> set[str]:
+    """formulaic's own list omits the arguments of transforms with a state, such as center(x)."""
+    found = set()
+    for term in *parsed.lhs, *parsed.rhs:
+        for factor in term.factors:
+            if factor.eval_method.value != "python":
+                found.add(factor.expr)
+                continue
+            code = re.sub("`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", factor.expr)
+            nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+            calls = {node.func: node.args for node in nodes if isinstance(node, ast.Call)}
+            found |= {node.id for node in nodes if isinstance(node, ast.Name) and node not in calls}
+            for function, arguments in calls.items():
+                if isinstance(function, ast.Name) and function.id == "Q":
+                    found |= {arg.value for arg in arguments if isinstance(arg, ast.Constant)}
+    return found
 
 
 def _unwrap(matrix: Any) -> Any:

@@ -36,7 +36,7 @@ class RegressionTable:
         def escape(label: Any) -> Any:
             return label.translate(_LATEX) if isinstance(label, str) else label
 
-        table.df = table.df.rename(index=escape, columns=escape)
+        table.df = table.df.rename(index=escape, columns=escape).replace(r"\[", "{}[", regex=True)
         table.notes, table.caption = escape(table.notes), escape(table.caption)
         return str(table.make(type="tex", **options))
 

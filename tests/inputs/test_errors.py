@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from designs import fit, make
 from scipy import sparse
@@ -30,7 +31,8 @@ BAD_DATA = [
     ({"X": np.ma.masked_greater(DATA["X"], 2)}, "X contains NaN"),
     (spoil("X", 1e200), "Column 0 of X has values of size 1.0e\\+200"),
     ({"y": DATA["y"] * 1e-200}, "Column 0 of y has values of size"),
-    ({"X": pd.DataFrame({"a": ["Ohio"] * N})}, "X is not a usable array of numbers"),
+    ({"X": pd.DataFrame({"a": ["Ohio"] * N})}, "X is not a usable array of numbers: column 'a'"),
+    ({"X": pl.DataFrame({"a": [True] * N, "b": ["Ohio"] * N})}, "numbers: column 'b' has type"),
     ({"X": DATA["X"] + 1j}, "Complex data"),
     ({"X": DATA["y"]}, "Expected 2D array"),
     ({"X": sparse.csr_array((10**6, 1000))}, "sparse.*7.5 GiB.*absorb="),

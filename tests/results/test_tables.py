@@ -56,6 +56,7 @@ def test_publication_table():
     for text in f"({tests.stderr[1]:.3f})", f"[{tests.df[1]:.1f}]", "UV1(RV1)", "CR2(RV0)", "144":
         assert text in latex and text in repr(table)
     assert r"50\% \& \$5\_\{a\}" in latex and r"{[}b{]}\textbackslash{}input" in latex
+    assert r"\\ [" not in latex  # LaTeX would read a length
     assert "<" not in latex and "_1" not in latex.replace(r"\_", "")
     assert "<script>" not in table.to_html() and "&lt;script&gt;x" in table.to_html()
 

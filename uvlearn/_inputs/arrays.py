@@ -47,8 +47,21 @@ def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
             )
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"{name} is not a usable array of numbers: {error}") from error
+            cause = _non_numeric_columns(values) or error
+            raise kind(f"{name} is not a usable array of numbers: {cause}") from error
     return values if values.flags.aligned else values.copy()
+
+
+def _non_numeric_columns(values: Any) -> str:
+    found = []
+    if is_instance(values, "pandas", "DataFrame"):
+        found = [(name, dtype) for name, dtype in values.dtypes.items() if dtype.kind not in "biuf"]
+    elif is_instance(values, "polars", "DataFrame"):
+        found = [
+            (n, t) for n, t in values.schema.items() if not t.is_numeric() and str(t) != "Boolean"
+        ]
+    listed = ", ".join(f"column {name!r} has type {dtype}" for name, dtype in found[:5])
+    return listed and f"{listed}. Code it as numbers or dummies, or use uvlearn.ols."
 
 
 def check_columns(name: str, count: int) -> None:

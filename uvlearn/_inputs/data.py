@@ -70,7 +70,7 @@ def read_data(
         n_features, outcome_shape = partitions.n_features, partitions.outcome_shape
     else:
         others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
-        _warn_if_reordered(X, others)
+        warn_if_reordered(X, others)
         others["y"] = values = as_outcomes(others["y"])
         source = block = make_block(X, **others, n_threads=n_threads)
         n_features, outcome_shape = block.X.shape[1], values.shape[1:]
@@ -97,7 +97,7 @@ def _name(column: Any, default: str) -> str:
     return name if isinstance(name, str) and name and not hashed else default
 
 
-def _warn_if_reordered(X: Any, others: dict[str, Any]) -> None:
+def warn_if_reordered(X: Any, others: dict[str, Any]) -> None:
     if not is_instance(X, "pandas", "DataFrame"):
         return
     warn(
