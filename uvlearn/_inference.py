@@ -115,9 +115,9 @@ class Inference:
         problems = np.zeros(len(weights), np.int8)
         problems[loads_on(directions, self.covariance.doubtful)] = Problem.ONE_CLUSTER
         problems[~exists] = Problem.NO_ESTIMATOR
-        used = weights != 0
-        problems[used @ ~self.fit.kept] = Problem.COLLINEAR
-        problems[used @ self.fit.absorbed] = Problem.ABSORBED
+        if not self.fit.kept.all():
+            problems[weights[:, ~self.fit.kept].any(axis=1)] = Problem.COLLINEAR
+            problems[weights[:, self.fit.absorbed].any(axis=1)] = Problem.ABSORBED
         return problems
 
     def with_outcome_problems(self, problems: Array, variances: Array) -> Array:
@@ -140,14 +140,16 @@ class Inference:
         df = np.full(variances.shape, np.nan)
         if usable.any():
             df[:, usable] = self.reference.degrees_of_freedom(self.covariance, directions[usable])
-        void = (problems == Problem.NOISE) | (problems == Problem.PERFECT_FIT)
-        df[void | ~(df > 0)] = np.nan
-        problems[np.isnan(df) & (problems < Problem.NO_DOF)] = Problem.NO_DOF
+        if problems.any() or not (exists.all() and (df > 0).all()):
+            void = (problems == Problem.NOISE) | (problems == Problem.PERFECT_FIT)
+            df[void | ~(df > 0)] = np.nan
+            problems[np.isnan(df) & (problems < Problem.NO_DOF)] = Problem.NO_DOF
+            variances = np.where(problems <= Problem.NO_DOF, variances, np.nan)
+            cov = np.where(void[:, :, None] | void[:, None], 0, cov)
+            cov[:, ~(exists & usable & usable[:, None])] = np.nan
 
         scale = self.fit.unit[:, None] * lengths
-        stderr = np.sqrt(np.where(problems <= Problem.NO_DOF, variances, np.nan)) * scale
-        cov = np.where(void[:, :, None] | void[:, None], 0, cov)
-        cov[:, ~(exists & usable & usable[:, None])] = np.nan
+        stderr = np.sqrt(variances) * scale
         with np.errstate(over="ignore"):
             cov *= scale[:, :, None]
             cov *= scale[:, None]

@@ -54,6 +54,8 @@ class Covariance:
     def exists(self, contrasts: Array) -> Array:
         """(q, q): whether each variance and covariance has an estimate."""
         found = np.ones((len(contrasts), len(contrasts)), bool)
+        if not len(self.null_forms) and not len(self.unseen):
+            return found
         for form in self.null_forms:
             found &= np.abs(contrasts @ form @ contrasts.T) <= FORM_NOISE
         alone = found.diagonal() & ~loads_on(contrasts, self.unseen)

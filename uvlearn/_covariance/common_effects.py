@@ -17,7 +17,7 @@ def plain_powers(design: Design) -> Array:
 
 def solve_psi(powers: Array, rhs: Array, regular: bool) -> Array:
     """Ψ⁻¹·rhs, or a solution with τ² = 0 where Ψ is singular."""
-    g0, g1, g2 = powers[:3]
+    g0, g1, g2 = powers[:3].tolist()
     second = (rhs[1] - g1 / g0 * rhs[0]) / (g2 - g1 * g1 / g0) if regular else 0 * rhs[1]
     return np.array([(rhs[0] - g1 * second) / g0, second])
 

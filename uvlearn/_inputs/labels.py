@@ -106,7 +106,9 @@ def _single_column(column: Any, name: str) -> Any:
             f"{name} must hold one label per row; got {column!r:.60}. "
             "Pass the column itself, not its name."
         )
-    if isinstance(column, list | tuple | range):
+    if isinstance(column, range) and max(abs(column.start), abs(column.stop)) < 2**52:
+        column = np.arange(column.start, column.stop, column.step)
+    elif isinstance(column, list | tuple | range):
         nested = len(column) > 0 and isinstance(column[0], list | np.ndarray)
         column = np.array(column, object) if nested else _objects(column)
     elif is_instance(column, "pandas", "MultiIndex"):
@@ -155,11 +157,13 @@ def _from_polars(series: Any, name: str) -> Array | tuple[Array, Array]:
         raise _missing(name, series.null_count() + nans)
     if series.dtype == polars.String:
         series = series.cast(polars.Enum(series.unique().sort()))
-    if series.dtype in (polars.Categorical, polars.Enum):
+    if series.dtype == polars.Enum:
+        return series.to_physical().to_numpy(), _objects(series.dtype.categories.to_list())
+    if series.dtype == polars.Categorical:  # its categories are shared with other columns
         physical = encode(series.to_physical().to_numpy(), name)
-        values = series.unique()
-        values = values.gather(values.to_physical().arg_sort())
-        return physical.codes, _objects(values.to_list())
+        rows = np.empty(len(physical.values), np.int64)
+        rows[physical.codes] = np.arange(len(series))
+        return physical.codes, _objects(series.gather(rows).to_list())
     if series.dtype == polars.Struct:
         return _objects(series.struct.unnest().rows())
     wide = "128" in str(series.dtype)
@@ -185,7 +189,7 @@ def _small_integers(column: Array) -> Labels | None:
     present = np.zeros(len(keys) + 4096, bool)
     if not mark_present(keys, present.view(np.uint8)):
         return None
-    used = np.flatnonzero(present)
+    (used,) = present.nonzero()
     if len(used) and used[-1] >= len(used):
         keys = (np.cumsum(present[: used[-1] + 1]) - 1).take(keys)
     return Labels(keys, used.astype(column.dtype))

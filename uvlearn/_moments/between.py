@@ -31,21 +31,18 @@ def trace_powers(table: Array, mass: Array, between: Array) -> Array:
     z, rank = table[heavy, : len(between)], len(between)
     count = len(z)
     # With M_j = Σ U'DʲU, where U'DʲU is Σ n_cʲ z_c z_c' beside an identity or zero block.
-    m0, m1, m2, m3 = m = np.zeros((4, count + rank, count + rank))
-    m[:, :count, count:], m[:, count:, count:] = z @ light, light
-    m0[:count, :count], m0[count:, :count] = z @ z.T - np.diag(mass[heavy]), z.T
-    square = m0 @ m0
-
-    def trace(first: Array, second: Array) -> float:
-        return float(first.ravel() @ second.ravel("F"))
-
-    return diagonal[1:] + np.array(
-        [
-            -m0.trace(),
-            square.trace() - 2 * m1.trace(),
-            3 * (trace(m1, m0) - m2.trace()) - trace(square, m0),
-            4 * (trace(m2, m0) - m3.trace() - trace(m1, square))
-            + 2 * trace(m1, m1)
-            + trace(square, square),
-        ]
-    )
+    m = np.zeros((6, count + rank, count + rank))
+    m[:4, count:, count:] = light
+    if count:
+        m[:4, :count, count:] = z @ light
+        m[0, :count, :count], m[0, count:, :count] = z @ z.T - np.diag(mass[heavy]), z.T
+    square, one = 4, 5
+    m[square], m[one] = m[0] @ m[0], np.eye(count + rank)
+    tr = (m.reshape(6, -1) @ m.transpose(0, 2, 1).reshape(6, -1).T).tolist()  # tr M_i M_j
+    low_rank = [
+        -tr[0][one],
+        tr[0][0] - 2 * tr[1][one],
+        3 * (tr[1][0] - tr[2][one]) - tr[square][0],
+        4 * (tr[2][0] - tr[3][one] - tr[1][square]) + 2 * tr[1][1] + tr[square][square],
+    ]
+    return diagonal[1:] + low_rank

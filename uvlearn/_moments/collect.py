@@ -1,7 +1,7 @@
 """The two reads of a source, from its rows to `Moments`."""
 
 import enum
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -55,13 +55,15 @@ def first_read(data: Data, fit_intercept: bool) -> FirstRead:
 
 
 def _solve(data: Data, first: GramSums, effects: Effects | None, intercept: bool) -> FirstRead:
-    view, norms = View(first.shift, effects), _norms(first, effects)
-    candidates = np.append(intercept, np.ones(len(data.names.features), bool))
+    norms = _norms(first, effects)
+    candidates = np.array([intercept] + [True] * len(data.names.features))
     basis = find_basis(
         first,
         candidates,
         norms,
-        lambda refine: data.source.reduce(partial(read_gram, view=replace(view, refine=refine))),
+        lambda refine: data.source.reduce(
+            partial(read_gram, view=View(first.shift, effects, refine))
+        ),
     )
 
     rows = first.counts[:, 0].astype(np.int64)
@@ -72,7 +74,7 @@ def _solve(data: Data, first: GramSums, effects: Effects | None, intercept: bool
     free_rows = rows
     if effects:
         free_rows = rows - np.bincount(locate(effects.owners, first.labels), minlength=len(rows))
-    powers = np.append(free_rows.sum() - rank, trace_powers(table, mass, between))
+    powers = np.array([free_rows.sum() - rank, *trace_powers(table, mass, between)])
     design = Design(
         first.labels, rows, free_rows, mass, table[:, :rank], between, powers, iota_scale
     )
@@ -84,7 +86,7 @@ def _solve(data: Data, first: GramSums, effects: Effects | None, intercept: bool
     return FirstRead(
         _fit(first, basis, basis.transform @ matrix, effects, intercept, unit),
         design,
-        Projection(replace(view, refine=basis.refine), layout, 1 / unit, rank, iota_scale),
+        Projection(View(first.shift, effects, basis.refine), layout, 1 / unit, rank, iota_scale),
         table,
         first.counts[:, 1] * iota_scale**4,
         first.waves,
@@ -126,12 +128,13 @@ def _check_clusters(labels: Array, has_groups: bool) -> None:
 
 
 def _power_of_two(values: Array) -> Array:
-    return np.ldexp(1.0, np.frexp(values / np.sqrt(2))[1])
+    return np.ldexp(1.0, np.frexp(values / 2**0.5)[1])
 
 
 def _norms(first: GramSums, effects: Effects | None) -> Array:
     """The lengths of the columns [ι, X, Y] before any centring, roughly."""
-    squares = np.append(first.gram.diagonal(), first.squares) + first.gram[0, 0] * first.shift**2
+    squares = np.concatenate([first.gram.diagonal(), first.squares])
+    squares += first.gram[0, 0] * first.shift**2
     if effects:
         squares[1:] += effects.means[:, 0] @ effects.means[:, 1:] ** 2
     return np.sqrt(squares)
@@ -155,7 +158,7 @@ def _fit(
     coef[0] += origin[design:] - origin[:design] @ coef
     matrix[0] -= first.shift[:design] @ matrix
     absorbed = (first.gram.diagonal() == 0) & (effects is not None)
-    order = [*range(1, design), 0]
+    order = np.arange(1, design + 1) % design
     return Fit(
         coef[order].T,
         matrix[order],

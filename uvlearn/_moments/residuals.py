@@ -80,10 +80,12 @@ def read_residuals(block: Block, plan: Plan) -> ResidualSums:
     if slots is not None and n_slots < len(slots):
         thin_codes = np.append(np.where(slots < 0, np.arange(len(slots)), -1), -1)
         thin = rows_by_code(thin_codes[codes] if n_slots else codes, len(slots))[0]
+    found = np.concatenate(fitted)
+    found.sort()
     return ResidualSums(
         tuple(totals),
         () if plan.panel is None else read_panel(readers, projection, plan.panel),
-        (projection.rows(readers, np.sort(np.concatenate(fitted)))[:, :rank],),
+        (projection.rows(readers, found)[:, :rank],),
         (codes[thin],),
         (projection.rows(readers, thin),),
     )
