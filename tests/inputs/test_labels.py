@@ -89,6 +89,11 @@ def test_many_distinct_labels():
     assert_same_tests(fit({**data, "groups": data["groups"] * 2**40}), fit(data))
 
 
+def test_a_rare_label_among_many_polars_strings():
+    data = make([1, 1, 1, 1, 20_000, 20_000, 20_000], 0, shuffle=False) | {"time": None}
+    assert_same_tests(fit(data | {"groups": pl.Series(text(data["groups"]))}), fit(data))
+
+
 GAPS = np.arange(len(DATA["y"])) % 20 == 3
 MISSING = {
     "None": lambda c: np.where(GAPS, None, c).tolist(),

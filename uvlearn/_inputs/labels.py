@@ -156,7 +156,10 @@ def _from_polars(series: Any, name: str) -> Array | tuple[Array, Array]:
         nans = series.is_nan().sum() if series.dtype.is_float() else 0
         raise _missing(name, series.null_count() + nans)
     if series.dtype == polars.String:
-        series = series.cast(polars.Enum(series.unique().sort()))
+        # A sample usually has every label, which saves hashing all rows twice.
+        sample = series.gather_every(len(series) // 20_000 + 1)
+        coded = series.cast(polars.Enum(sample.unique().sort()), strict=False)
+        series = series.cast(polars.Enum(series.unique().sort())) if coded.null_count() else coded
     if series.dtype == polars.Enum:
         return series.to_physical().to_numpy(), _objects(series.dtype.categories.to_list())
     if series.dtype == polars.Categorical:  # its categories are shared with other columns
