@@ -90,6 +90,13 @@ def test_panel_needs_each_unit_in_one_partition(absorb):
     assert_same_tests(fit(arguments(as_frame(data).shuffle(on="groups"))), fit(data))
 
 
+def test_comparison_and_diagnostics():
+    lazy, model = as_arrays(CLUSTERED), fit(CLUSTERED)
+    np.testing.assert_allclose(uvlearn.compare(**lazy).df, uvlearn.compare(**CLUSTERED).df)
+    found, expected = (model.cluster_diagnostics(0, **data) for data in (lazy, CLUSTERED))
+    np.testing.assert_allclose(found.estimate_without, expected.estimate_without)
+
+
 def counted(reads):
     def read(part):
         reads.append(len(part))
