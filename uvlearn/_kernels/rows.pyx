@@ -8,7 +8,7 @@ from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from .simd cimport ADD, ADD_UPPER, OVERWRITE, PADDING, Vector, padded, prefetch, size, vector
+from .simd cimport ADD_UPPER, OVERWRITE, PADDING, Vector, padded, prefetch, size, vector
 
 import numpy as np
 
