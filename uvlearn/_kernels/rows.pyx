@@ -164,6 +164,8 @@ def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[:
     cdef size design = reader.design, width = reader.width
     cdef size i, j, tiles = 0, first_outcome = design // PADDING * PADDING
     cdef double[:, ::1] tile = reader.tile, recent = aligned_zeros(design, width)
+    if sums.shape[0] == 0:  # every row is deleted
+        return
     with nogil:
         while start < stop:
             start = reader.select(start, stop)
