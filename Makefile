@@ -1,6 +1,8 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 PYTEST = pytest -q -n auto
+REPORTS = $(CURDIR)/build/sanitizers
+comma := ,
 
 .PHONY: demo test develop lint test-checked test-wheel test-sanitized benchmark-tools clean
 
@@ -52,13 +54,14 @@ test-wheel: develop
 	cd / && "$(CURDIR)/.venv-wheel/bin/python" -I "$(CURDIR)/.ci/check_wheel.py"
 
 # AddressSanitizer and UBSan. Needs GCC on Linux. Python itself does not free all at exit.
+# The reports are searched, because Dask replaces a worker that dies and its test still passes.
 test-sanitized:
 	$(call environment,.venv-sanitized,".[all]" -Csetup-args=-Db_sanitize=address$(comma)undefined -Csetup-args=-Db_lundef=false -Csetup-args=-Ddebug=true --group test)
+	rm -rf $(REPORTS) && mkdir -p $(REPORTS)
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1 \
-	.venv-sanitized/bin/$(PYTEST) --capture=sys
-
-comma := ,
+	ASAN_OPTIONS=detect_leaks=0:log_path=$(REPORTS)/asan UBSAN_OPTIONS=print_stacktrace=1 \
+	.venv-sanitized/bin/$(PYTEST) --capture=sys 2>$(REPORTS)/ubsan; status=$$?; \
+	! grep -rE -A8 "runtime error|ERROR: AddressSanitizer" $(REPORTS) && exit $$status
 
 clean:
 	rm -rf .venv .venv-* build dist

@@ -28,6 +28,8 @@ KINDS = {
     "column": lambda c: c[:, None],
     "nested list": lambda c: c[:, None].tolist(),
     "strided": lambda c: np.repeat(c, 2)[::2],
+    "unaligned": lambda c: np.frombuffer(b"\0" + c.tobytes(), c.dtype, offset=1),
+    "unaligned bytes": lambda c: np.frombuffer(b"\0" + c.astype("S8").tobytes(), "S8", offset=1),
     "negative": lambda c: -c,
     "int8": lambda c: (c - 100).astype(np.int8),
     "uint16": lambda c: c.astype(np.uint16),

@@ -188,7 +188,7 @@ def _small_integers(column: Array) -> Labels | None:
     """The usual case needs only a table, and labels 0..C−1 not even a copy."""
     if column.dtype.kind not in "iub":
         return None
-    keys = np.ascontiguousarray(column, np.int64)
+    keys = np.require(column, np.int64, "CA")
     present = np.zeros(len(keys) + 4096, bool)
     if not mark_present(keys, present.view(np.uint8)):
         return None
@@ -204,7 +204,7 @@ def _distinct(column: Array, name: str) -> tuple[Array, Array]:
     if dtype.kind in "iufMmSU" and dtype.itemsize and len(column):
         word = next(size for size in (8, 4, 1) if dtype.itemsize % size == 0)
         keys = np.ascontiguousarray(column).view(f"u{word}").reshape(len(column), -1)
-        codes, first = hash_rows(keys)
+        codes, first = hash_rows(np.require(keys, requirements="A"))
         return codes, column[first]
     labels = column.tolist()
     try:
@@ -216,7 +216,7 @@ def _distinct(column: Array, name: str) -> tuple[Array, Array]:
 
 def _tidy(codes: Array, values: Array, name: str) -> Labels:
     """Refuse missing labels (code −1 included), drop unused ones, and sort the rest."""
-    codes = np.ascontiguousarray(codes, np.int64)
+    codes = np.require(codes, np.int64, "CA")
     used = np.zeros(len(values), bool)
     complete = mark_present(codes, used.view(np.uint8))
     missing = flag_missing(values.tolist()) if values.dtype == object else values != values

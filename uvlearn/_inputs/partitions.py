@@ -1,7 +1,7 @@
 """Dask collections as a source of rows. Each partition is a block, and sums merge in a tree."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any
@@ -85,7 +85,7 @@ class Partitions:
         sums = level[0].compute()
         if isinstance(sums, _Failure):
             raise sums.error
-        return sums
+        return _aligned(sums)
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,20 @@ class _Failure:
     """Bad rows, passed up the tree so that the message can count them all."""
 
     error: BadRowsError
+
+
+def _aligned(value: Any) -> Any:
+    """An array that came over the network may start at any byte, which the kernels do not allow."""
+    if isinstance(value, np.ndarray):
+        return value if value.flags.aligned else value.copy()
+    if isinstance(value, tuple):
+        return tuple(map(_aligned, value))
+    if isinstance(value, partial):
+        keywords = {name: _aligned(item) for name, item in value.keywords.items()}
+        return partial(value.func, *_aligned(value.args), **keywords)
+    if is_dataclass(value) and not isinstance(value, type):
+        return type(value)(*(_aligned(getattr(value, field.name)) for field in fields(value)))
+    return value
 
 
 def _trailing_shape(values: Any) -> tuple[int, ...]:
@@ -146,7 +160,7 @@ def _read(make: Callable[..., Block], task: Callable[[Block], Any], parts: dict[
                 "by position, so take every argument from the same Dask frame."
             )
     try:
-        return task(make(**parts))
+        return _aligned(task)(make(**parts))
     except BadRowsError as error:
         return _Failure(error)
 
