@@ -188,7 +188,7 @@ def _small_integers(column: Array) -> Labels | None:
     """The usual case needs only a table, and labels 0..C−1 not even a copy."""
     if column.dtype.kind not in "iub":
         return None
-    keys = np.require(column, np.int64, "CA")
+    keys = np.require(column, np.int64, ["C", "A"])
     present = np.zeros(len(keys) + 4096, bool)
     if not mark_present(keys, present.view(np.uint8)):
         return None
@@ -216,7 +216,7 @@ def _distinct(column: Array, name: str) -> tuple[Array, Array]:
 
 def _tidy(codes: Array, values: Array, name: str) -> Labels:
     """Refuse missing labels (code −1 included), drop unused ones, and sort the rest."""
-    codes = np.require(codes, np.int64, "CA")
+    codes = np.require(codes, np.int64, ["C", "A"])
     used = np.zeros(len(values), bool)
     complete = mark_present(codes, used.view(np.uint8))
     missing = flag_missing(values.tolist()) if values.dtype == object else values != values
