@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._inputs.labels import is_instance
+from ._inputs.containers import is_instance
 from ._typing import Array
 
 INTERCEPT = "intercept"

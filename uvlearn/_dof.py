@@ -4,13 +4,15 @@ A variance estimate with mean σ²p + τ²q and variance 2(σ⁴T₀ + 2σ²τ²
 multiple of χ²(d). The rules differ only in what they put for (σ⁴, σ²τ², τ⁴).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ._covariance import Covariance
-from ._covariance.common_effects import plain_powers, solve_psi
+from ._covariance.common_effects import invert_psi, plain_powers
+from ._kernels.inference import match_traces
 from ._moments import Moments
 from ._moments.sums import is_regular
 from ._typing import Array
@@ -40,21 +42,7 @@ class Reference:
         """(m, q) or (1, q)."""
         if self.fixed is not None:
             return np.full((1, len(contrasts)), self.fixed)
-        p, q, t0, t1, t2 = covariance.traces(contrasts, contrasts).T
-        return self.match(self.products, np.array([p * p, 2 * p * q, q * q]), [t0, 2 * t1, t2])
-
-    def match(self, products: Array, mean_squared: Array, spread: Array | list[Array]) -> Array:
-        """The ratio of two combinations of the products.
-
-        Where the reference leaves an estimate no variance beyond rounding, such as a pure
-        cluster effect does for a contrast within clusters, independent errors stand in.
-        """
-        denominator = products @ np.asarray(spread)
-        real = np.abs(denominator) > 1e-13 * self.mean_mass * spread[0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(
-                real, products @ mean_squared / denominator, mean_squared[0] / spread[0]
-            )
+        return match_traces(self.products, covariance.traces(contrasts, contrasts), self.mean_mass)
 
 
 def fit_reference(rule: str, moments: Moments) -> Reference:
@@ -66,8 +54,7 @@ def fit_reference(rule: str, moments: Moments) -> Reference:
         products = _unbiased_products(moments) if rule == "rv1" else _plug_in_products(moments)
     if products is None:
         return Reference("rv0", None, INDEPENDENT, 0)
-    largest = np.abs(products).max(axis=0)
-    products = products / np.where(largest > 0, largest, 1)
+    products /= np.abs(products).max(axis=0, initial=math.ulp(0))
     return Reference(rule, None, products.T, float(design.mass.sum() / design.n_clusters))
 
 
@@ -75,13 +62,14 @@ def _unbiased_products(moments: Moments) -> Array | None:
     """Appendix C's estimates. A negative one is raised to zero, or the d.f. could be negative."""
     system, sums = moments.residuals.fourth_system, moments.residuals.fourth_sums
     assert system is not None and sums is not None
-    if not (system.diagonal() > 0).all():
+    if not min(system.diagonal()) > 0:
         return None
-    scale = system.diagonal()[:, None] ** -0.5
-    left, values, right, failed = lapack.dgesvd(system * scale * scale.T)
-    if failed or not values[2] >= 1e-10 * values[0]:
+    scale = 1 / np.sqrt(system.diagonal())[:, None]
+    scaled = system * scale * scale.T
+    factor, _, solution, singular = lapack.dgesv(scaled, scale * sums)
+    if singular or not lapack.dgecon(factor, lapack.dlange("1", scaled))[0] >= 1e-10:
         return None
-    return np.maximum(scale * ((right.T / values) @ (left.T @ (scale * sums))), 0)
+    return np.maximum(scale * solution, 0)
 
 
 def _plug_in_products(moments: Moments) -> Array | None:
@@ -89,6 +77,6 @@ def _plug_in_products(moments: Moments) -> Array | None:
     powers = plain_powers(moments.design)
     if not is_regular(*powers):
         return None
-    sigma2, tau2 = solve_psi(powers, moments.residuals.totals(), regular=True)
+    sigma2, tau2 = invert_psi(powers, regular=True) @ moments.residuals.totals
     sigma2 = np.maximum(sigma2, 0)
     return np.array([sigma2 * sigma2, sigma2 * tau2, tau2 * tau2])

@@ -10,8 +10,9 @@ from ._analysis import Choice, infer
 from ._contrasts import Contrasts, read_contrasts, read_values
 from ._covariance import METHODS
 from ._exceptions import check_option, warn
-from ._inference import Estimates, Inference, Problem, explain
+from ._inference import Estimates, Inference, explain
 from ._inputs import Names
+from ._kernels.inference import Problem
 from ._moments import Moments
 from ._results.student import ALTERNATIVES
 from ._results.tests import Summary, TTestResult, WaldTestResult, t_test_result, wald_test_result
@@ -95,7 +96,7 @@ class Fitted(Tests):
 
     def r_squared(self) -> Array:
         """Within the absorbed effects; about zero where there is no intercept."""
-        squares, fit = self.moments.residuals.squares.sum(axis=0), self.moments.fit
+        squares, fit = self.moments.residuals.totals[0], self.moments.fit
         total = np.where(fit.total_squares > fit.noise, fit.total_squares, np.nan)
         return np.maximum(1 - squares / total, 0)
 

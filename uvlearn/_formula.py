@@ -13,8 +13,8 @@ import numpy as np
 
 from ._contrasts import list_names
 from ._exceptions import import_optional
+from ._inputs.containers import is_instance
 from ._inputs.data import warn_if_reordered
-from ._inputs.labels import is_instance
 from ._typing import Array
 
 

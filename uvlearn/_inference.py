@@ -1,5 +1,6 @@
 """From a covariance and a d.f. rule to standard errors, or to the reason why there are none."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,33 +8,18 @@ import numpy as np
 
 from ._contrasts import Contrasts, list_names
 from ._covariance import Covariance
-from ._covariance.base import loads_on
+from ._covariance.base import ONE_CLUSTER_REMEDY, loads_on
 from ._dof import RULES, Reference
+from ._kernels.inference import Problem, settle
 from ._typing import Array
 
 # Relative to the largest entry of the covariance, a variance below this is rounding.
 VARIANCE_NOISE = 1e-12
 
-
-class Problem:
-    """In order of gravity. Plain integers, because NumPy is slow to convert an IntEnum."""
-
-    NONE = 0
-    ONE_CLUSTER = 1  # the only one that leaves the test standing
-    NO_DOF = 2
-    NEGATIVE = 3
-    NOISE = 4
-    NO_ESTIMATOR = 5
-    PERFECT_FIT = 6
-    COLLINEAR = 7
-    ABSORBED = 8
-
-
 EXPLANATIONS = {
     Problem.ONE_CLUSTER: (
         "{label} is likely far too small for {names}: a single cluster determines it, and that "
-        'cluster\'s error is left out. Use cov_type="panel" with time=, or "uv1" if there are no '
-        "fixed effects."
+        f"cluster's error is left out. {ONE_CLUSTER_REMEDY}."
     ),
     Problem.NO_DOF: (
         'No test for {names}: the estimated degrees of freedom are not positive. Use dof="rv0".'
@@ -80,7 +66,7 @@ class Inference:
     def __init__(self, label: str, covariance: Covariance, reference: Reference, psd: bool) -> None:
         self.label, self.covariance, self.reference, self.psd = label, covariance, reference, psd
         self.fit, design = covariance.moments.fit, covariance.moments.design
-        squares = covariance.moments.residuals.squares.sum(axis=0)
+        squares = covariance.moments.residuals.totals[0]
         self.perfect = (squares <= self.fit.noise) & (design.residual_dof > 0)
         self.classical = squares / max(design.residual_dof, 1)
         size = np.abs(covariance.matrix).max(axis=(1, 2), initial=0)
@@ -108,7 +94,7 @@ class Inference:
         """Each contrast in Z coordinates, as a unit vector and a length."""
         vectors = weights @ self.fit.basis
         lengths = np.hypot.reduce(vectors, axis=1, initial=0)
-        return vectors / np.where(lengths > 0, lengths, 1)[:, None], lengths
+        return vectors / np.maximum(lengths, math.ulp(0))[:, None], lengths
 
     def design_problems(self, weights: Array, directions: Array, exists: Array) -> Array:
         """(q,): what is wrong with each contrast whatever the outcome."""
@@ -120,39 +106,18 @@ class Inference:
             problems[weights[:, self.fit.absorbed].any(axis=1)] = Problem.ABSORBED
         return problems
 
-    def with_outcome_problems(self, problems: Array, variances: Array) -> Array:
-        """(m, q): the gravest problem of each variance, for contrasts of unit length."""
-        floor = self.floor[:, None]
-        found = np.where(variances < -floor, Problem.NEGATIVE, (variances <= floor) * Problem.NOISE)
-        found[self.perfect] = Problem.PERFECT_FIT
-        return np.maximum(found, problems)
-
     def examine(self, contrasts: Contrasts) -> Estimates:
         directions, lengths = self.directions(contrasts.weights)
         exists = self.covariance.exists(directions)
-        problems = self.design_problems(contrasts.weights, directions, exists.diagonal())
-        usable = problems < Problem.NO_ESTIMATOR
+        flaws = self.design_problems(contrasts.weights, directions, exists.diagonal())
+        (usable,) = (flaws < Problem.NO_ESTIMATOR).nonzero()
         cov = directions @ self.matrix @ directions.T
-        cov = (cov + cov.transpose(0, 2, 1)) / 2
-        variances = cov.diagonal(axis1=1, axis2=2)
-        problems = self.with_outcome_problems(problems, variances)
-
-        df = np.full(variances.shape, np.nan)
-        if usable.any():
+        df = np.zeros(cov.shape[:2])
+        if len(usable):
             df[:, usable] = self.reference.degrees_of_freedom(self.covariance, directions[usable])
-        if problems.any() or not (exists.all() and (df > 0).all()):
-            void = (problems == Problem.NOISE) | (problems == Problem.PERFECT_FIT)
-            df[void | ~(df > 0)] = np.nan
-            problems[np.isnan(df) & (problems < Problem.NO_DOF)] = Problem.NO_DOF
-            variances = np.where(problems <= Problem.NO_DOF, variances, np.nan)
-            cov = np.where(void[:, :, None] | void[:, None], 0, cov)
-            cov[:, ~(exists & usable & usable[:, None])] = np.nan
-
-        scale = self.fit.unit[:, None] * lengths
-        stderr = np.sqrt(variances) * scale
-        with np.errstate(over="ignore"):
-            cov *= scale[:, :, None]
-            cov *= scale[:, None]
+        stderr, problems = settle(
+            cov, df, flaws, exists, lengths, self.fit.unit, self.floor, self.perfect
+        )
         estimate = self.fit.coef @ contrasts.weights.T
         return Estimates(contrasts.names, estimate, cov, stderr, df, problems)
 
@@ -162,7 +127,7 @@ class Inference:
 
 def explain(names: list[str], problems: Array, label: str = "", why_not: str = "") -> list[str]:
     """One sentence for each kind of problem in the (m, q) array."""
-    if not problems.any():
+    if not np.count_nonzero(problems):
         return []
     notes = []
     for problem in np.unique(problems[problems > 0])[::-1]:

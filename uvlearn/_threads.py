@@ -16,6 +16,7 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 import threadpoolctl
 
 from ._typing import Array
@@ -137,9 +138,10 @@ def map_slabs(
 
 
 def add_up(parts: Iterator[Sequence[Array]]) -> Sequence[Array]:
-    """Sum tuples of arrays into the first tuple, in order."""
+    """Sum tuples of arrays into the first, in order. As in the kernels, overflow is silent."""
     totals = next(parts)
     for part in parts:
-        for total, term in zip(totals, part, strict=True):
-            total += term
+        with np.errstate(all="ignore"):
+            for total, term in zip(totals, part, strict=True):
+                total += term
     return totals

@@ -8,7 +8,8 @@ from scipy.linalg import qr, solve_triangular
 from ._contrasts import Contrasts
 from ._covariance import Covariance
 from ._dof import Reference
-from ._inference import Inference, Problem
+from ._inference import Inference
+from ._kernels.inference import Problem, judge_variance, match_chi_square
 from ._typing import Array
 
 REDUNDANT = 1e-11
@@ -42,11 +43,10 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     gaps = (fit.coef @ weights.T - values[:, chosen]) / lengths[chosen] / fit.unit[:, None]
     gaps = solve_triangular(triangle, gaps.T, trans="T").T
     variances, axes = np.linalg.eigh(space.T @ inference.matrix @ space)
-    found = inference.with_outcome_problems(np.zeros(1, np.int8), variances[:, :1])
-    singular = (found[:, 0] == Problem.NOISE) & (count > 1)
-    live = found[:, 0] == Problem.NONE
+    found = np.vectorize(judge_variance)(variances[:, 0], inference.floor, inference.perfect)
+    singular, live = (found == Problem.NOISE) & (count > 1), found == Problem.NONE
     found[singular] = Problem.NONE
-    notes += inference.explain([", ".join(contrasts.names)], found)
+    notes += inference.explain([", ".join(contrasts.names)], found[:, None])
 
     wald = (np.einsum("ms,mst->mt", gaps, axes)[live] ** 2 / variances[live]).sum(axis=1)
     statistic[live] = wald / count
@@ -113,8 +113,8 @@ def _wishart_dof(
             weight * (a.trace() * b.trace() + (a * b).sum())
             for weight, a, b in ((0.5, p, p), (1, p, q), (0.5, q, q))
         ]
-        spread = np.array([t0.sum(), 2 * t1.sum(), t2.sum()])
-        return float(reference.match(products, np.array(terms), spread))
+        spread = t0.sum(), 2 * t1.sum(), t2.sum()
+        return match_chi_square(products, terms, spread, reference.mean_mass)
 
     products = reference.products
     return np.array([eta(row) for row in (products if len(products) == 1 else products[outcomes])])

@@ -14,6 +14,7 @@ from .._typing import Array
 FORM_NOISE = 1e-8
 LOADING_NOISE = 1e-7
 RUNNING_VALUES = 2**22
+ONE_CLUSTER_REMEDY = 'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
 
 AddClusters = Callable[[Traces, int, int], None]
 

@@ -14,7 +14,7 @@ from .._kernels.traces import Traces
 from .._moments import Design
 from .._packed import add_products, pack_outer, packed_size, unpack
 from .._typing import Array
-from .base import LOADING_NOISE, AddClusters, Covariance
+from .base import LOADING_NOISE, ONE_CLUSTER_REMEDY, AddClusters, Covariance
 from .solvers import MARGIN, BorderedSystem
 
 MAX_UNKNOWNS = packed_size(201)
@@ -34,7 +34,7 @@ def check_size(design: Design) -> None:
 class ClusterEffects(Covariance):
     why_not = (
         "it rests on only one or two clusters, whose own variances cannot be estimated. "
-        'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
+        + ONE_CLUSTER_REMEDY
     )
 
     def estimate(self) -> Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.between import common_traces
 from .._moments import Design
 from .._moments.sums import is_regular
 from .._typing import Array
@@ -15,11 +16,12 @@ def plain_powers(design: Design) -> Array:
     return np.array([design.free_rows.sum(), design.mass.sum(), design.mass @ design.mass])
 
 
-def solve_psi(powers: Array, rhs: Array, regular: bool) -> Array:
-    """Ψ⁻¹·rhs, or a solution with τ² = 0 where Ψ is singular."""
+def invert_psi(powers: Array, regular: bool) -> Array:
+    """Ψ⁻¹, or where Ψ is singular the generalised inverse that gives τ² = 0."""
     g0, g1, g2 = powers[:3].tolist()
-    second = (rhs[1] - g1 / g0 * rhs[0]) / (g2 - g1 * g1 / g0) if regular else 0 * rhs[1]
-    return np.array([(rhs[0] - g1 * second) / g0, second])
+    slope = g1 / g0
+    rest = 1 / (g2 - g1 * slope) if regular else 0
+    return np.array([[1 / g0 + slope * slope * rest, -slope * rest], [-slope * rest, rest]])
 
 
 class CommonEffects(Covariance):
@@ -33,23 +35,19 @@ class CommonEffects(Covariance):
         return self.moments.design.powers[:3], self.moments.design.identifies_tau
 
     def estimate(self) -> Array:
-        self._powers, self._regular = self.system()
+        powers, self._regular = self.system()
         between = self.moments.design.between
         if not self._regular and between.any():
-            ratio = self._powers[1] / self._powers[0]
+            ratio = powers[1] / powers[0]
             self.null_forms = np.diag(between - ratio)[None] / max(between.max(), ratio)
-        self._variances = solve_psi(self._powers, self.moments.residuals.totals(), self._regular)
+        self._inverse = invert_psi(powers, self._regular)
+        self._variances = self._inverse @ self.moments.residuals.totals
         sigma2, tau2 = self._variances[:, :, None]
         return (sigma2 + tau2 * between)[:, :, None] * np.eye(self.rank)
 
     def traces(self, left: Array, right: Array) -> Array:
-        # A = r₁I + r₂BB', so every trace is a combination of the tr Gʲ.
-        design, both = self.moments.design, left * right
-        rhs = np.array([both.sum(axis=1), both @ design.between])
-        r1, r2 = solve_psi(self._powers, rhs, self._regular)[:, :, None]
-        g = design.powers
-        squared = r1 * r1 * g[:3] + 2 * r1 * r2 * g[1:4] + r2 * r2 * g[2:]
-        return np.concatenate([r1 * g[:2] + r2 * g[1:3], squared], axis=1)
+        design = self.moments.design
+        return common_traces(left * right, design.between, self._inverse, design.powers)
 
     def components(self) -> dict[str, Any]:
         design = self.moments.design

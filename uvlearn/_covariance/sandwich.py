@@ -4,7 +4,7 @@ import numpy as np
 
 from .._kernels.systems import cluster_scores
 from .._typing import Array
-from .base import AddClusters, Covariance
+from .base import ONE_CLUSTER_REMEDY, AddClusters, Covariance
 
 
 class LiangZeger(Covariance):
@@ -55,7 +55,7 @@ class BellMcCaffrey(LiangZeger):
     exponent = 0.5
     why_not = (
         "a single cluster determines it, so no residual shows that cluster's error. "
-        'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
+        + ONE_CLUSTER_REMEDY
     )
 
 

@@ -12,7 +12,7 @@ from .._moments import SATURATION, Factors
 from .._packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .base import AddClusters, Covariance
+from .base import ONE_CLUSTER_REMEDY, AddClusters, Covariance
 from .solvers import MARGIN, BorderedSystem
 
 MAX_FEATURES = 200
@@ -43,7 +43,7 @@ def border_pairs(factors: Factors) -> Array:
 class Unrestricted(Covariance):
     why_not = (
         "it rests on only one or two clusters, whose own covariances cannot be estimated. "
-        'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
+        + ONE_CLUSTER_REMEDY
     )
 
     def estimate(self) -> Array:

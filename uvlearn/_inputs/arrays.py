@@ -8,7 +8,7 @@ from sklearn.utils import check_array
 
 from .._exceptions import BadRowsError
 from .._typing import Array
-from .labels import is_instance
+from .containers import aligned, is_instance
 
 MAX_COLUMNS = 5_000
 MAX_SPARSE_CELLS = 2**29
@@ -17,6 +17,16 @@ SMALLEST, LARGEST = 1e-100, 1e100
 
 
 def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
+    if is_instance(values, "pandas", "Series") and values.dtype == np.float64:
+        values = values.to_numpy()
+    # scikit-learn's checks would take a fifth of a small fit's time.
+    plain = type(values) is np.ndarray and values.dtype == np.float64
+    if not (plain and 1 + ensure_2d <= values.ndim <= 2):
+        values = _convert(values, name, ensure_2d)
+    return aligned(values)
+
+
+def _convert(values: Any, name: str, ensure_2d: bool) -> Array:
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     if sparse.issparse(values):
@@ -29,27 +39,21 @@ def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
                 "than as dummies, or pass a Dask array."
             )
         values = values.astype(np.float64).toarray()
-    if is_instance(values, "pandas", "Series") and values.dtype == np.float64:
-        values = values.to_numpy()
-    # scikit-learn's checks would take a fifth of a small fit's time.
-    plain = type(values) is np.ndarray and values.dtype == np.float64
-    if not (plain and 1 + ensure_2d <= values.ndim <= 2):
-        if len(getattr(values, "shape", ())) == 2 and values.shape[1] == 0:
-            return np.empty(values.shape)
-        try:
-            values = check_array(
-                values,
-                dtype=np.float64,
-                ensure_all_finite=False,
-                ensure_2d=ensure_2d,
-                ensure_min_samples=0,
-                input_name=name,
-            )
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            cause = _non_numeric_columns(values) or error
-            raise kind(f"{name} is not a usable array of numbers: {cause}") from error
-    return values if values.flags.aligned else values.copy()
+    if len(getattr(values, "shape", ())) == 2 and values.shape[1] == 0:
+        return np.empty(values.shape)
+    try:
+        return check_array(
+            values,
+            dtype=np.float64,
+            ensure_all_finite=False,
+            ensure_2d=ensure_2d,
+            ensure_min_samples=0,
+            input_name=name,
+        )
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        cause = _non_numeric_columns(values) or error
+        raise kind(f"{name} is not a usable array of numbers: {cause}") from error
 
 
 def _non_numeric_columns(values: Any) -> str:

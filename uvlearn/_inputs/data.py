@@ -7,7 +7,7 @@ from typing import Any
 from .._exceptions import warn
 from .arrays import as_outcomes, column_names
 from .block import Source, make_block
-from .labels import is_instance, is_lazy
+from .containers import is_instance, is_lazy
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from .._exceptions import BadRowsError
 from .._kernels.labels import flag_missing, hash_objects, hash_rows, mark_present
 from .._typing import Array
+from .containers import aligned, is_instance
 
 
 @dataclass(frozen=True)
@@ -73,17 +74,6 @@ def locate(labels: Array, among: Array) -> Array:
             "Make the data deterministic, or persist them first."
         )
     return np.argsort(known)[wanted]
-
-
-def is_instance(value: object, library: str, *classes: str) -> bool:
-    """isinstance for an optional library, without importing it."""
-    module = None if type(value) is np.ndarray else sys.modules.get(library)
-    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
-
-
-def is_lazy(value: object) -> bool:
-    """Whether this is a Dask collection."""
-    return hasattr(type(value), "__dask_graph__")
 
 
 def _missing(name: str, count: Any) -> BadRowsError:
@@ -188,7 +178,7 @@ def _small_integers(column: Array) -> Labels | None:
     """The usual case needs only a table, and labels 0..C−1 not even a copy."""
     if column.dtype.kind not in "iub":
         return None
-    keys = np.require(column, np.int64, ["C", "A"])
+    keys = aligned(np.ascontiguousarray(column, np.int64))
     present = np.zeros(len(keys) + 4096, bool)
     if not mark_present(keys, present.view(np.uint8)):
         return None
@@ -204,7 +194,7 @@ def _distinct(column: Array, name: str) -> tuple[Array, Array]:
     if dtype.kind in "iufMmSU" and dtype.itemsize and len(column):
         word = next(size for size in (8, 4, 1) if dtype.itemsize % size == 0)
         keys = np.ascontiguousarray(column).view(f"u{word}").reshape(len(column), -1)
-        codes, first = hash_rows(np.require(keys, requirements="A"))
+        codes, first = hash_rows(aligned(keys))
         return codes, column[first]
     labels = column.tolist()
     try:
@@ -216,7 +206,7 @@ def _distinct(column: Array, name: str) -> tuple[Array, Array]:
 
 def _tidy(codes: Array, values: Array, name: str) -> Labels:
     """Refuse missing labels (code −1 included), drop unused ones, and sort the rest."""
-    codes = np.require(codes, np.int64, ["C", "A"])
+    codes = aligned(np.ascontiguousarray(codes, np.int64))
     used = np.zeros(len(values), bool)
     complete = mark_present(codes, used.view(np.uint8))
     missing = flag_missing(values.tolist()) if values.dtype == object else values != values

@@ -13,7 +13,7 @@ from .._exceptions import BadRowsError
 from .._typing import Array
 from .arrays import as_matrix, check_columns, check_values
 from .block import Block, Sums, check_length, make_block
-from .labels import is_instance, is_lazy
+from .containers import aligned, is_instance, is_lazy
 
 FAN_IN = 8
 
@@ -96,9 +96,9 @@ class _Failure:
 
 
 def _aligned(value: Any) -> Any:
-    """An array that came over the network may start at any byte, which the kernels do not allow."""
+    """The same, with every array that came over the network fit for the kernels."""
     if isinstance(value, np.ndarray):
-        return value if value.flags.aligned else value.copy()
+        return aligned(value)
     if isinstance(value, tuple):
         return tuple(map(_aligned, value))
     if isinstance(value, partial):

@@ -1,76 +1,15 @@
-"""Per-cluster algebra on the design: the cluster sums z_c, and H_c = Z_c'Z_c as a factor."""
+"""Each cluster's H_c = Z_c'Z_c as a factor with orthogonal rows."""
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport copysign, fabs, sqrt
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from .simd cimport ADD, OVERWRITE, Vector, padded, size, vector
+from .simd cimport OVERWRITE, padded, size, vector
 
 import numpy as np
 
 from .simd import aligned_zeros
-
-cdef enum:
-    TILE = 64
-
-
-def transform_sums(double[:, ::1] table, const double[:, ::1] basis, size rank):
-    """Replace each row s of the table by s·basis, and return the Gram matrix of the new rows."""
-    cdef size count, start = 0, ld = table.shape[1]
-    cdef double[:, ::1] tile = aligned_zeros(TILE, ld)
-    gram_array = aligned_zeros(ld, ld)
-    cdef double[:, ::1] gram = gram_array
-    cdef const Vector* simd = vector()
-    with nogil:
-        while start < table.shape[0]:
-            count = min(TILE, table.shape[0] - start)
-            simd.multiply(count, basis.shape[0], ld, &table[start, 0], ld, 1, &basis[0, 0], ld,
-                          &tile[0, 0], ld, OVERWRITE)
-            simd.multiply(rank, count, ld, &tile[0, 0], 1, ld, &tile[0, 0], ld, &gram[0, 0], ld,
-                          ADD)
-            memcpy(&table[start, 0], &tile[0, 0], count * ld * sizeof(double))
-            start += count
-    return gram_array[:rank, :rank]
-
-
-def describe_clusters(double[:, ::1] table, const double[::1] mass, const double[::1] between):
-    """Write n_c, G_cc and (G²)_cc after each z_c, and sum powers of n_c over light clusters.
-
-    A cluster is heavy if z_c'z_c > n_c/2. Returns their flags, and for j = 0..4 the light
-    clusters' Σ n_cʲ and, up to j = 3, Σ n_cʲ z_c z_c'.
-    """
-    cdef size k = between.shape[0], width = padded(k), last = table.shape[1] - 1
-    cdef size c, a, j, count, start = 0
-    heavy_array, totals_array = np.zeros(table.shape[0], np.bool_), np.zeros(5)
-    grams_array = aligned_zeros(width, 4, width)
-    cdef uint8_t[::1] heavy = heavy_array.view(np.uint8)
-    cdef double[::1] totals = totals_array
-    cdef double[:, :, ::1] grams = grams_array, tile = aligned_zeros(TILE, 4, width)
-    cdef double n, zz, ztz, power
-    with nogil:
-        while start < table.shape[0]:
-            count = min(TILE, table.shape[0] - start)
-            for c in range(start, start + count):
-                n, zz, ztz = mass[c], 0, 0
-                for a in range(k):
-                    zz += table[c, a] * table[c, a]
-                    ztz += table[c, a] * table[c, a] * between[a]
-                table[c, last - 2] = n
-                table[c, last - 1] = n - zz
-                table[c, last] = (n - zz) * (n - zz) + (ztz - zz * zz)
-                heavy[c] = 2 * zz > n
-                power = not heavy[c]
-                for j in range(4):
-                    totals[j] += power
-                    for a in range(k):
-                        tile[c - start, j, a] = power * table[c, a]
-                    power *= n
-                totals[4] += power
-            vector().multiply(k, count, 4 * width, &tile[0, 0, 0], 1, 4 * width, &tile[0, 0, 0],
-                              4 * width, &grams[0, 0, 0], 4 * width, ADD)
-            start += count
-    return heavy_array, totals_array, grams_array[:k, :, :k].transpose(1, 0, 2)
 
 
 cdef void reflect(double[:, ::1] matrix, size first, size end, size left, size right,

@@ -43,7 +43,7 @@ py.extension_module(
 )
 py.install_sources('__init__.py', 'simd.pyi', subdir: 'uvlearn/_kernels')
 
-foreach name : ['labels', 'rows', 'factors', 'systems', 'traces']
+foreach name : ['labels', 'rows', 'between', 'factors', 'systems', 'traces', 'inference']
   py.extension_module(
     name,
     name + '.pyx',

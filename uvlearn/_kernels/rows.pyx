@@ -125,6 +125,26 @@ cdef inline void prefetch_row(const double* row, size length) noexcept nogil:
         prefetch(row + j * PADDING)
 
 
+def sample_medians(const double[:, :] X, const double[:, :] Y, const int64_t[::1] rows,
+                   double smallest, double largest, double[::1] medians):
+    """The median of each column of [X, Y] in a few rows. False if a column's size is in doubt."""
+    cdef size i, j, place, p = X.shape[1], count = min(rows.shape[0], TILE)
+    cdef double value, extent
+    cdef double ordered[TILE]
+    cdef bint sound = True
+    for j in range(medians.shape[0] if count else 0):
+        for i in range(count):
+            value, place = X[rows[i], j] if j < p else Y[rows[i], j - p], i
+            while place and ordered[place - 1] > value:
+                ordered[place] = ordered[place - 1]
+                place -= 1
+            ordered[place] = value
+            sound &= -largest < value < largest
+        medians[j], extent = ordered[count // 2], max(-ordered[0], ordered[count - 1])
+        sound &= not 0 < extent <= smallest
+    return sound
+
+
 def add_level_means(Reader reader, size start, size stop, double[:, ::1] means,
                     int64_t[::1] owner):
     """Update each level's [Σw, mean of X, mean of Y], and note the cluster that holds it.

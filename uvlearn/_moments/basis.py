@@ -105,6 +105,11 @@ def _data_noise(combination: Array, transform: Array, norms: Array) -> Array:
     return DATA_NOISE * (norms[: len(transform)] @ np.abs(transform @ combination))
 
 
+def _inflation(matrix: Array, lengths: Array) -> float:
+    """The largest variance inflation factor."""
+    return ((matrix.T * lengths) ** 2).sum(axis=0).max()
+
+
 def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step | None:
     """The quick way, if no column is in any doubt."""
     matrix, (columns,) = np.zeros(gram.shape), kept.nonzero()
@@ -115,8 +120,7 @@ def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step
     if failed:
         return None
     matrix[block] = lapack.dtrtri(factor)[0]
-    scaled = matrix * np.sqrt(gram.diagonal())[:, None]
-    inflation = np.einsum("ij,ij->i", scaled, scaled).max()
+    inflation = _inflation(matrix, np.sqrt(gram.diagonal()))
     if not (inflation < 1e10 and _data_noise(matrix, transform, norms).max() < 1):
         return None
     return _Step(matrix, kept, kept, inflation)
@@ -139,5 +143,5 @@ def _sweep(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step:
             continue
         resolved[j] = square > 100 * rounding
         matrix[: j + 1, j] = column / np.sqrt(square if resolved[j] else square + rounding)
-    inflation = ((matrix * lengths[:, None]) ** 2).sum(axis=1).max()
-    return _Step(matrix, kept, resolved, inflation if (resolved == kept).all() else np.inf)
+    inflation = _inflation(matrix, lengths) if (resolved == kept).all() else np.inf
+    return _Step(matrix, kept, resolved, inflation)

@@ -1,8 +1,9 @@
 """The cluster sums in Z coordinates, and the powers of G = B'MB = diag(n_c) − [z_c'z_d]."""
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .._kernels.factors import describe_clusters, transform_sums
+from .._kernels.between import describe_clusters, power_traces, transform_sums
 from .._kernels.simd import aligned_zeros
 from .._typing import Array
 
@@ -16,11 +17,13 @@ def diagonalise_between(table: Array, matrix: Array) -> tuple[Array, Array]:
         layout[: len(by), :rank] = by
         return transform_sums(table, layout, rank)
 
-    _, rotation = np.linalg.eigh(transform(matrix))
+    _, rotation, failed = lapack.dsyevd(transform(matrix)) if rank else (None, np.eye(0), False)
+    if failed:
+        raise np.linalg.LinAlgError("The eigenvalues of the cluster sums did not converge.")
     return rotation, transform(rotation).diagonal().copy()
 
 
-def trace_powers(table: Array, mass: Array, between: Array) -> Array:
+def trace_powers(table: Array, mass: Array, between: Array) -> tuple[float, ...]:
     """tr Gʲ for j = 1..4. Also completes the table with n_c, G_cc and (G²)_cc.
 
     G = D − UΣU' is diagonal plus low rank. For a cluster that the regressors mostly explain,
@@ -31,18 +34,9 @@ def trace_powers(table: Array, mass: Array, between: Array) -> Array:
     z, rank = table[heavy, : len(between)], len(between)
     count = len(z)
     # With M_j = Σ U'DʲU, where U'DʲU is Σ n_cʲ z_c z_c' beside an identity or zero block.
-    m = np.zeros((6, count + rank, count + rank))
-    m[:4, count:, count:] = light
+    m = np.zeros((4, count + rank, count + rank))
+    m[:, count:, count:] = light
     if count:
-        m[:4, :count, count:] = z @ light
+        m[:, :count, count:] = z @ light
         m[0, :count, :count], m[0, count:, :count] = z @ z.T - np.diag(mass[heavy]), z.T
-    square, one = 4, 5
-    m[square], m[one] = m[0] @ m[0], np.eye(count + rank)
-    tr = (m.reshape(6, -1) @ m.transpose(0, 2, 1).reshape(6, -1).T).tolist()  # tr M_i M_j
-    low_rank = [
-        -tr[0][one],
-        tr[0][0] - 2 * tr[1][one],
-        3 * (tr[1][0] - tr[2][one]) - tr[square][0],
-        4 * (tr[2][0] - tr[3][one] - tr[1][square]) + 2 * tr[1][1] + tr[square][square],
-    ]
-    return diagonal[1:] + low_rank
+    return power_traces(diagonal, m, m[0] @ m[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._inputs import Block, unite
 from .._inputs.arrays import LARGEST, SMALLEST
-from .._kernels.rows import Reader, add_gram
+from .._kernels.rows import Reader, add_gram, sample_medians
 from .._kernels.simd import aligned_zeros, padded
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
@@ -115,12 +115,11 @@ def read_gram(block: Block, view: View) -> GramSums:
         return totals
 
     slab_cost = 4 * (n_clusters * padded(design + 3) + 2 * design * width)
-    with np.errstate(all="ignore"):
-        gram, squares, sums, counts = add_up(
-            map_slabs(read, len(block.X), readers.row_cost, block.n_threads, slab_cost)
-        )
+    gram, squares, sums, counts = add_up(
+        map_slabs(read, len(block.X), readers.row_cost, block.n_threads, slab_cost)
+    )
     gram, squares = gram[:, : design + outcomes], squares[design : design + outcomes]
-    if not max(squares.max(), gram.diagonal().max()) < LARGEST**2 or np.isnan(gram).any():
+    if not np.abs(gram).max(initial=squares.max()) < LARGEST**2:
         block.check_values()
         if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
             raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")
@@ -139,10 +138,7 @@ def read_first_gram(block: Block, centred: bool, effects: Effects | None) -> Gra
     count = len(block.X) if live is None else len(live)
     rows = np.arange(0, count, count // SAMPLE_ROWS + 1)
     rows = rows if live is None else live[rows]
-    sample = np.concatenate([np.zeros((len(rows), 1)), block.X[rows], block.Y[rows]], axis=1)
-    sample.sort(axis=0)
-    sizes = np.abs(sample).max(axis=0, initial=0)
-    if ((sizes > 0) & (sizes <= SMALLEST)).any() or not sizes.max() < LARGEST:
+    shift = np.zeros(1 + block.X.shape[1] + block.Y.shape[1])
+    if not sample_medians(block.X, block.Y, rows, SMALLEST, LARGEST, shift[1:]):
         block.check_values()
-    shift = sample[len(rows) // 2] if centred and count else np.zeros(len(sizes))
-    return read_gram(block, View(shift, effects))
+    return read_gram(block, View(shift if centred else 0 * shift, effects))

@@ -99,11 +99,7 @@ def summarise_residuals(sums: ResidualSums, quartic: Array, wants_fourth: bool) 
         return Residuals(squares, totals, None, None)
     # The paper's ε̃_i is ι_i times its cluster's total.
     shared = totals**2
-    observed = [
-        fourth,
-        np.einsum("cm,cm->m", shared, weighted_squares),
-        np.einsum("cm,cm,c->m", shared, shared, quartic),
-    ]
+    observed = [fourth, (shared * weighted_squares).sum(axis=0), quartic @ shared**2]
     m10, m21, m11, m22, m12, m23 = range(6)
     p = products
     system = [

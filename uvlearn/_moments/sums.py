@@ -86,9 +86,10 @@ class Residuals:
     fourth_system: Array | None  # (3, 3)
     fourth_sums: Array | None  # (3, m)
 
+    @cached_property
     def totals(self) -> Array:
         """(2, m): e'e and Σ(ι'e_c)²."""
-        return np.array([self.squares.sum(axis=0), np.einsum("cm,cm->m", self.sums, self.sums)])
+        return np.array([self.squares.sum(axis=0), (self.sums**2).sum(axis=0)])
 
 
 @dataclass(frozen=True)

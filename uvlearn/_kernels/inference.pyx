@@ -1,0 +1,100 @@
+"""From an estimate and its traces to a test's d.f. and standard error, for every outcome."""
+
+from libc.math cimport NAN, fabs, sqrt
+from libc.stdint cimport int8_t, uint8_t
+
+from .simd cimport size
+
+from types import SimpleNamespace
+
+import numpy as np
+
+# In order of gravity. ONE_CLUSTER is the only problem that leaves the test standing.
+cdef enum:
+    NONE, ONE_CLUSTER, NO_DOF, NEGATIVE, NOISE, NO_ESTIMATOR, PERFECT_FIT, COLLINEAR, ABSORBED
+
+# Plain integers, because NumPy is slow to convert an IntEnum.
+Problem = SimpleNamespace(
+    NONE=NONE, ONE_CLUSTER=ONE_CLUSTER, NO_DOF=NO_DOF, NEGATIVE=NEGATIVE, NOISE=NOISE,
+    NO_ESTIMATOR=NO_ESTIMATOR, PERFECT_FIT=PERFECT_FIT, COLLINEAR=COLLINEAR, ABSORBED=ABSORBED,
+)
+
+
+cpdef double match_chi_square(
+    (double, double, double) products, (double, double, double) mean_squared,
+    (double, double, double) spread, double mean_mass,
+) noexcept nogil:
+    """The ratio of two combinations of the products (σ⁴, σ²τ², τ⁴).
+
+    Where the reference leaves an estimate no variance beyond rounding, such as a pure cluster
+    effect does for a contrast within clusters, independent errors stand in.
+    """
+    cdef double denominator = dot(products, spread)
+    if fabs(denominator) > 1e-13 * mean_mass * spread[0]:
+        return dot(products, mean_squared) / denominator
+    return mean_squared[0] / spread[0]
+
+
+cdef inline double dot((double, double, double) a, (double, double, double) b) noexcept nogil:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def match_traces(const double[:, :] products, const double[:, :] traces, double mean_mass):
+    """The d.f. for each row of products and each row (p, q, T₀, T₁, T₂) of traces."""
+    df_array = np.empty((products.shape[0], traces.shape[0]))
+    cdef double[:, ::1] df = df_array
+    cdef size o, s
+    cdef double p, q
+    with nogil:
+        for o in range(df.shape[0]):
+            for s in range(df.shape[1]):
+                p, q = traces[s, 0], traces[s, 1]
+                df[o, s] = match_chi_square(
+                    (products[o, 0], products[o, 1], products[o, 2]), (p * p, 2 * p * q, q * q),
+                    (traces[s, 2], 2 * traces[s, 3], traces[s, 4]), mean_mass)
+    return df_array
+
+
+cpdef int8_t judge_variance(double variance, double floor, bint perfect) noexcept nogil:
+    """The problem of a variance for a contrast of unit length, where `floor` is rounding."""
+    if perfect:
+        return PERFECT_FIT
+    if variance < -floor:
+        return NEGATIVE
+    return NOISE if variance <= floor else NONE
+
+
+cdef inline bint vanishes(int8_t problem) noexcept nogil:
+    return problem == NOISE or problem == PERFECT_FIT
+
+
+def settle(double[:, :, ::1] cov, double[:, ::1] df, const int8_t[:] flaws,
+           const uint8_t[:, :] exists, const double[:] lengths, const double[:] unit,
+           const double[:] floor, const uint8_t[:] perfect):
+    """Each outcome's standard errors and gravest problems, given the `flaws` of the design.
+
+    `cov` comes for contrasts of unit length and leaves in the data's units. What cannot be
+    trusted in it or in `df` becomes NaN.
+    """
+    cdef size o, s, t, m = df.shape[0], q = df.shape[1]
+    stderr_array, problems_array = np.empty((m, q)), np.empty((m, q), np.int8)
+    cdef double[:, ::1] stderr = stderr_array
+    cdef int8_t[:, ::1] problems = problems_array
+    cdef int8_t problem
+    cdef double scale, value
+    with nogil:
+        for o in range(m):
+            for s in range(q):
+                problem = max(flaws[s], judge_variance(cov[o, s, s], floor[o], perfect[o]))
+                if vanishes(problem) or not df[o, s] > 0:
+                    df[o, s], problem = NAN, max(problem, <int8_t>NO_DOF)
+                problems[o, s], scale = problem, unit[o] * lengths[s]
+                stderr[o, s] = sqrt(cov[o, s, s]) * scale if problem <= NO_DOF else NAN
+                for t in range(s + 1):
+                    value = (cov[o, s, t] + cov[o, t, s]) / 2 * scale * (unit[o] * lengths[t])
+                    if vanishes(problem) or vanishes(problems[o, t]):
+                        value = 0
+                    if not exists[s, t] or max(flaws[s], flaws[t]) >= NO_ESTIMATOR:
+                        value = NAN
+                    cov[o, s, t] = cov[o, t, s] = value
+    return stderr_array, problems_array
