@@ -67,7 +67,7 @@ def read_moments(
     first = first_read(data, fit_intercept)
     choice = choice.resolve(first.design, data.has_time)
     if data.has_groups:
-        METHODS[choice.cov_type].check_design(first.design)
+        METHODS[choice.cov_type].check_read(first)
     return finish_moments(data, first, [choice], extra), choice
 
 

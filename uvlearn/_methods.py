@@ -9,8 +9,7 @@ from ._covariance import METHODS
 from ._dof import RULES
 from ._inference import Inference
 from ._inputs import Data
-from ._moments import Fit, Need, first_read
-from ._moments.panel import check_panel
+from ._moments import Fit, first_read
 
 PAPER_NAMES = {"STATA": Choice("cr1", "clusters"), "LZIK": Choice("cr2", "ik")}
 PAPER_METHODS = (*PAPER_NAMES, *(f"UV{kind}(RV{rule})" for kind in "123" for rule in "01"))
@@ -54,12 +53,8 @@ def run_methods(
     first = first_read(data, fit_intercept)
     results: dict[str, Inference | str] = {}
     for label, choice in choices.items():
-        method = METHODS[choice.cov_type]
         try:
-            method.check_features(len(data.names.features))
-            method.check_design(first.design)
-            if Need.PANEL in method.needs and first.waves is not None:
-                check_panel(len(first.waves), first.design.rank, first.straddles)
+            METHODS[choice.cov_type].check_read(first)
         except ValueError as refusal:
             results[label] = str(refusal)
     able = {label: choice for label, choice in choices.items() if label not in results}

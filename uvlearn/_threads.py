@@ -29,7 +29,12 @@ PARALLEL_COST = 1e6
 SLAB_COST = 4e6
 PIECE_COST = 5e7
 
-_worker = threading.local()
+
+class _Worker(threading.local):
+    cancelled: threading.Event | None = None
+
+
+_worker = _Worker()
 _blas_lock = threading.Lock()
 
 
@@ -38,8 +43,14 @@ def available_threads(n_threads: int | None) -> int:
     if n_threads is not None:
         return int(n_threads)
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    cores = int(joblib.cpu_count())
+    cores = _cores(os.getpid())
     return min(cores, int(limit)) if limit.isdigit() and int(limit) > 0 else cores
+
+
+@cache
+def _cores(process: int) -> int:
+    """Counted once in each process, as joblib reads files to find a container's share."""
+    return int(joblib.cpu_count())
 
 
 @cache
@@ -74,7 +85,7 @@ def pieces(span: Span, item_cost: float) -> Iterator[Span]:
     """Cut a span into short steps, between which an interrupt takes effect."""
     start, stop = span
     step = max(1, int(PIECE_COST / max(item_cost, 1)))
-    cancelled = getattr(_worker, "cancelled", None)
+    cancelled = _worker.cancelled
     for first in range(start, stop, step):
         if cancelled is not None and cancelled.is_set():
             raise CancelledError

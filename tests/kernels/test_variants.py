@@ -30,6 +30,21 @@ def test_against_the_definition(columns, order):
             np.testing.assert_allclose(result.df.ravel(), df[0], rtol=1e-9)
 
 
+@pytest.mark.parametrize("deleted", [[], [70], range(72, 80)])
+@pytest.mark.parametrize("absorb", [False, True])
+def test_column_major_input_gives_the_same_bits(deleted, absorb):
+    """Whole squares of consecutive rows are transposed, and the rest is read one by one."""
+    data = make([30, 41, 29, 52, 35], 0, 19, weighted=True)
+    data["y"] = data["y"][:, None] + np.random.default_rng(1).normal(size=(187, 9))
+    data["sample_weight"][list(deleted)] = 0
+    data["absorb"] = data["groups"] if absorb else None
+    by_column = {**data, "X": np.asfortranarray(data["X"]), "y": np.asfortranarray(data["y"])}
+    found, expected = (fit_quietly(given, cov_type="cr1") for given in (by_column, data))
+    assert np.isfinite(expected.cov_).all()
+    np.testing.assert_array_equal(found.coef_, expected.coef_)
+    np.testing.assert_array_equal(found.cov_, expected.cov_)
+
+
 @pytest.mark.parametrize("cov_type", ["uv3", "panel"])
 def test_refined_passes(cov_type):
     """A near copy of a column forces the passes in twice the working precision."""

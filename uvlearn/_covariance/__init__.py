@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._moments import Design, Moments, Need
+from .._moments import Design, FirstRead, Moments, Need
+from .._moments.panel import check_panel
 from . import cluster_effects, common_effects, linear, sandwich, unrestricted
 from .base import Covariance
 
@@ -20,6 +21,13 @@ class Method:
     # Each refuses a problem that is too large, as early as its size is known.
     check_features: Callable[[int], None] = lambda n_features: None
     check_design: Callable[[Design], None] = lambda design: None
+
+    def check_read(self, first: FirstRead) -> None:
+        """Refuse all that the first read shows to be out of reach."""
+        self.check_features(len(first.fit.kept) - 1)
+        self.check_design(first.design)
+        if Need.PANEL in self.needs and first.waves is not None:
+            check_panel(len(first.waves), first.design.rank, first.straddles)
 
 
 _COMMON = "Assumes one error variance and one within-cluster correlation, shared by all clusters."

@@ -86,8 +86,6 @@ def as_matrix(X: Any, name: str = "X") -> Array:
 
 def as_outcomes(y: Any) -> Array:
     """y with shape (n,) or (n, m)."""
-    if y is None:
-        raise ValueError("A fit requires y to be passed, but the target y is None.")
     y = _as_floats(y, "y", ensure_2d=False)
     if y.ndim == 0 or 0 in y.shape[1:]:
         raise ValueError(f"y must have one or more columns; got shape {y.shape}.")

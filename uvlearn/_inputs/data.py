@@ -49,6 +49,8 @@ def read_data(
     n_threads: int | None = None,
 ) -> Data:
     """Validate everything that can be validated without a pass over X."""
+    if y is None:
+        raise ValueError("A fit requires y to be passed, but the target y is None.")
     if n_threads is not None and (
         isinstance(n_threads, bool) or not isinstance(n_threads, Integral) or n_threads < 1
     ):

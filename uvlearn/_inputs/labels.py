@@ -153,10 +153,8 @@ def _from_polars(series: Any, name: str) -> Array | tuple[Array, Array]:
     if series.dtype == polars.Enum:
         return series.to_physical().to_numpy(), _objects(series.dtype.categories.to_list())
     if series.dtype == polars.Categorical:  # its categories are shared with other columns
-        physical = encode(series.to_physical().to_numpy(), name)
-        rows = np.empty(len(physical.values), np.int64)
-        rows[physical.codes] = np.arange(len(series))
-        return physical.codes, _objects(series.gather(rows).to_list())
+        codes, first = hash_rows(np.asarray(series.to_physical(), np.uint32)[:, None])
+        return codes, _objects(series.gather(first).to_list())
     if series.dtype == polars.Struct:
         return _objects(series.struct.unnest().rows())
     wide = "128" in str(series.dtype)

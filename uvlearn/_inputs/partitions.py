@@ -56,11 +56,8 @@ class Partitions:
     def __init__(self, X: Any, others: dict[str, Any], n_threads: int | None) -> None:
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions; got {X.ndim}.")
-        y = others["y"]
-        if y is None:
-            raise ValueError("A fit requires y to be passed, but the target y is None.")
         self.n_features = _trailing_shape(X)[0]
-        self.outcome_shape = _trailing_shape(y)
+        self.outcome_shape = _trailing_shape(others["y"])
         check_columns("X", self.n_features)
         given = {"X": X, **{name: value for name, value in others.items() if value is not None}}
         for name, value in given.items():

@@ -34,6 +34,21 @@ INLINE vec lane_sums(const vec *v) {
     return half_sums(half_sums(pair_sums(v[0], v[1]), pair_sums(v[2], v[3])),
                      half_sums(pair_sums(v[4], v[5]), pair_sums(v[6], v[7])));
 }
+INLINE void transpose(vec *v) {
+    vec w[8], x[8];
+    UNROLLED for (int i = 0; i < 4; i++) {
+        w[i] = _mm512_unpacklo_pd(v[2 * i], v[2 * i + 1]);
+        w[i + 4] = _mm512_unpackhi_pd(v[2 * i], v[2 * i + 1]);
+    }
+    UNROLLED for (int i = 0; i < 4; i++) {
+        x[i] = _mm512_shuffle_f64x2(w[2 * i], w[2 * i + 1], 0x88);
+        x[i + 4] = _mm512_shuffle_f64x2(w[2 * i], w[2 * i + 1], 0xDD);
+    }
+    UNROLLED for (int i = 0; i < 4; i++) {
+        v[i] = _mm512_shuffle_f64x2(x[2 * i], x[2 * i + 1], 0x88);
+        v[i + 4] = _mm512_shuffle_f64x2(x[2 * i], x[2 * i + 1], 0xDD);
+    }
+}
 
 #elif defined(__AVX2__) && defined(__FMA__)
 #include <immintrin.h>
@@ -52,6 +67,14 @@ INLINE vec lane_sums(const vec *v) {
     vec low = _mm256_hadd_pd(v[0], v[1]), high = _mm256_hadd_pd(v[2], v[3]);
     return _mm256_permute2f128_pd(low, high, 0x20) + _mm256_permute2f128_pd(low, high, 0x31);
 }
+INLINE void transpose(vec *v) {
+    vec w[4] = {_mm256_unpacklo_pd(v[0], v[1]), _mm256_unpackhi_pd(v[0], v[1]),
+                _mm256_unpacklo_pd(v[2], v[3]), _mm256_unpackhi_pd(v[2], v[3])};
+    UNROLLED for (int i = 0; i < 2; i++) {
+        v[i] = _mm256_permute2f128_pd(w[i], w[i + 2], 0x20);
+        v[i + 2] = _mm256_permute2f128_pd(w[i], w[i + 2], 0x31);
+    }
+}
 
 #else
 #define BLOCK_VECTORS 3
@@ -60,11 +83,16 @@ INLINE vec lane_sums(const vec *v) {
 typedef double vec __attribute__((vector_size(16)));
 INLINE vec splat(double x) { return (vec){x, x}; }
 INLINE vec lane_sums(const vec *v) { return (vec){v[0][0] + v[0][1], v[1][0] + v[1][1]}; }
+INLINE void transpose(vec *v) {
+    vec first = {v[0][0], v[1][0]}, second = {v[0][1], v[1][1]};
+    v[0] = first, v[1] = second;
+}
 #else
 #define LANES 1
 typedef double vec;
 INLINE vec splat(double x) { return x; }
 INLINE vec lane_sums(const vec *v) { return v[0]; }
+INLINE void transpose(vec *v) { (void)v; }
 #endif
 INLINE vec fmadd(vec a, vec b, vec c) { return a * b + c; }
 /* A partial vector holds a single value here. */

@@ -1,6 +1,7 @@
 """The passes over the rows, a tile at a time, in any row order.
 
 A tile's columns are [ι, X, Y], centred and scaled by ι = √w. The first 1 + p are the design.
+Code that runs for each tile takes memoryviews as arguments: assigning one is an atomic operation.
 """
 
 cimport cython
@@ -37,7 +38,9 @@ cdef class Reader:
     cdef double[:, ::1] raw, tile
     cdef const Vector* simd
     cdef size design, outcomes, width, capacity, count
-    cdef bint weighted, absorbed, refined
+    cdef const double* next_rows
+    cdef size next_bytes
+    cdef bint weighted, absorbed, refined, consecutive
     cdef int64_t index[TILE]
     cdef int64_t cluster[TILE]
     cdef int64_t level[TILE]
@@ -61,26 +64,28 @@ cdef class Reader:
     cdef size select(self, size start, size stop) noexcept nogil:
         """Choose the next tile's rows, and return the row after them."""
         cdef size row, count = 0, end = min(start + self.capacity, stop)
-        cdef const int64_t[::1] clusters = self.clusters
-        if not self.weighted:  # only a zero weight deletes a row
-            self.count = end - start
-            memcpy(self.cluster, &clusters[start], self.count * sizeof(int64_t))
-            for row in range(end - start):
+        cdef const int64_t* clusters = &self.clusters[0]
+        if self.weighted:  # only a zero weight deletes a row
+            for row in range(start, end):
+                self.index[count], self.cluster[count] = row, clusters[row]
+                count += clusters[row] >= 0
+        else:
+            count = end - start
+            memcpy(self.cluster, &clusters[start], count * sizeof(int64_t))
+            for row in range(count):
                 self.index[row] = start + row
-            return end
-        for row in range(start, end):
-            self.index[count], self.cluster[count] = row, clusters[row]
-            count += clusters[row] >= 0
-        self.count = count
+        self.count, self.consecutive = count, count == end - start
+        if end < stop and self.X.shape[1] and self.X.strides[1] == sizeof(double):
+            self.next_rows, self.next_bytes = &self.X[end, 0], self.capacity * self.X.strides[0]
         return end
 
     cdef void gather(self, const double[:, :] data, size column) noexcept nogil:
         if data.shape[1]:
             self.simd.gather(
                 self.count, data.shape[1], &data[0, 0], data.strides[0] // <size>sizeof(double),
-                data.strides[1] // <size>sizeof(double), self.index, &self.center[0, column],
-                self.center.shape[1] if self.absorbed else 0, self.level, self.iota,
-                &self.raw[0, column], self.width)
+                data.strides[1] // <size>sizeof(double), self.index, self.consecutive,
+                &self.center[0, column], self.center.shape[1] if self.absorbed else 0, self.level,
+                self.iota, &self.raw[0, column], self.width)
 
     cdef void load(self) noexcept nogil:
         cdef size i
@@ -107,16 +112,15 @@ cdef class Reader:
                       double[:, ::1] z, double[:, ::1] e) noexcept nogil:
         """z = tile·basis. Its outcome columns then hold minus the fit, which gives e."""
         cdef size i, o, design = self.design, outcomes = self.outcomes
-        cdef double[:, ::1] tile = self.tile
-        self.simd.multiply(self.count, design, self.width, &tile[0, 0], self.width, 1,
-                           &basis[0, 0], self.width, &z[0, 0], self.width, OVERWRITE)
+        self.simd.multiply_tile(self.count, design, self.width, &self.tile[0, 0], self.width, 1,
+                                &basis[0, 0], &z[0, 0], OVERWRITE, self.next_rows, self.next_bytes)
         if outcomes == 1:
             for i in range(self.count):
-                e[i, 0] = (tile[i, design] + z[i, design]) * scale[0]
+                e[i, 0] = (self.tile[i, design] + z[i, design]) * scale[0]
             return
         for i in range(self.count):
             for o in range(outcomes):
-                e[i, o] = (tile[i, design + o] + z[i, design + o]) * scale[o]
+                e[i, o] = (self.tile[i, design + o] + z[i, design + o]) * scale[o]
 
 
 cdef inline void prefetch_row(const double* row, size length) noexcept nogil:
@@ -191,8 +195,9 @@ def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[:
             start = reader.select(start, stop)
             reader.prefetch_clusters(&sums[0, 0], sums.shape[0], sums.shape[1])
             reader.load()
-            reader.simd.multiply(design, reader.count, width, &tile[0, 0], 1, width,
-                                 &tile[0, 0], width, &recent[0, 0], width, ADD_UPPER)
+            reader.simd.multiply_tile(design, reader.count, width, &tile[0, 0], 1, width,
+                                      &tile[0, 0], &recent[0, 0], ADD_UPPER, reader.next_rows,
+                                      reader.next_bytes)
             reader.simd.add_squares(reader.count, width - first_outcome, &tile[0, first_outcome],
                                     width, &squares[first_outcome])
             reader.simd.scatter(reader.count, padded(design), &tile[0, 0], width, reader.iota, 1,
@@ -269,16 +274,16 @@ cdef class ResidualPass:
                 reader.load()
                 reader.project(self.basis, self.scale, self.z, self.e)
                 if reader.outcomes == 1:
-                    self.add_residuals()
+                    self.add_residuals(self.e, self.clusters)
                 else:
-                    self.add_many_residuals()
+                    self.add_many_residuals(self.e, self.squares)
                 if self.wants_products or self.wants_grams:
                     reader.simd.row_forms(
                         reader.count, padded(self.rank), &self.z[0, 0], reader.width,
                         &self.mask[0], &self.between[0], reader.cluster, &self.table[0, 0],
                         self.table.shape[1], &self.forms[0, 0], TILE)
                 if self.wants_products:
-                    self.add_products()
+                    self.add_products(self.forms)
                 if self.wants_grams:
                     self.add_grams()
                     self.note_fitted_rows()
@@ -293,10 +298,8 @@ cdef class ResidualPass:
         """Rows with leverage 1. They are looked for only together with `grams`."""
         return np.asarray(self.fitted)[:self.n_fitted]
 
-    cdef void add_residuals(self) noexcept nogil:
+    cdef void add_residuals(self, double[:, ::1] e, double[:, :, ::1] sums) noexcept nogil:
         cdef size i, c
-        cdef double[:, :, ::1] sums = self.clusters
-        cdef double[:, ::1] e = self.e
         cdef double iota, square, total = 0, iota_scale = self.iota_scale
         cdef double* own
         for i in range(self.reader.count):
@@ -308,10 +311,9 @@ cdef class ResidualPass:
             total += square * square
         self.fourth[0] += total
 
-    cdef void add_many_residuals(self) noexcept nogil:
+    cdef void add_many_residuals(self, double[:, ::1] e, double[:, ::1] squares) noexcept nogil:
         """The same, with vectors that run along the outcomes."""
         cdef size i, o, power, count = self.reader.count, width = self.e.shape[1]
-        cdef double[:, ::1] e = self.e, squares = self.squares
         cdef double scale[TILE]
         for i in range(count):
             scale[i] = 1
@@ -325,9 +327,8 @@ cdef class ResidualPass:
             for i in range(count):
                 scale[i] *= self.iota_scale * self.reader.iota[i]
 
-    cdef void add_products(self) noexcept nogil:
+    cdef void add_products(self, double[:, ::1] terms) noexcept nogil:
         cdef size i, j, count = self.reader.count
-        cdef double[:, ::1] terms = self.forms
         cdef const double* tails = &self.table[0, self.table.shape[1] - 3]
         cdef const double* tail
         cdef size ld = self.table.shape[1]

@@ -14,10 +14,12 @@ cdef extern from "vector.h" nogil:
 
     ctypedef struct Vector:
         const char* name
-        void (*gather)(size, size, const double*, size, size, const int64_t*, const double*, size,
-                       const int64_t*, const double*, double*, size) noexcept nogil
+        void (*gather)(size, size, const double*, size, size, const int64_t*, bint, const double*,
+                       size, const int64_t*, const double*, double*, size) noexcept nogil
         void (*multiply)(size, size, size, const double*, size, size, const double*, size,
                          double*, size, int) noexcept nogil
+        void (*multiply_tile)(size, size, size, const double*, size, size, const double*, double*,
+                              int, const void*, size) noexcept nogil
         void (*precise_multiply)(size, size, size, const double*, const double*,
                                  double*) noexcept nogil
         void (*add_squares)(size, size, const double*, size, double*) noexcept nogil

@@ -21,11 +21,35 @@ INLINE void gather_rows(const size body, size tail, size rows, const double *dat
     }
 }
 
+/* LANES columns of consecutive rows from column-major data, a square at a time. */
+INLINE void gather_squares(size rows, const double *data, size column_step, const double *center,
+                           size center_ld, const int64_t *level, const double *scale, double *out,
+                           size ld) {
+    for (size first = 0; first < rows; first += LANES) {
+        vec square[LANES];
+        UNROLLED for (int j = 0; j < LANES; j++) {
+            square[j] = load(data + j * column_step + first);
+            prefetch_far((const void *)((uintptr_t)(data + j * column_step + first) + 8 * rows));
+        }
+        transpose(square);
+        UNROLLED for (int lane = 0; lane < LANES; lane++) {
+            size i = first + lane;
+            store(out + i * ld,
+                  splat(scale[i]) * (square[lane] - load(center + level[i] * center_ld)));
+        }
+    }
+}
+
 static void gather(size rows, size columns, const double *data, size row_step, size column_step,
-                   const int64_t *index, const double *center, size center_ld,
+                   const int64_t *index, int consecutive, const double *center, size center_ld,
                    const int64_t *level, const double *scale, double *out, size ld) {
     if (column_step != 1 || columns == 1) {
-        for (size j = 0; j < columns; j++) {
+        size j = 0;
+        if (consecutive && row_step == 1 && rows % LANES == 0)
+            for (; j + LANES <= columns; j += LANES)
+                gather_squares(rows, data + index[0] + j * column_step, column_step, center + j,
+                               center_ld, level, scale, out + j, ld);
+        for (; j < columns; j++) {
             const double *column = data + j * column_step;
             if (center_ld) {
                 for (size i = 0; i < rows; i++)
@@ -47,15 +71,18 @@ static void gather(size rows, size columns, const double *data, size row_step, s
 typedef struct {
     size inner, row_step, inner_step, b_ld, out_ld;
     int mode;
+    double pace; /* bytes to prefetch for each multiply-add */
 } Product;
 
 /* `rows` and `vectors` are constants at every call, so the sums stay in registers. */
 INLINE void multiply_block(const int rows, const int vectors, const Product p, const double *a,
-                           const double *b, double *out) {
+                           const double *b, double *out, uintptr_t *ahead) {
     vec sums[8][BLOCK_VECTORS], right[BLOCK_VECTORS];
+    size step = (size)(p.pace * (rows * vectors)) + 1;
     for (int i = 0; i < rows; i++)
         for (int v = 0; v < vectors; v++) sums[i][v] = splat(0);
     for (size j = 0; j < p.inner; j++, a += p.inner_step, b += p.b_ld) {
+        if (ahead) prefetch_far((const void *)*ahead), *ahead += step;
         for (int v = 0; v < vectors; v++) right[v] = load(b + v * LANES);
         for (int i = 0; i < rows; i++) {
             vec left = splat(a[i * p.row_step]);
@@ -71,13 +98,14 @@ INLINE void multiply_block(const int rows, const int vectors, const Product p, c
 
 /* One strip of columns. A narrow strip takes more rows at once, to hide the FMA's latency. */
 INLINE void multiply_strip(const int vectors, size rows, const Product p, const double *a,
-                           const double *b, double *out) {
+                           const double *b, double *out, uintptr_t *ahead) {
     size i = 0;
 #define BLOCKS(n) \
     for (; i + n <= rows; i += n) \
-        multiply_block(n, vectors, p, a + i * p.row_step, b, out + i * p.out_ld)
+        multiply_block(n, vectors, p, a + i * p.row_step, b, out + i * p.out_ld, ahead)
     if (vectors == 1) BLOCKS(8);
     if (vectors == 2) BLOCKS(6);
+    if (vectors <= 2) BLOCKS(5);
     BLOCKS(4);
     BLOCKS(3);
     BLOCKS(2);
@@ -85,20 +113,35 @@ INLINE void multiply_strip(const int vectors, size rows, const Product p, const 
 #undef BLOCKS
 }
 
-static void multiply(size rows, size inner, size width, const double *a, size row_step,
-                     size inner_step, const double *b, size b_ld, double *out, size out_ld,
-                     int mode) {
-    const Product p = {inner, row_step, inner_step, b_ld, out_ld, mode};
+INLINE void multiply_strips(size rows, size width, const Product p, const double *a,
+                            const double *b, double *out, uintptr_t *ahead) {
     for (size j = 0, vectors; j < width; j += vectors * LANES) {
         vectors = (width - j) / LANES;
         if (vectors > BLOCK_VECTORS) vectors = BLOCK_VECTORS;
-        if (mode == ADD_UPPER && vectors > 2) vectors = 2;
-        size end = j + vectors * LANES, needed = mode == ADD_UPPER && end < rows ? end : rows;
-        if (vectors == 1) multiply_strip(1, needed, p, a, b + j, out + j);
-        else if (vectors == 2) multiply_strip(2, needed, p, a, b + j, out + j);
-        else if (vectors == 3) multiply_strip(3, needed, p, a, b + j, out + j);
-        else multiply_strip(BLOCK_VECTORS, needed, p, a, b + j, out + j);
+        if (p.mode == ADD_UPPER && vectors > 2) vectors = 2;
+        size end = j + vectors * LANES, needed = p.mode == ADD_UPPER && end < rows ? end : rows;
+        if (vectors == 1) multiply_strip(1, needed, p, a, b + j, out + j, ahead);
+        else if (vectors == 2) multiply_strip(2, needed, p, a, b + j, out + j, ahead);
+        else if (vectors == 3) multiply_strip(3, needed, p, a, b + j, out + j, ahead);
+        else multiply_strip(BLOCK_VECTORS, needed, p, a, b + j, out + j, ahead);
     }
+}
+
+static void multiply(size rows, size inner, size width, const double *a, size row_step,
+                     size inner_step, const double *b, size b_ld, double *out, size out_ld,
+                     int mode) {
+    const Product p = {inner, row_step, inner_step, b_ld, out_ld, mode, 0};
+    multiply_strips(rows, width, p, a, b, out, NULL);
+}
+
+static void multiply_tile(size rows, size inner, size ld, const double *a, size row_step,
+                          size inner_step, const double *b, double *out, int mode,
+                          const void *next, size bytes) {
+    double work = (double)rows * inner * (ld / LANES);
+    if (mode == ADD_UPPER && rows > 2 * LANES) work *= 0.6;
+    const Product p = {inner, row_step, inner_step, ld, ld, mode, work ? bytes / work : 0};
+    uintptr_t ahead = (uintptr_t)next;
+    multiply_strips(rows, ld, p, a, b, out, &ahead);
 }
 
 static void precise_multiply(size rows, size inner, size ld, const double *a, const double *b,
@@ -242,8 +285,8 @@ static void cross_traces(size k, size ld, const double *form, const double *mu, 
 }
 
 #define DEFINE_EXPANDED(variant) \
-    const Vector vector_##variant = {#variant, gather, multiply, precise_multiply, add_squares, \
-                                     scatter, scatter_outer, row_forms, add_products, \
-                                     cross_traces}
+    const Vector vector_##variant = {#variant, gather, multiply, multiply_tile, precise_multiply, \
+                                     add_squares, scatter, scatter_outer, row_forms, \
+                                     add_products, cross_traces}
 #define DEFINE(variant) DEFINE_EXPANDED(variant)
 DEFINE(VARIANT);

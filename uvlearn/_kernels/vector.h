@@ -12,8 +12,10 @@
 
 #if defined(__GNUC__)
 #define prefetch(address) __builtin_prefetch(address)
+#define prefetch_far(address) __builtin_prefetch(address, 0, 2)
 #else
 #define prefetch(address) ((void)0)
+#define prefetch_far(address) ((void)0)
 #endif
 
 typedef ptrdiff_t size;
@@ -25,7 +27,7 @@ typedef struct {
 
     /* out[i, :columns] = scale[i] * (data[index[i], :] - center[level[i], :]) */
     void (*gather)(size rows, size columns, const double *data, size row_step, size column_step,
-                   const int64_t *index, const double *center, size center_ld,
+                   const int64_t *index, int consecutive, const double *center, size center_ld,
                    const int64_t *level, const double *scale, double *out, size ld);
 
     /* out = a b, or out += a b, where a[i, j] is a[i * row_step + j * inner_step].
@@ -33,6 +35,12 @@ typedef struct {
     void (*multiply)(size rows, size inner, size width, const double *a, size row_step,
                      size inner_step, const double *b, size b_ld, double *out, size out_ld,
                      int mode);
+
+    /* The same with one leading dimension. Meanwhile, at an even pace, it prefetches the
+     * `bytes` from `next` on, so that reading the next tile overlaps with the arithmetic. */
+    void (*multiply_tile)(size rows, size inner, size ld, const double *a, size row_step,
+                          size inner_step, const double *b, double *out, int mode,
+                          const void *next, size bytes);
 
     /* out = a[:, :inner] b + a[:, inner:] in twice the working precision; b is upper triangular. */
     void (*precise_multiply)(size rows, size inner, size ld, const double *a, const double *b,

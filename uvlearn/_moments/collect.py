@@ -15,7 +15,7 @@ from .between import diagonalise_between, trace_powers
 from .effects import Effects, read_effects
 from .factors import assign_slots, factorise
 from .gram import GramSums, View, read_first_gram, read_gram
-from .panel import PanelPlan, check_panel, finish_panel
+from .panel import PanelPlan, finish_panel
 from .projection import Projection
 from .residuals import Plan, read_residuals, summarise_residuals
 from .sums import Design, Fit, Moments
@@ -98,7 +98,6 @@ def second_read(data: Data, first: FirstRead, needs: Need) -> Moments:
     design, panel_plan = first.design, None
     if Need.PANEL in needs:
         assert first.waves is not None
-        check_panel(len(first.waves), design.rank, first.straddles)
         panel_plan = PanelPlan(first.waves, Need.PLAIN_PANEL in needs)
     between = aligned_zeros(padded(design.rank))
     between[: design.rank] = design.between

@@ -69,7 +69,7 @@ class Design:
     @cached_property
     def identifies_tau(self) -> bool:
         """Whether σ² and τ² can be told apart: Ψ is regular."""
-        return self.shows_cluster_effects and is_regular(*self.powers[:3])
+        return self.shows_cluster_effects and is_regular(*self.powers[:3].tolist())
 
 
 def is_regular(first: float, shared: float, second: float) -> bool:
