@@ -106,12 +106,13 @@ class Fitted(Tests):
         kind = "Within " if levels else "" if self.moments.fit.has_intercept else "Uncentred "
         fits = ", ".join(f"{value:.4f}" for value in r_squared[:8]) + ", ..." * (len(r_squared) > 8)
         subject = f"{len(names.outcomes):,} outcomes" if names.many_outcomes else names.outcomes[0]
+        smallest, largest = int(design.rows.min()), int(design.rows.max())
+        sizes = f"{smallest:,} to " * (smallest < largest) + f"{largest:,}"
         lines = [
             f"Least squares for {subject}, with clustered standard errors",
             f"Rows: {n_samples:,}"
             + f" ({self.n_missing:,} more dropped for missing values)" * bool(self.n_missing),
-            f"Clusters: {design.n_clusters:,}, of {design.rows.min():,} to "
-            f"{design.rows.max():,} rows",
+            f"Clusters: {design.n_clusters:,}, of {sizes} row{'s' * (largest > 1)}",
             *[f"Absorbed effects: {levels:,}"] * bool(levels),
             f"{kind}R-squared: {fits}",
             f"Method: {self.inference.method}, two-sided tests, 95% intervals",

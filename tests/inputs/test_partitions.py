@@ -153,11 +153,17 @@ def test_the_same_errors_as_in_memory(change):
 
 
 def test_worker_processes_read_parquet(tmp_path):
-    as_frame(CLUSTERED).to_parquet(tmp_path)
+    """Each kind of sum, and each table that a pass needs, crosses the network."""
+    as_frame(DATA, 3).shuffle(on="groups").to_parquet(tmp_path)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
-        model = fit(arguments(dd.read_parquet(tmp_path)), cov_type="uv3")
-    assert_same_tests(model, fit(CLUSTERED, cov_type="uv3"))
+        frame = dd.read_parquet(tmp_path)
+        for cov_type in "uv1", "uv3", "panel":
+            model = fit_quietly(arguments(frame), cov_type=cov_type)
+            assert_same_tests(model, fit_quietly(DATA, cov_type=cov_type))
+        within = arguments(frame.drop(columns="x0")) | {"absorb": frame["groups"]}
+        expected = DATA | {"X": DATA["X"][:, 1:], "absorb": DATA["groups"]}
+        assert_same_tests(fit(within, cov_type="cr2"), fit(expected, cov_type="cr2"))
 
 
 def test_importing_uvlearn_imports_no_extra(tmp_path):
