@@ -37,7 +37,7 @@ def fit_and_test(data: Mapping[str, Any], **parameters: Any) -> Task:
     return lambda: ClusterRobustOLS(**parameters).fit(**data).t_test()
 
 
-def best_seconds(tasks: Mapping[str, Task], rounds: int = 3) -> dict[str, float]:
+def best_seconds(tasks: Mapping[str, Task], rounds: int = 8) -> dict[str, float]:
     """Each task's fastest call. The tasks take turns, so that all see the same machine."""
     best = dict.fromkeys(tasks, np.inf)
     for _ in range(rounds):
