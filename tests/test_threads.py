@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -53,21 +54,30 @@ def test_default_threads_follow_omp_num_threads_and_joblib(monkeypatch):
     assert (_threads.available_threads(None), _threads.available_threads(3)) == (1, 3)
 
 
-def test_an_interrupt_stops_every_thread():
-    """Without the interrupt, this work would never end."""
-    helpers, started = [], threading.Barrier(2)
+@pytest.fixture
+def ctrl_c_is_heard():
+    """A shell's background job inherits an ignored SIGINT, and Python leaves it so."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread hears signals")
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
 
-    def endless(span):
+
+@pytest.mark.usefixtures("ctrl_c_is_heard")
+def test_an_interrupt_stops_every_thread():
+    helpers, finished, started = [], [], threading.Barrier(2, timeout=60)
+
+    def long_task(span):
         if threading.current_thread() is not threading.main_thread():
             helpers.append(threading.current_thread())
         if started.wait() == 0:
             signal.raise_signal(signal.SIGINT)
-        for _ in _threads.pieces((0, 10**18), _threads.PIECE_COST):
-            pass
+        for _ in _threads.pieces((0, 3000), _threads.PIECE_COST):
+            time.sleep(0.01)
+        finished.append(span)
 
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread hears signals")
     with pytest.raises(KeyboardInterrupt):
-        list(_threads.map_slabs(endless, 2, 1e9, n_threads=2))
-    helpers[0].join(60)
-    assert not helpers[0].is_alive()
+        list(_threads.map_slabs(long_task, 2, 1e9, n_threads=2))
+    helpers[0].join()
+    assert not finished
