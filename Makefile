@@ -41,8 +41,9 @@ benchmark-tools: develop
 	.venv/bin/python -m pip install -q --group benchmark
 
 # Bounds checks in the kernels, and the oldest scikit-learn that is supported.
+# Its parametrize_with_checks passes a generator, which pytest 10 drops.
 test-checked:
-	$(call environment,.venv-checked,".[all]" -Csetup-args=-Dboundscheck=true --group test "scikit-learn==1.6.*")
+	$(call environment,.venv-checked,".[all]" -Csetup-args=-Dboundscheck=true --group test "scikit-learn==1.6.*" "pytest<10")
 	.venv-checked/bin/$(PYTEST)
 
 # An sdist, a wheel from it, and a fit outside the checkout with no optional package.
