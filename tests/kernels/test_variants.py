@@ -15,7 +15,7 @@ def variant(request):
     simd.use_variant(simd.variants()[0])
 
 
-@pytest.mark.parametrize("columns", [1, 2, 5, 6, 7, 8, 13, 15, 16, 24, 35])
+@pytest.mark.parametrize("columns", [*range(1, 14), 15, 16, 22, 24, 35])
 @pytest.mark.parametrize("order", "CF")
 def test_against_the_definition(columns, order):
     data = make([3, 41, 9, 12, 2, 10, 8, 11, 7], 0, columns, weighted=order == "F")

@@ -58,11 +58,17 @@ typedef __m256d vec;
 INLINE vec splat(double x) { return _mm256_set1_pd(x); }
 INLINE vec fmadd(vec a, vec b, vec c) { return _mm256_fmadd_pd(a, b, c); }
 INLINE vec product_error(vec a, vec b, vec product) { return _mm256_fmsub_pd(a, b, product); }
-INLINE __m256i first(size n) {
-    return _mm256_cmpgt_epi64(_mm256_set1_epi64x(n), _mm256_setr_epi64x(0, 1, 2, 3));
+INLINE vec load_first(const double *p, size n) {
+    __m256i mask = _mm256_cmpgt_epi64(_mm256_set1_epi64x(n), _mm256_setr_epi64x(0, 1, 2, 3));
+    return _mm256_maskload_pd(p, mask);
 }
-INLINE vec load_first(const double *p, size n) { return _mm256_maskload_pd(p, first(n)); }
-INLINE void store_first(double *p, size n, vec v) { _mm256_maskstore_pd(p, first(n), v); }
+/* In pieces, because a masked store is slow on AMD's processors. */
+INLINE void store_first(double *p, size n, vec v) {
+    __m128d low = _mm256_castpd256_pd128(v);
+    if (n == 1) _mm_store_sd(p, low);
+    else _mm_storeu_pd(p, low);
+    if (n == 3) _mm_store_sd(p + 2, _mm256_extractf128_pd(v, 1));
+}
 INLINE vec lane_sums(const vec *v) {
     vec low = _mm256_hadd_pd(v[0], v[1]), high = _mm256_hadd_pd(v[2], v[3]);
     return _mm256_permute2f128_pd(low, high, 0x20) + _mm256_permute2f128_pd(low, high, 0x31);

@@ -112,8 +112,9 @@ cdef class Reader:
                       double[:, ::1] z, double[:, ::1] e) noexcept nogil:
         """z = tile·basis. Its outcome columns then hold minus the fit, which gives e."""
         cdef size i, o, design = self.design, outcomes = self.outcomes
-        self.simd.multiply_tile(self.count, design, self.width, &self.tile[0, 0], self.width, 1,
-                                &basis[0, 0], &z[0, 0], OVERWRITE, self.next_rows, self.next_bytes)
+        self.simd.multiply_tile(self.count, design, design + outcomes, self.width, &self.tile[0, 0],
+                                self.width, 1, &basis[0, 0], &z[0, 0], OVERWRITE, self.next_rows,
+                                self.next_bytes)
         if outcomes == 1:
             for i in range(self.count):
                 e[i, 0] = (self.tile[i, design] + z[i, design]) * scale[0]
@@ -186,7 +187,7 @@ def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[:
     A row of `sums` gets Σ ι·(design columns). With weights, a row of `counts` gets Σ1 and Σι⁴.
     """
     cdef size design = reader.design, width = reader.width
-    cdef size i, j, tiles = 0, first_outcome = design // PADDING * PADDING
+    cdef size i, j, tiles = 0, columns = design + reader.outcomes
     cdef double[:, ::1] tile = reader.tile, recent = aligned_zeros(design, width)
     if sums.shape[0] == 0:  # every row is deleted
         return
@@ -195,12 +196,11 @@ def add_gram(Reader reader, size start, size stop, double[:, ::1] gram, double[:
             start = reader.select(start, stop)
             reader.prefetch_clusters(&sums[0, 0], sums.shape[0], sums.shape[1])
             reader.load()
-            reader.simd.multiply_tile(design, reader.count, width, &tile[0, 0], 1, width,
+            reader.simd.multiply_tile(design, reader.count, columns, width, &tile[0, 0], 1, width,
                                       &tile[0, 0], &recent[0, 0], ADD_UPPER, reader.next_rows,
                                       reader.next_bytes)
-            reader.simd.add_squares(reader.count, width - first_outcome, &tile[0, first_outcome],
-                                    width, &squares[first_outcome])
-            reader.simd.scatter(reader.count, padded(design), &tile[0, 0], width, reader.iota, 1,
+            reader.simd.add_squares(reader.count, design, columns, &tile[0, 0], width, &squares[0])
+            reader.simd.scatter(reader.count, design, &tile[0, 0], width, reader.iota, 1,
                                 reader.cluster, &sums[0, 0], sums.shape[1])
             if reader.weighted:
                 for i in range(reader.count):
@@ -279,7 +279,7 @@ cdef class ResidualPass:
                     self.add_many_residuals(self.e, self.squares)
                 if self.wants_products or self.wants_grams:
                     reader.simd.row_forms(
-                        reader.count, padded(self.rank), &self.z[0, 0], reader.width,
+                        reader.count, self.rank, &self.z[0, 0], reader.width,
                         &self.mask[0], &self.between[0], reader.cluster, &self.table[0, 0],
                         self.table.shape[1], &self.forms[0, 0], TILE)
                 if self.wants_products:
@@ -319,7 +319,7 @@ cdef class ResidualPass:
             scale[i] = 1
             for o in range(width):
                 squares[i, o] = e[i, o] * e[i, o]
-        self.reader.simd.add_squares(count, width, &squares[0, 0], width, &self.fourth[0])
+        self.reader.simd.add_squares(count, 0, width, &squares[0, 0], width, &self.fourth[0])
         for power in range(3):
             self.reader.simd.scatter(count, width, &e[0, 0] if power == 1 else &squares[0, 0],
                                      width, scale, 1, self.reader.cluster,
@@ -355,7 +355,7 @@ cdef class ResidualPass:
         self.reader.simd.scatter_outer(count, self.rank, width, &self.z[0, 0], ld, slot,
                                        &self.grams[0, 0, 0])
         if outcomes == 1:
-            self.reader.simd.scatter(count, width, &self.z[0, 0], ld, &self.e[0, 0], 1, slot,
+            self.reader.simd.scatter(count, self.rank, &self.z[0, 0], ld, &self.e[0, 0], 1, slot,
                                      &self.scores[0, 0, 0], width)
             return
         for a in range(self.rank):

@@ -18,11 +18,11 @@ cdef extern from "vector.h" nogil:
                        size, const int64_t*, const double*, double*, size) noexcept nogil
         void (*multiply)(size, size, size, const double*, size, size, const double*, size,
                          double*, size, int) noexcept nogil
-        void (*multiply_tile)(size, size, size, const double*, size, size, const double*, double*,
-                              int, const void*, size) noexcept nogil
+        void (*multiply_tile)(size, size, size, size, const double*, size, size, const double*,
+                              double*, int, const void*, size) noexcept nogil
         void (*precise_multiply)(size, size, size, const double*, const double*,
                                  double*) noexcept nogil
-        void (*add_squares)(size, size, const double*, size, double*) noexcept nogil
+        void (*add_squares)(size, size, size, const double*, size, double*) noexcept nogil
         void (*scatter)(size, size, const double*, size, const double*, size, const int64_t*,
                         double*, size) noexcept nogil
         void (*scatter_outer)(size, size, size, const double*, size, const int64_t*,

@@ -3,9 +3,13 @@
 
 /* Run a loop with its width as a constant where that is small, so that it unrolls. */
 #define WITH_WIDTH(loop, width, ...) \
-    ((width) == PADDING       ? loop(PADDING, __VA_ARGS__) \
-     : (width) == 2 * PADDING ? loop(2 * PADDING, __VA_ARGS__) \
-                              : loop(width, __VA_ARGS__))
+    ((width) == 0           ? loop(0, __VA_ARGS__) \
+     : (width) == LANES     ? loop(LANES, __VA_ARGS__) \
+     : (width) == 2 * LANES ? loop(2 * LANES, __VA_ARGS__) \
+     : (width) == 3 * LANES ? loop(3 * LANES, __VA_ARGS__) \
+                            : loop(width, __VA_ARGS__))
+
+INLINE size in_whole_vectors(size columns) { return (columns + LANES - 1) / LANES * LANES; }
 
 INLINE void gather_rows(const size body, size tail, size rows, const double *data, size row_step,
                         const int64_t *index, const double *center, size center_ld,
@@ -134,14 +138,15 @@ static void multiply(size rows, size inner, size width, const double *a, size ro
     multiply_strips(rows, width, p, a, b, out, NULL);
 }
 
-static void multiply_tile(size rows, size inner, size ld, const double *a, size row_step,
-                          size inner_step, const double *b, double *out, int mode,
+static void multiply_tile(size rows, size inner, size columns, size ld, const double *a,
+                          size row_step, size inner_step, const double *b, double *out, int mode,
                           const void *next, size bytes) {
-    double work = (double)rows * inner * (ld / LANES);
+    size width = in_whole_vectors(columns);
+    double work = (double)rows * inner * (width / LANES);
     if (mode == ADD_UPPER && rows > 2 * LANES) work *= 0.6;
     const Product p = {inner, row_step, inner_step, ld, ld, mode, work ? bytes / work : 0};
     uintptr_t ahead = (uintptr_t)next;
-    multiply_strips(rows, ld, p, a, b, out, &ahead);
+    multiply_strips(rows, width, p, a, b, out, &ahead);
 }
 
 static void precise_multiply(size rows, size inner, size ld, const double *a, const double *b,
@@ -166,8 +171,8 @@ static void precise_multiply(size rows, size inner, size ld, const double *a, co
     }
 }
 
-static void add_squares(size rows, size width, const double *a, size ld, double *out) {
-    for (size j = 0; j < width; j += LANES) {
+static void add_squares(size rows, size first, size end, const double *a, size ld, double *out) {
+    for (size j = first / LANES * LANES; j < end; j += LANES) {
         vec even = splat(0), odd = splat(0);
         for (size i = 0; i < rows; i++) {
             vec value = load(a + i * ld + j), next = fmadd(value, value, even);
@@ -190,8 +195,9 @@ INLINE void scatter_rows(const size width, size rows, const double *a, size ld,
     }
 }
 
-static void scatter(size rows, size width, const double *a, size ld, const double *scale,
+static void scatter(size rows, size columns, const double *a, size ld, const double *scale,
                     size scale_step, const int64_t *slot, double *table, size table_ld) {
+    size width = in_whole_vectors(columns);
     WITH_WIDTH(scatter_rows, width, rows, a, ld, scale, scale_step, slot, table, table_ld);
 }
 
@@ -231,9 +237,10 @@ INLINE void forms_of_rows(const size width, size rows, const double *a, size ld,
     }
 }
 
-static void row_forms(size rows, size width, const double *a, size ld, const double *mask,
+static void row_forms(size rows, size columns, const double *a, size ld, const double *mask,
                       const double *t, const int64_t *slot, const double *table, size table_ld,
                       double *out, size out_ld) {
+    size width = in_whole_vectors(columns);
     WITH_WIDTH(forms_of_rows, width, rows, a, ld, mask, t, slot, table, table_ld, out, out_ld);
 }
 

@@ -1,6 +1,7 @@
 /* Vector loops over small row-major tiles, compiled once per instruction set.
  *
  * Every `width` and leading dimension `ld` is a multiple of PADDING, so no loop has a tail.
+ * Except in `gather`, a count of `columns` is rounded up to whole vectors, within that padding.
  */
 #ifndef UVLEARN_VECTOR_H
 #define UVLEARN_VECTOR_H
@@ -38,19 +39,19 @@ typedef struct {
 
     /* The same with one leading dimension. Meanwhile, at an even pace, it prefetches the
      * `bytes` from `next` on, so that reading the next tile overlaps with the arithmetic. */
-    void (*multiply_tile)(size rows, size inner, size ld, const double *a, size row_step,
-                          size inner_step, const double *b, double *out, int mode,
+    void (*multiply_tile)(size rows, size inner, size columns, size ld, const double *a,
+                          size row_step, size inner_step, const double *b, double *out, int mode,
                           const void *next, size bytes);
 
     /* out = a[:, :inner] b + a[:, inner:] in twice the working precision; b is upper triangular. */
     void (*precise_multiply)(size rows, size inner, size ld, const double *a, const double *b,
                              double *out);
 
-    /* out[j] += sum of a[:, j]^2 */
-    void (*add_squares)(size rows, size width, const double *a, size ld, double *out);
+    /* out[j] += sum of a[:, j]^2, for the vectors that hold first <= j < end */
+    void (*add_squares)(size rows, size first, size end, const double *a, size ld, double *out);
 
     /* table[slot[i], :] += scale[i * scale_step] * a[i, :], skipping negative slots */
-    void (*scatter)(size rows, size width, const double *a, size ld, const double *scale,
+    void (*scatter)(size rows, size columns, const double *a, size ld, const double *scale,
                     size scale_step, const int64_t *slot, double *table, size table_ld);
 
     /* The upper triangle of table[slot[i]] += a[i, :k]' a[i, :k], skipping negative slots */
@@ -59,7 +60,7 @@ typedef struct {
 
     /* With z = mask * a[i, :] and s = table[slot[i], :], the four rows of out get
      * z'z, z'diag(t)z, z's and z'diag(t)s. */
-    void (*row_forms)(size rows, size width, const double *a, size ld, const double *mask,
+    void (*row_forms)(size rows, size columns, const double *a, size ld, const double *mask,
                       const double *t, const int64_t *slot, const double *table, size table_ld,
                       double *out, size out_ld);
 
