@@ -75,7 +75,7 @@ def growth() -> None:
                 row += ["", ""]
                 continue
             small, large = (fit_and_test(data, cov_type=name) for data in pair)
-            seconds = best_seconds({"small": small, "large": large}, rounds=1)
+            seconds = best_seconds({"small": small, "large": large}, rounds=4)
             row += [
                 seconds["large"] / seconds["small"],
                 peak_megabytes(large) / peak_megabytes(small),
