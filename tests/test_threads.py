@@ -79,5 +79,6 @@ def test_an_interrupt_stops_every_thread():
 
     with pytest.raises(KeyboardInterrupt):
         list(_threads.map_slabs(long_task, 2, 1e9, n_threads=2))
-    helpers[0].join()
+    helpers[0].join(60)
+    assert not helpers[0].is_alive()
     assert not finished
