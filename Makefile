@@ -1,31 +1,41 @@
-# Each target makes the virtual environment that it needs.
+# Each target makes the virtual environment that it needs. `demo` and `test` share one build.
 PYTHON ?= python3
+# Arguments for meson, such as -Dwerror=true.
+SETUP ?=
 PYTEST = pytest -q -n auto
 REPORTS = $(CURDIR)/build/sanitizers
-comma := ,
+SETUP_ARGS = $(addprefix -Csetup-args=,$(SETUP))
+EDITABLE = .venv/bin/python -m pip install -q --no-build-isolation $(SETUP_ARGS) -e
 
-.PHONY: demo test develop lint test-checked test-wheel test-sanitized benchmark-tools clean
+.PHONY: demo test develop lint test-checked test-floors test-wheel test-sanitized
+.PHONY: benchmark-tools clean
 
-# $(call environment,directory,arguments of pip install)
+# $(call environment,directory,arguments of pip install,what to tell the user)
 define environment
-	$(PYTHON) -m venv $1
-	$1/bin/python -m pip install -q "pip>=25.1"
-	$1/bin/python -m pip install -q $2
+	@echo "$1: $3"
+	@$(PYTHON) -m venv $1
+	@$1/bin/python -m pip install -q "pip>=25.1"
+	@$1/bin/python -m pip install -q $2
 endef
 
-demo:
-	$(call environment,.venv-demo,. --group demo)
-	.venv-demo/bin/python docs/examples/demo.py
+# An editable install recompiles on import, and meson looks for ninja on the PATH.
+demo develop test lint test-wheel benchmark-tools: export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-# An editable install recompiles on import, so its build tools must stay on the PATH.
-develop test lint test-wheel benchmark-tools: export PATH := $(CURDIR)/.venv/bin:$(PATH)
+.venv/built: pyproject.toml
+	$(call environment,.venv,--group build --group demo,downloading the build tools and the demo's data)
+	@echo ".venv: compiling uvlearn, which takes a minute or two and is done once"
+	@$(EDITABLE) .
+	@touch $@
+
+.venv/installed: .venv/built
+	@echo ".venv: downloading the optional packages and the test tools"
+	@$(EDITABLE) ".[all]" --group test
+	@touch $@
+
+demo: .venv/built
+	.venv/bin/python docs/examples/demo.py
 
 develop: .venv/installed
-
-.venv/installed: pyproject.toml
-	$(call environment,.venv,--group build --group test)
-	.venv/bin/python -m pip install -q --no-build-isolation -e ".[all]"
-	touch $@
 
 test: develop
 	.venv/bin/$(PYTEST)
@@ -40,28 +50,37 @@ lint: develop
 benchmark-tools: develop
 	.venv/bin/python -m pip install -q --group benchmark
 
-# Bounds checks in the kernels, and the oldest scikit-learn that is supported.
-# Its parametrize_with_checks passes a generator, which pytest 10 drops.
 test-checked:
-	$(call environment,.venv-checked,".[all]" -Csetup-args=-Dboundscheck=true --group test "scikit-learn==1.6.*" "pytest<10")
+	$(call environment,.venv-checked,".[all]" $(SETUP_ARGS) -Csetup-args=-Dboundscheck=true --group test,compiling with bounds checks)
 	.venv-checked/bin/$(PYTEST)
 
-# An sdist, a wheel from it, and a fit outside the checkout with no optional package.
+# scikit-learn 1.6's parametrize_with_checks passes a generator, which pytest 10 drops.
+test-floors:
+	mkdir -p build && $(PYTHON) .ci/floors.py >build/floors.txt
+	$(call environment,.venv-floors,-r build/floors.txt --group build --group test "pytest<10",downloading the lowest versions allowed)
+	@echo ".venv-floors: compiling uvlearn"
+	PATH="$(CURDIR)/.venv-floors/bin:$$PATH" .venv-floors/bin/python -m pip install -q \
+		--no-build-isolation -c build/floors.txt ".[all]"
+	.venv-floors/bin/$(PYTEST)
+
+# An sdist, a wheel from it, and a fit with no optional package, outside the checkout and in it.
 test-wheel: develop
 	rm -rf dist .venv-wheel
 	.venv/bin/python -m pip install -q build
 	.venv/bin/python -m build --outdir dist . >/dev/null
-	$(call environment,.venv-wheel,dist/*.whl)
+	$(call environment,.venv-wheel,dist/*.whl,installing the wheel)
 	cd / && "$(CURDIR)/.venv-wheel/bin/python" -I "$(CURDIR)/.ci/check_wheel.py"
+	.venv-wheel/bin/python - <.ci/check_wheel.py
 
 # AddressSanitizer and UBSan. Needs GCC on Linux. Python itself does not free all at exit.
 # The reports are searched, because Dask replaces a worker that dies and its test still passes.
+test-sanitized: SETUP += -Db_sanitize=address,undefined -Db_lundef=false -Ddebug=true
 test-sanitized:
-	$(call environment,.venv-sanitized,".[all]" -Csetup-args=-Db_sanitize=address$(comma)undefined -Csetup-args=-Db_lundef=false -Csetup-args=-Ddebug=true --group test)
+	$(call environment,.venv-sanitized,".[all]" $(SETUP_ARGS) --group test,compiling with the sanitizers)
 	rm -rf $(REPORTS) && mkdir -p $(REPORTS)
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:log_path=$(REPORTS)/asan UBSAN_OPTIONS=print_stacktrace=1 \
-	.venv-sanitized/bin/$(PYTEST) --capture=sys 2>$(REPORTS)/ubsan; status=$$?; \
+	.venv-sanitized/bin/$(PYTEST) --capture=sys $(TESTS) 2>$(REPORTS)/ubsan; status=$$?; \
 	! grep -rE -A8 "runtime error|ERROR: AddressSanitizer" $(REPORTS) && exit $$status
 
 clean:

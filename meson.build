@@ -1,8 +1,8 @@
 project(
   'uvlearn',
-  'c', 'cython',
+  'c',
   meson_version: '>=1.3',
-  default_options: ['buildtype=release', 'c_std=c11'],
+  default_options: ['buildtype=release', 'c_std=c11', 'warning_level=2'],
 )
 
 py = import('python').find_installation(pure: false)

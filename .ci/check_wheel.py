@@ -6,7 +6,7 @@ import numpy as np
 
 import uvlearn
 
-package = Path(uvlearn.__file__).parent
+package = Path(uvlearn.__path__[0])
 assert "site-packages" in package.parts, package
 assert (package / "py.typed").exists() and (package / "_kernels" / "rows.pyi").exists()
 

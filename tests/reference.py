@@ -89,7 +89,7 @@ class Reference:
         """(σ⁴, σ²τ², τ⁴) for the reference distribution."""
         M, S, e = self.M, self.B @ self.B.T, self.e
         pair = np.array([M.ravel(), (M @ S @ M).ravel()])
-        if rule == "rv0" or np.linalg.matrix_rank(pair, rtol=1e-6) < 2:
+        if rule == "rv0" or np.linalg.cond(pair) > 1e6:
             return np.array([1.0, 0, 0])
         if rule == "ik":
             plain = np.array([np.eye(self.n).ravel(), S.ravel()])

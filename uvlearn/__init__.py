@@ -2,14 +2,9 @@
 
 from importlib.metadata import version as _version
 
-try:
-    from ._kernels import simd as _simd  # noqa: F401
-except ImportError as error:
-    raise ImportError(
-        f"uvlearn's compiled core is missing from {__path__[0]}. If that is the source tree, "
-        "start Python in another directory, or install the tree in editable mode with "
-        "`make develop`."
-    ) from error
+from ._location import locate_build as _locate_build
+
+__path__ = _locate_build(list(__path__))
 
 from . import datasets, plotting
 from ._compare import compare

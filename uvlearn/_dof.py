@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from ._covariance import Covariance
 from ._covariance.common_effects import invert_psi, plain_powers
-from ._kernels.inference import match_traces
+from ._kernels.inference import match_chi_square
 from ._moments import Moments
 from ._moments.sums import is_regular
 from ._typing import Array
@@ -27,6 +27,7 @@ RULES = {
 }
 RANDOM_EFFECTS_RULES = ("rv1", "ik")
 INDEPENDENT = np.array([[1.0, 0, 0]])
+CROSS_TERM_TWICE = np.array([1.0, 2, 1])
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,10 @@ class Reference:
         """(m, q) or (1, q)."""
         if self.fixed is not None:
             return np.full((1, len(contrasts)), self.fixed)
-        return match_traces(self.products, covariance.traces(contrasts, contrasts), self.mean_mass)
+        traces = covariance.traces(contrasts, contrasts)
+        mean_squared = traces[:, [0, 0, 1]] * traces[:, [0, 1, 1]] * CROSS_TERM_TWICE
+        spread = traces[:, 2:] * CROSS_TERM_TWICE
+        return match_chi_square(self.products, mean_squared, spread, self.mean_mass)
 
 
 def fit_reference(rule: str, moments: Moments) -> Reference:

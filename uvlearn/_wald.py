@@ -114,7 +114,8 @@ def _wishart_dof(
             for weight, a, b in ((0.5, p, p), (1, p, q), (0.5, q, q))
         ]
         spread = t0.sum(), 2 * t1.sum(), t2.sum()
-        return match_chi_square(products, terms, spread, reference.mean_mass)
+        rows = np.array([products, terms, spread])[:, None]
+        return match_chi_square(rows[0], rows[1], rows[2], reference.mean_mass).item()
 
     products = reference.products
     return np.array([eta(row) for row in (products if len(products) == 1 else products[outcomes])])

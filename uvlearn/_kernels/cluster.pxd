@@ -1,6 +1,6 @@
 # What the kernels that work on a cluster's factor F have in common.
 
-from libc.math cimport M_SQRT2
+from libc.math cimport sqrt
 
 from .simd cimport OVERWRITE, padded, size, vector
 
@@ -40,4 +40,4 @@ cdef inline double pair_weight(double first, double second, double margin,
 
 cdef inline double packed_scale(size a, size b) noexcept nogil:
     """Off-diagonal entries count twice in a trace, so a packed triangle holds them times √2."""
-    return 1 if a == b else M_SQRT2
+    return 1 if a == b else sqrt(2)

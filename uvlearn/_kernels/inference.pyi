@@ -14,12 +14,8 @@ class Problem:
     ABSORBED: int
 
 def match_chi_square(
-    products: Iterable[float],
-    mean_squared: Iterable[float],
-    spread: Iterable[float],
-    mean_mass: float,
-) -> float: ...
-def match_traces(products: Array, traces: Array, mean_mass: float) -> Array: ...
+    products: Array, mean_squared: Array, spread: Array, mean_mass: float
+) -> Array: ...
 def judge_variance(variance: float, floor: float, perfect: bool) -> int: ...
 def settle(
     cov: Array,

@@ -20,38 +20,28 @@ Problem = SimpleNamespace(
 )
 
 
-cpdef double match_chi_square(
-    (double, double, double) products, (double, double, double) mean_squared,
-    (double, double, double) spread, double mean_mass,
-) noexcept nogil:
-    """The ratio of two combinations of the products (σ⁴, σ²τ², τ⁴).
+def match_chi_square(const double[:, :] products, const double[:, :] mean_squared,
+                     const double[:, :] spread, double mean_mass):
+    """The d.f. for each row of products (σ⁴, σ²τ², τ⁴) and each form: a ratio of two of their
+    combinations, whose weights are that form's rows of `mean_squared` and `spread`.
 
     Where the reference leaves an estimate no variance beyond rounding, such as a pure cluster
     effect does for a contrast within clusters, independent errors stand in.
     """
-    cdef double denominator = dot(products, spread)
-    if fabs(denominator) > 1e-13 * mean_mass * spread[0]:
-        return dot(products, mean_squared) / denominator
-    return mean_squared[0] / spread[0]
-
-
-cdef inline double dot((double, double, double) a, (double, double, double) b) noexcept nogil:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-def match_traces(const double[:, :] products, const double[:, :] traces, double mean_mass):
-    """The d.f. for each row of products and each row (p, q, T₀, T₁, T₂) of traces."""
-    df_array = np.empty((products.shape[0], traces.shape[0]))
+    df_array = np.empty((products.shape[0], spread.shape[0]))
     cdef double[:, ::1] df = df_array
-    cdef size o, s
-    cdef double p, q
+    cdef size o, s, j
+    cdef double above, below
     with nogil:
         for o in range(df.shape[0]):
             for s in range(df.shape[1]):
-                p, q = traces[s, 0], traces[s, 1]
-                df[o, s] = match_chi_square(
-                    (products[o, 0], products[o, 1], products[o, 2]), (p * p, 2 * p * q, q * q),
-                    (traces[s, 2], 2 * traces[s, 3], traces[s, 4]), mean_mass)
+                above = below = 0
+                for j in range(3):
+                    above += products[o, j] * mean_squared[s, j]
+                    below += products[o, j] * spread[s, j]
+                if not fabs(below) > 1e-13 * mean_mass * spread[s, 0]:
+                    above, below = mean_squared[s, 0], spread[s, 0]
+                df[o, s] = above / below
     return df_array
 
 

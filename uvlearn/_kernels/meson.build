@@ -24,30 +24,41 @@ foreach name, flags : variants
 endforeach
 
 checks = get_option('boundscheck') ? 'True' : 'False'
-directives = [
+# Cython is run by hand. Meson's own support for it first compiles a probe against the python3
+# that pkg-config knows, which in a conda environment is the system's, and then gives up.
+cython = [
+  py, '-m', 'cython', '--fast-fail', '--depfile',
   '-Xlanguage_level=3',
   '-Xboundscheck=' + checks,
   '-Xinitializedcheck=' + checks,
   '-Xwraparound=False',
   '-Xcdivision=True',
 ]
+if get_option('werror')
+  cython += '-Werror'
+endif
+# Cython's own boilerplate leaves these.
+generated = cc.get_supported_arguments('-Wno-unused-parameter', '-Wno-unused-function')
+if variants.has_key('avx2')
+  generated += '-DX86_VARIANTS'
+endif
 
-py.extension_module(
-  'simd',
-  ['simd.pyx', 'dispatch.c'],
-  c_args: variants.has_key('avx2') ? ['-DX86_VARIANTS'] : [],
-  cython_args: directives,
-  link_with: variant_libraries,
-  install: true,
-  subdir: 'uvlearn/_kernels',
-)
-py.install_sources('__init__.py', 'simd.pyi', subdir: 'uvlearn/_kernels')
-
-foreach name : ['labels', 'rows', 'between', 'factors', 'systems', 'traces', 'inference']
+py.install_sources('__init__.py', subdir: 'uvlearn/_kernels')
+foreach name : [
+  'simd', 'labels', 'rows', 'between', 'factors', 'systems', 'traces', 'inference',
+]
+  source = custom_target(
+    name + '.c',
+    input: name + '.pyx',
+    output: name + '.c',
+    depfile: name + '.c.dep',
+    command: cython + ['@INPUT@', '-o', '@OUTPUT@'],
+  )
   py.extension_module(
     name,
-    name + '.pyx',
-    cython_args: directives,
+    name == 'simd' ? [source, 'dispatch.c'] : source,
+    c_args: generated,
+    link_with: name == 'simd' ? variant_libraries : [],
     install: true,
     subdir: 'uvlearn/_kernels',
   )

@@ -4,7 +4,7 @@ import numpy as np
 
 
 cdef extern from "vector.h":
-    const Vector** supported_variants "(const Vector **)supported_variants"()
+    const Vector* const* supported_variants()
 
 
 cdef const Vector* chosen = supported_variants()[0]
@@ -33,7 +33,7 @@ def aligned_zeros(*shape):
 def variants():
     """Names of the instruction sets that this processor can run, best first."""
     names = []
-    cdef const Vector** variant = supported_variants()
+    cdef const Vector* const* variant = supported_variants()
     while variant[0] != NULL:
         names.append(variant[0].name.decode())
         variant += 1
