@@ -7,13 +7,13 @@ from ._location import locate_build as _locate_build
 __path__ = _locate_build(list(__path__))
 
 from . import datasets, plotting
-from ._compare import compare
-from ._estimator import ClusterRobustOLS
 from ._exceptions import InferenceWarning
-from ._general import unbiased_covariance
-from ._ols import FormulaOLS, ols
-from ._size_study import size_study
-from ._table import regression_table
+from ._formula.model import FormulaOLS, ols
+from ._model.estimator import ClusterRobustOLS
+from ._tools.compare import compare
+from ._tools.linear_structure import unbiased_covariance
+from ._tools.regression_table import regression_table
+from ._tools.size_study import size_study
 
 __all__ = [
     "ClusterRobustOLS",

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ._compare import Comparison
-from ._contrasts import INTERCEPT, list_names
-from ._diagnostics import ClusterDiagnostics
 from ._exceptions import import_optional
-from ._size_study import SizeStudy
+from ._inference.contrasts import INTERCEPT, list_names
+from ._model.diagnostics import ClusterDiagnostics
+from ._tools.compare import Comparison
+from ._tools.size_study import SizeStudy
 from ._typing import Array
 
 __all__ = ["plot_coefficients", "plot_comparison", "plot_diagnostics", "plot_size_study"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 import uvlearn
-from uvlearn._storage import FORMAT
+from uvlearn._model.storage import FORMAT
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from designs import COV_TYPES, fit, make

@@ -12,7 +12,7 @@ import numpy as np
 from .._kernels.systems import effect_rows
 from .._kernels.traces import Traces
 from .._moments import Design
-from .._packed import add_products, pack_outer, packed_size, unpack
+from .._moments.packed import add_products, pack_outer, packed_size, unpack
 from .._typing import Array
 from .base import LOADING_NOISE, ONE_CLUSTER_REMEDY, AddClusters, Covariance
 from .solvers import MARGIN, BorderedSystem

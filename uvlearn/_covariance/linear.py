@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._moments import Moments, Structure
-from .._packed import pack_outer, unpack
+from .._moments.packed import pack_outer, unpack
 from .._typing import Array
 from .base import LOADING_NOISE, Covariance
 from .solvers import SemidefiniteSystem, null_forms

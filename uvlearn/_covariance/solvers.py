@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from .._packed import unpack
+from .._moments.packed import unpack
 from .._typing import Array
 from .base import FORM_NOISE
 

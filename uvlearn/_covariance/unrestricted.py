@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.systems import add_corrected_scores, operator_rows
 from .._moments import SATURATION, Factors
-from .._packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
+from .._moments.packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .base import ONE_CLUSTER_REMEDY, AddClusters, Covariance

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._kernels.labels import rows_by_code
 from .._kernels.systems import unit_projectors
-from .._packed import add_products, kron_operator, pack, packed_size, triangle
 from .._typing import Array
 from .gram import Readers
+from .packed import add_products, kron_operator, pack, packed_size, triangle
 from .projection import Projection
 from .sums import Panel
 

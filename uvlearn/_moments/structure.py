@@ -10,8 +10,8 @@ from scipy import sparse
 
 from .._inputs import Block, encode
 from .._inputs.block import check_length
-from .._packed import pack
 from .._typing import Array
+from .packed import pack
 from .projection import Projection
 from .sums import Structure
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._inference import Estimates, Inference
+from .._inference.estimates import Estimates, Inference
+from .._inference.wald import JointTest
 from .._typing import Array
-from .._wald import JointTest
 from . import student
-from .tabular import Columns, Tabular, grid
+from .printing import Columns, Tabular, grid
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -4,7 +4,7 @@ import copy
 from dataclasses import dataclass
 from typing import Any
 
-from ._exceptions import import_optional
+from .._exceptions import import_optional
 
 _LATEX = str.maketrans(
     {

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ._covariance.linear import LinearStructure
-from ._dof import fit_reference
-from ._exceptions import check_flag, warn
-from ._fitted import Tests
-from ._inference import Inference
-from ._inputs import Block, Names, read_data
-from ._moments import Need, first_read, second_read
-from ._moments.structure import read_structure, sum_structure
-from ._results.tabular import Columns, Tabular
-from ._results.tests import TTestResult, WaldTestResult
-from ._typing import Array
+from .._covariance.linear import LinearStructure
+from .._exceptions import check_flag, warn
+from .._inference.dof import fit_reference
+from .._inference.estimates import Inference
+from .._inputs import Block, Names, read_data
+from .._model.fitted import Tests
+from .._moments import Need, first_read, second_read
+from .._moments.structure import read_structure, sum_structure
+from .._results.printing import Columns, Tabular
+from .._results.tests import TTestResult, WaldTestResult
+from .._typing import Array
 
 
 @dataclass(frozen=True, eq=False)

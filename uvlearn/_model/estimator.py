@@ -8,16 +8,16 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from . import _storage
-from ._analysis import Choice, read_moments
-from ._diagnostics import ClusterDiagnostics, diagnose
-from ._exceptions import MissingGroupsError, check_flag, warn
-from ._fitted import Fitted
-from ._inputs import is_lazy, read_data
-from ._moments import Need
-from ._results.plugin import TablePlugin
-from ._results.tests import Summary, TTestResult, WaldTestResult
-from ._typing import Array
+from .._exceptions import MissingGroupsError, check_flag, warn
+from .._inference.analyse import Choice, read_moments
+from .._inputs import is_lazy, read_data
+from .._moments import Need
+from .._results.tests import Summary, TTestResult, WaldTestResult
+from .._typing import Array
+from . import storage
+from .diagnostics import ClusterDiagnostics, diagnose
+from .fitted import Fitted
+from .table_plugin import TablePlugin
 
 
 class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
@@ -178,7 +178,7 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         if is_lazy(X):
-            from ._inputs.partitions import predict_lazily
+            from .._inputs.partitions import predict_lazily
 
             validate_data(self, _stand_in(X), reset=False, skip_check_array=True)
             return predict_lazily(X, self.coef_, self.intercept_)
@@ -311,9 +311,9 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "format": _storage.FORMAT}
+        state = {**vars(self), "format": storage.FORMAT}
         if "_fitted" in state:
-            state["_fitted"] = _storage.make_plain(self._fitted)
+            state["_fitted"] = storage.make_plain(self._fitted)
         # set_fit_request leaves an object of a private scikit-learn class.
         if state.pop("_metadata_request", None) is not None:
             routing = self.get_metadata_routing()
@@ -322,9 +322,9 @@ class ClusterRobustOLS(TablePlugin, RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        _storage.check_format(state.pop("format", None))
+        storage.check_format(state.pop("format", None))
         if "_fitted" in state:
-            state["_fitted"] = _storage.load_fitted(state["_fitted"])
+            state["_fitted"] = storage.load_fitted(state["_fitted"])
         requests = state.pop("requests", {})
         self.__dict__.update(state)
         with config_context(enable_metadata_routing=True):

@@ -5,7 +5,8 @@ import pytest
 from designs import DESIGNS, make
 
 import uvlearn
-from uvlearn import _size_study, datasets
+from uvlearn import datasets
+from uvlearn._tools import size_study as _size_study
 
 # Sizes for the treatment with unbalanced clusters, from an independent NumPy computation with
 # 50,000 draws.

@@ -50,7 +50,7 @@ def test_a_formula_model_is_plain_too():
 
 
 def test_format_1_opens_and_gives_the_same_tests():
-    stored = Path(__file__).with_name("stored") / "format_1.pickle"
+    stored = Path(__file__).parents[1] / "stored" / "format_1.pickle"
     with stored.open("rb") as file:
         cases = PlainUnpickler(file).load()
     assert set(cases) == {*COV_TYPES, "formula"}

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ._contrasts import read_contrasts
-from ._error_models import choose_errors
-from ._exceptions import check_flag
-from ._inputs import Block, is_lazy, read_data
-from ._inputs.arrays import as_matrix
-from ._methods import read_methods, run_methods
-from ._results import student
-from ._results.tabular import Columns, Tabular, grid
-from ._typing import Array
+from .._exceptions import check_flag
+from .._inference.contrasts import read_contrasts
+from .._inputs import Block, is_lazy, read_data
+from .._inputs.arrays import as_matrix
+from .._results import student
+from .._results.printing import Columns, Tabular, grid
+from .._typing import Array
+from .candidates import read_methods, run_methods
+from .error_models import choose_errors
 
 BATCH_VALUES = 2**23
 QUIET_SECONDS = 3

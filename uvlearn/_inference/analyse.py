@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ._covariance import METHODS, Covariance
-from ._dof import RANDOM_EFFECTS_RULES, RULES, fit_reference
-from ._exceptions import check_option
-from ._inference import Inference
-from ._inputs import Data
-from ._moments import Design, FirstRead, Moments, Need, first_read, second_read
+from .._covariance import METHODS, Covariance
+from .._exceptions import check_option
+from .._inputs import Data
+from .._moments import Design, FirstRead, Moments, Need, first_read, second_read
+from .dof import RANDOM_EFFECTS_RULES, RULES, fit_reference
+from .estimates import Inference
 
 POOLED_WARNING = (
     'cov_type="{}" cannot tell the cluster effect from the noise here, because the clusters have '

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ._contrasts import read_contrasts
-from ._exceptions import check_flag
-from ._formula import caller_namespace, evaluate
-from ._inputs import read_data
-from ._methods import read_methods, run_methods
-from ._results import student
-from ._results.tabular import Columns, Tabular, grid
-from ._typing import Array
+from .._exceptions import check_flag
+from .._formula.design import caller_namespace, evaluate
+from .._inference.contrasts import read_contrasts
+from .._inputs import read_data
+from .._results import student
+from .._results.printing import Columns, Tabular, grid
+from .._typing import Array
+from .candidates import read_methods, run_methods
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._estimator import ClusterRobustOLS
-from ._formula import caller_namespace, design_for, evaluate
-from ._moments import Need
+from .._model.estimator import ClusterRobustOLS
+from .._moments import Need
+from .design import caller_namespace, design_for, evaluate
 
 
 class FormulaOLS(ClusterRobustOLS):

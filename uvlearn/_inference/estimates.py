@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ._contrasts import Contrasts, list_names
-from ._covariance import Covariance
-from ._covariance.base import ONE_CLUSTER_REMEDY, loads_on
-from ._dof import RULES, Reference
-from ._kernels.inference import Problem, settle
-from ._typing import Array
+from .._covariance import Covariance
+from .._covariance.base import ONE_CLUSTER_REMEDY, loads_on
+from .._kernels.inference import Problem, settle
+from .._typing import Array
+from .contrasts import Contrasts, list_names
+from .dof import RULES, Reference
 
 # Relative to the largest entry of the covariance, a variance below this is rounding.
 VARIANCE_NOISE = 1e-12

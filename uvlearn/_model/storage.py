@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ._analysis import Choice
-from ._fitted import Fitted
-from ._inputs import Names
-from ._moments import Design, Factors, Fit, Moments, Panel, Residuals
+from .._inference.analyse import Choice
+from .._inputs import Names
+from .._moments import Design, Factors, Fit, Moments, Panel, Residuals
+from .fitted import Fitted
 
 FORMAT = 1
 

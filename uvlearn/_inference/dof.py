@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ._covariance import Covariance
-from ._covariance.common_effects import invert_psi, plain_powers
-from ._kernels.inference import match_chi_square
-from ._moments import Moments
-from ._moments.sums import is_regular
-from ._typing import Array
+from .._covariance import Covariance
+from .._covariance.common_effects import invert_psi, plain_powers
+from .._kernels.inference import match_chi_square
+from .._moments import Moments
+from .._moments.sums import is_regular
+from .._typing import Array
 
 RULES = {
     "rv0": "RV0",

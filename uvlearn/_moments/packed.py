@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ._kernels.systems import symmetric_kron
-from ._threads import Span, map_slabs, pieces
-from ._typing import Array
+from .._kernels.systems import symmetric_kron
+from .._threads import Span, map_slabs, pieces
+from .._typing import Array
 
 
 def packed_size(k: int) -> int:

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ._analysis import Choice, infer
-from ._contrasts import Contrasts, read_contrasts, read_values
-from ._covariance import METHODS
-from ._exceptions import check_option, warn
-from ._inference import Estimates, Inference, explain
-from ._inputs import Names
-from ._kernels.inference import Problem
-from ._moments import Moments
-from ._results.student import ALTERNATIVES
-from ._results.tests import Summary, TTestResult, WaldTestResult, t_test_result, wald_test_result
-from ._typing import Array
-from ._wald import joint_test
+from .._covariance import METHODS
+from .._exceptions import check_option, warn
+from .._inference.analyse import Choice, infer
+from .._inference.contrasts import Contrasts, read_contrasts, read_values
+from .._inference.estimates import Estimates, Inference, explain
+from .._inference.wald import joint_test
+from .._inputs import Names
+from .._kernels.inference import Problem
+from .._moments import Moments
+from .._results.student import ALTERNATIVES
+from .._results.tests import Summary, TTestResult, WaldTestResult, t_test_result, wald_test_result
+from .._typing import Array
 
 
 class Tests:

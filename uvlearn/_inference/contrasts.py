@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._inputs.containers import is_instance
-from ._typing import Array
+from .._inputs.containers import is_instance
+from .._typing import Array
 
 INTERCEPT = "intercept"
 

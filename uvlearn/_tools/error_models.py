@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ._analysis import Choice, infer, read_moments
-from ._inputs import Block, Data
-from ._typing import Array
+from .._inference.analyse import Choice, infer, read_moments
+from .._inputs import Block, Data
+from .._typing import Array
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ._analysis import Choice, finish_moments, infer
-from ._covariance import METHODS
-from ._dof import RULES
-from ._inference import Inference
-from ._inputs import Data
-from ._moments import Fit, first_read
+from .._covariance import METHODS
+from .._inference.analyse import Choice, finish_moments, infer
+from .._inference.dof import RULES
+from .._inference.estimates import Inference
+from .._inputs import Data
+from .._moments import Fit, first_read
 
 PAPER_NAMES = {"STATA": Choice("cr1", "clusters"), "LZIK": Choice("cr2", "ik")}
 PAPER_METHODS = (*PAPER_NAMES, *(f"UV{kind}(RV{rule})" for kind in "123" for rule in "01"))

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ._contrasts import list_names
-from ._exceptions import import_optional
-from ._inputs.containers import is_instance
-from ._inputs.data import warn_if_reordered
-from ._typing import Array
+from .._exceptions import import_optional
+from .._inference.contrasts import list_names
+from .._inputs.containers import is_instance
+from .._inputs.data import warn_if_reordered
+from .._typing import Array
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from ._contrasts import Contrasts
-from ._covariance import Covariance
-from ._dof import Reference
-from ._inference import Inference
-from ._kernels.inference import Problem, judge_variance, match_chi_square
-from ._typing import Array
+from .._covariance import Covariance
+from .._kernels.inference import Problem, judge_variance, match_chi_square
+from .._typing import Array
+from .contrasts import Contrasts
+from .dof import Reference
+from .estimates import Inference
 
 REDUNDANT = 1e-11
 

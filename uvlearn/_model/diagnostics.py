@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._covariance.base import LOADING_NOISE
-from ._fitted import Fitted
-from ._inputs import Data
-from ._moments import Moments, Need, first_read, second_read
-from ._results.tabular import Columns, Tabular, grid
-from ._typing import Array
+from .._covariance.base import LOADING_NOISE
+from .._inputs import Data
+from .._moments import Moments, Need, first_read, second_read
+from .._results.printing import Columns, Tabular, grid
+from .._typing import Array
+from .fitted import Fitted
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from .._fitted import Fitted
+from .fitted import Fitted
 
 
 class TablePlugin:

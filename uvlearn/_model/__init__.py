@@ -1,0 +1,1 @@
+"""The estimator, what a fit keeps, and its stored format."""

@@ -1,0 +1,1 @@
+"""What stands on the model: comparisons, studies and publication tables."""
