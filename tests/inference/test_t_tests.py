@@ -99,3 +99,9 @@ def test_psd_replaces_negative_eigenvalues_in_orthonormal_coordinates(cov_type):
 def test_psd_invents_no_estimate():
     result = fit_quietly(DESIGNS["one treated"](), cov_type="uv3", psd=True).t_test()
     np.testing.assert_array_equal(np.isnan(result.stderr), [True, False, False, False])
+
+
+def test_a_named_contrast_repeats_its_warning():
+    model = fit_quietly(DESIGNS["one treated"](), cov_type="cr2")
+    with pytest.warns(InferenceWarning, match="CR2 does not exist for 'x0'"):
+        assert np.isnan(model.t_test("x0").stderr).all()

@@ -64,3 +64,17 @@ def test_publication_table():
 def test_maketables_reads_a_model_directly():
     model = fit(DATA)
     assert f"{model.coef_[0]:.3f}" in maketables.ETable([model]).df.iloc[0, 0]
+
+
+def test_the_interval_reaches_a_table_with_its_ends_in_order():
+    model = fit(DATA)
+    low, high = model.t_test().confidence_interval()
+    table = uvlearn.regression_table([model], coef_fmt="ci95l:.3f ci95u:.3f")
+    assert table.to_frame().iloc[0, 0].split() == [f"{low[0]:.3f}", f"{high[0]:.3f}"]
+
+
+def test_caption_and_notes_are_text():
+    table = uvlearn.regression_table([fit(DATA)], caption="<b>5% & up", notes="<i>a_b")
+    assert r"\textless{}b\textgreater{}5\% \& up" in table.to_latex()
+    assert r"\textless{}i\textgreater{}a\_b" in table.to_latex()
+    assert "&lt;b&gt;5% &amp; up" in table.to_html() and "&lt;i&gt;a_b" in table.to_html()
