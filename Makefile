@@ -54,10 +54,11 @@ test-checked:
 	$(call environment,.venv-checked,".[all]" $(SETUP_ARGS) -Csetup-args=-Dboundscheck=true --group test,compiling with bounds checks)
 	.venv-checked/bin/$(PYTEST)
 
-# scikit-learn 1.6's parametrize_with_checks passes a generator, which pytest 10 drops.
+# scikit-learn 1.6's parametrize_with_checks passes a generator, which pytest 10 drops. A new
+# pyarrow needs NumPy 2 without declaring it.
 test-floors:
 	mkdir -p build && $(PYTHON) .ci/floors.py >build/floors.txt
-	$(call environment,.venv-floors,-r build/floors.txt --group build --group test "pytest<10",downloading the lowest versions allowed)
+	$(call environment,.venv-floors,-r build/floors.txt --group build --group test "pytest<10" "pyarrow<21",downloading the lowest versions allowed)
 	@echo ".venv-floors: compiling uvlearn"
 	PATH="$(CURDIR)/.venv-floors/bin:$$PATH" .venv-floors/bin/python -m pip install -q \
 		--no-build-isolation -c build/floors.txt ".[all]"

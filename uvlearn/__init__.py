@@ -14,6 +14,7 @@ from ._tools.compare import compare
 from ._tools.linear_structure import unbiased_covariance
 from ._tools.regression_table import regression_table
 from ._tools.size_study import size_study
+from ._tools.structure_test import structure_test
 
 __all__ = [
     "ClusterRobustOLS",
@@ -25,6 +26,7 @@ __all__ = [
     "plotting",
     "regression_table",
     "size_study",
+    "structure_test",
     "unbiased_covariance",
 ]
 __version__ = _version("uvlearn")

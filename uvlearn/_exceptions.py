@@ -20,15 +20,11 @@ class MissingGroupsError(ValueError, AttributeError):
     """Inference was asked of a model that was fitted without `groups`."""
 
 
-class BadRowsError(ValueError):
-    """Some rows are invalid. The count is kept apart so that partitions can add theirs up."""
-
-    def __init__(self, template: str, count: int) -> None:
-        super().__init__(template, count)
-        self.template, self.count = template, count
-
-    def __str__(self) -> str:
-        return self.template.replace("{rows}", f"{self.count} row{'s' * (self.count != 1)}")
+def bad_rows(template: str, count: int) -> ValueError:
+    """An error about some rows. It carries its parts, so that partitions can add up their counts."""
+    error = ValueError(template.replace("{rows}", "1 row" if count == 1 else f"{count} rows"))
+    vars(error).update(template=template, count=count)
+    return error
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -5,8 +5,8 @@ import pytest
 from designs import DESIGNS, make
 
 import uvlearn
-from uvlearn import datasets
-from uvlearn._tools import size_study as _size_study
+from uvlearn import _progress, datasets
+from uvlearn._tools import error_models
 
 # Sizes for the treatment with unbalanced clusters, from an independent NumPy computation with
 # 50,000 draws.
@@ -85,8 +85,8 @@ def test_the_placebo_study_in_small():
 
 
 def test_an_exact_test_has_its_level_and_the_study_is_seeded(monkeypatch, capsys):
-    monkeypatch.setattr(_size_study, "BATCH_VALUES", 2**19)
-    monkeypatch.setattr(_size_study, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(error_models, "BATCH_VALUES", 2**19)
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
     data = make([5] * 8, treated=1, continuous=0)
     options = {"methods": ["uv1", "cr2"], "contrast": 0, "level": 0.1, "n_draws": 20_000}
     study, again = (uvlearn.size_study(data["X"], data["groups"], **options) for _ in range(2))

@@ -1,22 +1,55 @@
 """What every covariance estimator answers, in the orthonormal coordinates Z."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._kernels.traces import Traces
-from .._moments import Moments
+from .._moments import Cells, Factors, Moments, asked_for
+from .._moments.factors import factorise
+from .._moments.two_way import DOMINANT
 from .._threads import Span, map_slabs, pieces
 from .._typing import Array
+from .operators import Operators
 
 # For contrasts of unit length, a null form or a loading below these is rounding.
 FORM_NOISE = 1e-8
 LOADING_NOISE = 1e-7
 RUNNING_VALUES = 2**22
-ONE_CLUSTER_REMEDY = 'Use cov_type="panel" with time=, or "uv1" if there are no fixed effects'
+ONE_CLUSTER_REMEDY = 'Use cov_type="blend", with time= if the clusters have fixed effects'
+SINGLE_ROW = (
+    "it rests on a single row, whose residual is zero by construction. "
+    'Drop that row and its dummy, or use cov_type="blend"'
+)
 
 AddClusters = Callable[[Traces, int, int], None]
+
+
+class Given:
+    """The moments, and the forms of them that several estimators share, each made when needed."""
+
+    def __init__(self, moments: Moments, n_threads: int | None) -> None:
+        self.moments, self.n_threads = moments, n_threads
+
+    @property
+    def cells(self) -> Cells:
+        return asked_for(self.moments.cells)
+
+    @cached_property
+    def factors(self) -> Factors:
+        return factorise(self.moments.design, self.cells, self.n_threads)
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.cells, self.moments.design, False, self.n_threads)
+
+    @cached_property
+    def wave_operators(self) -> Operators:
+        if self.cells.waves is None:
+            return self.operators
+        return Operators(self.cells, self.moments.design, True, self.n_threads)
 
 
 class Covariance:
@@ -31,12 +64,19 @@ class Covariance:
     null_forms: Array  # (_, k, k)
     unseen: Array  # (_, k)
     doubtful: Array  # (_, k): a contrast that loads on these is answered with a warning
+    dominant: Array  # (_, k, k): and so is one that has most of its length in one of these
+    rivals: tuple[Array, ...] = ()  # other estimates, of which a test takes the largest
+    fitted_variances: Array | None = None  # (2, m): σ² and φ, for the "fitted" d.f.
+    borrowed_share = 0.0
+    blends = False  # whether that share differs between contrasts, and is worth a note
+    if_one_cluster = ONE_CLUSTER_REMEDY
+    if_negative = 'Use psd=True for a conservative one, or cov_type="cr2"'
     why_not = "the model has no residual degrees of freedom. Use fewer regressors or more rows"
 
-    def __init__(self, moments: Moments, n_threads: int | None) -> None:
-        self.moments, self.n_threads = moments, n_threads
-        self.rank = k = moments.design.rank
-        self.null_forms = np.empty((0, k, k))
+    def __init__(self, given: Given) -> None:
+        self.given, self.moments, self.n_threads = given, given.moments, given.n_threads
+        self.rank = k = given.moments.design.rank
+        self.null_forms = self.dominant = np.empty((0, k, k))
         self.unseen = self.doubtful = np.empty((0, k))
         self.matrix = self.estimate()
 
@@ -44,9 +84,26 @@ class Covariance:
         self.unseen = np.eye(self.rank)
         return np.zeros((len(self.moments.fit.unit), self.rank, self.rank))
 
-    def traces(self, left: Array, right: Array) -> Array:
-        """(q, 5): p, q, T₀, T₁ and T₂ of the form for each pair of contrasts."""
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+        """(q, 5): p, q, T₀, T₁ and T₂ of the form for each pair of contrasts.
+
+        Only p and T₀ are needed unless the reference is `with_effects`.
+        """
         raise NotImplementedError
+
+    def means(self, left: Array, right: Array, with_effects: bool) -> Array:
+        """(q, 2): p and q alone."""
+        return self.traces(left, right, with_effects)[:, :2]
+
+    def borrowed(self, contrasts: Array) -> Array:
+        """(q,): the share of each variance that comes from a structure common to the clusters."""
+        return np.full(len(contrasts), self.borrowed_share)
+
+    def is_doubtful(self, contrasts: Array) -> Array:
+        found = loads_on(contrasts, self.doubtful)
+        for gram in self.dominant:
+            found |= ((contrasts @ gram) * contrasts).sum(axis=1) > DOMINANT
+        return found
 
     def components(self) -> dict[str, Any]:
         """The error structure in the units of y, with a leading axis of outcomes."""
@@ -70,8 +127,7 @@ class Covariance:
 
     def factor_traces(self, count: int, adder: Callable[[slice], AddClusters]) -> Array:
         """Run the trace kernel over all clusters, for batches of forms in parallel."""
-        design, factors = self.moments.design, self.moments.factors
-        assert factors is not None
+        design, factors = self.moments.design, self.given.factors
         cost = 100 + self.rank**2 * (1 + len(factors.leverage) / design.n_clusters / 8)
         step = max(1, RUNNING_VALUES // (3 * self.rank**2))
         out = np.empty((count, 5))

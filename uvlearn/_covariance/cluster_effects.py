@@ -11,23 +11,22 @@ import numpy as np
 
 from .._kernels.systems import effect_rows
 from .._kernels.traces import Traces
-from .._moments import Design
 from .._moments.packed import add_products, pack_outer, packed_size, unpack
 from .._typing import Array
-from .base import LOADING_NOISE, ONE_CLUSTER_REMEDY, AddClusters, Covariance
+from .base import LOADING_NOISE, ONE_CLUSTER_REMEDY, SINGLE_ROW, AddClusters, Covariance
 from .solvers import MARGIN, BorderedSystem
 
 MAX_UNKNOWNS = packed_size(201)
 MAX_VALUES = 200_000_000
 
 
-def check_size(design: Design) -> None:
-    size, components = packed_size(design.rank), 2 * design.n_clusters
+def check_size(rank: int, n_clusters: int) -> None:
+    size, components = packed_size(rank), 2 * n_clusters
     if size > MAX_UNKNOWNS and size * components > MAX_VALUES:
         raise ValueError(
-            f'cov_type="uv2" is too large for X of rank {design.rank} with {design.n_clusters:,} '
+            f'cov_type="uv2" is too large for X of rank {rank} with {n_clusters:,} '
             f"clusters: beyond 200 columns, clusters x columns² may be at most {MAX_VALUES:,}. "
-            'Use cov_type="uv1" or "cr2", or pass fixed effects in absorb=.'
+            'Use cov_type="blend" or "cr2", or pass fixed effects in absorb=.'
         )
 
 
@@ -58,7 +57,7 @@ class ClusterEffects(Covariance):
 
     def _describe(self) -> None:
         design = self.moments.design
-        self._within_rows = (design.free_rows - (not design.absorbs)).astype(float)
+        self._within_rows = design.free_rows - (0.0 if design.absorbs else 1.0)
         self._present = np.column_stack([self._within_rows > 0, design.mass > 0])
         self._within_scale = self._present[:, 0] / np.sqrt(np.maximum(self._within_rows, 1))
         self._between_scale = 1 / np.sqrt(np.where(design.mass > 0, design.mass, np.inf))
@@ -69,8 +68,7 @@ class ClusterEffects(Covariance):
 
     def _own_terms(self) -> tuple[Array, Array]:
         """d, and which components are solved for directly."""
-        factors = self.moments.factors
-        assert factors is not None
+        factors = self.given.factors
         between = np.einsum("ck,ck->c", self._means, self._means)
         within = (factors.by_cluster(factors.leverage) - between) * self._within_scale**2
         diagonal = 1 - 2 * np.column_stack([within, between])
@@ -88,8 +86,7 @@ class ClusterEffects(Covariance):
 
     def _batches(self, start: int, stop: int) -> Iterator[tuple[slice, Array]]:
         """The rows of F, as (clusters, 2, K), a few clusters at a time."""
-        factors, size = self.moments.factors, packed_size(self.rank)
-        assert factors is not None
+        factors, size = self.given.factors, packed_size(self.rank)
         step = max(2**16 // size, min(256, 2**22 // size), 1)
         for first in range(start, stop, step):
             last = min(first + step, stop)
@@ -111,7 +108,7 @@ class ClusterEffects(Covariance):
         out[self._in_border[span]] = border[self._places[span][self._in_border[span]]]
         return out
 
-    def traces(self, left: Array, right: Array) -> Array:
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
         solution, border = self._system.weights(pack_outer(left, right).T)
         mass = np.ascontiguousarray(self.moments.design.mass)
 
@@ -148,15 +145,10 @@ class ClusterEffects(Covariance):
 
 
 class PlainClusterEffects(ClusterEffects):
-    why_not = (
-        "it rests on a single row, whose residual is zero by construction. "
-        'Drop that row and its dummy, or use cov_type="uv1"'
-    )
+    why_not = SINGLE_ROW
 
     def _own_terms(self) -> tuple[Array, Array]:
-        factors = self.moments.factors
-        assert factors is not None
-        self.unseen = factors.fitted_rows
+        self.unseen = self.given.cells.fitted_rows
         return np.ones(self._present.shape), np.zeros_like(self._present)
 
     def _new_operator(self) -> None:

@@ -25,6 +25,7 @@ def invert_psi(powers: Array, regular: bool) -> Array:
 
 
 class CommonEffects(Covariance):
+    borrowed_share = 1.0
     why_not = (
         "the cluster effect cannot be estimated from these residuals, and this estimate depends "
         "on it. Drop the cluster dummies, or test only what varies within clusters"
@@ -45,7 +46,7 @@ class CommonEffects(Covariance):
         sigma2, tau2 = self._variances[:, :, None]
         return (sigma2 + tau2 * between)[:, :, None] * np.eye(self.rank)
 
-    def traces(self, left: Array, right: Array) -> Array:
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
         design = self.moments.design
         return common_traces(left * right, design.between, self._inverse, design.powers)
 

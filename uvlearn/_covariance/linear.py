@@ -4,28 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from .._moments import Moments, Structure
+from .._moments import Structure, asked_for
 from .._moments.packed import pack_outer, unpack
 from .._typing import Array
-from .base import LOADING_NOISE, Covariance
+from .base import LOADING_NOISE, Covariance, Given
 from .solvers import SemidefiniteSystem, null_forms
 
 
 class LinearStructure(Covariance):
+    borrowed_share = 1.0
     why_not = (
         "it depends on a part of the error structure that the residuals do not show. "
         "Use fewer components or fewer dummies"
     )
 
     def __init__(
-        self,
-        moments: Moments,
-        n_threads: int | None,
-        structure: Structure,
-        plain_system: Array | None = None,
+        self, given: Given, structure: Structure, plain_system: Array | None = None
     ) -> None:
         self._structure, self._plain_system = structure, plain_system
-        super().__init__(moments, n_threads)
+        super().__init__(given)
 
     def estimate(self) -> Array:
         structure = self._structure
@@ -42,7 +39,7 @@ class LinearStructure(Covariance):
     def _solve(self, rhs: Array) -> Array:
         return self._scale * self._solver.solve(self._scale * rhs)
 
-    def traces(self, left: Array, right: Array) -> Array:
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
         """Only p and T₀, which are all that `rv0` needs."""
         weights = self._solve(self._structure.coupling @ pack_outer(left, right).T)
         out = np.zeros((len(left), 5))
@@ -63,12 +60,10 @@ class PanelStructure(LinearStructure):
         "Test only what varies within units, or use more units"
     )
 
-    def __init__(self, moments: Moments, n_threads: int | None) -> None:
-        panel = moments.panel
-        assert panel is not None
-        self._panel = panel
+    def __init__(self, given: Given) -> None:
+        self._panel = panel = asked_for(given.moments.panel)
         sums = Structure(panel.pairs, panel.system, panel.coupling, panel.expected, panel.products)
-        super().__init__(moments, n_threads, sums, panel.plain_system if self.plain else None)
+        super().__init__(given, sums, panel.plain_system if self.plain else None)
 
     def components(self) -> dict[str, Any]:
         waves = self._panel.waves

@@ -1,54 +1,109 @@
 """CR0 to CR3: Σ u_c u_c', with each cluster's score u_c stretched by (I − H_c)^−s."""
 
+from functools import partial
+
 import numpy as np
 
-from .._kernels.systems import cluster_scores
+from .._kernels.cells import cluster_products, cluster_squares
+from .._moments import Moments
+from .._moments.two_way import dominant_grams
 from .._typing import Array
-from .base import ONE_CLUSTER_REMEDY, AddClusters, Covariance
+from .adjusted import adjust, adjust_for_sampling
+from .base import ONE_CLUSTER_REMEDY, SINGLE_ROW, AddClusters, Covariance
+
+# Where a cluster's weights have squares beyond this, its terms would cancel in the traces.
+STRETCHED = 100
+
+
+def stata_factor(moments: Moments) -> float:
+    n, clusters = moments.n_rows, moments.n_clusters
+    k = int(moments.fit.kept.sum()) + (0 if moments.effects is None else moments.effects.counted)
+    # Redundant levels count in k, so it can reach n while residuals are left.
+    return clusters / (clusters - 1) * (n - 1) / (n - k if n > k else moments.design.residual_dof)
 
 
 class LiangZeger(Covariance):
     exponent = 0.0
-    why_not = (
-        "it rests on a single row, whose residual is zero by construction. "
-        'Drop that row and its dummy, or use cov_type="uv1"'
-    )
+    why_not = SINGLE_ROW
 
     def correction(self) -> float:
         return 1
 
     def estimate(self) -> Array:
-        factors = self.moments.factors
-        assert factors is not None
-        saturated = factors.saturated
-        if self.exponent:
-            self.unseen = factors.factor[saturated]
+        cells, effects = self.given.cells, self.moments.effects
+        if self.exponent and cells.is_plain:
+            factors = self.given.factors
+            self.unseen = factors.factor[factors.saturated]
+            stretched = self._stretch()[:, None] * factors.residuals
+            scores = cluster_products(factors.offsets, stretched, factors.factor)
         else:
-            self.unseen, self.doubtful = factors.fitted_rows, factors.factor[saturated]
-        stretch = np.where(saturated, 1, 1 - factors.leverage) ** -self.exponent
-        self._adjustment = ~saturated * stretch * np.sqrt(self.correction())
-        scores = cluster_scores(
-            factors.offsets, factors.factor, self._adjustment, factors.residuals
-        )
-        return scores.transpose(0, 2, 1) @ scores
+            if self.exponent == 0.5 and cells.noise is not None:
+                self._rows, lost = adjust_for_sampling(self.given.operators)
+            else:
+                self._rows, lost, _ = adjust(self.given.operators, cells.z, self.exponent)
+            scores = cluster_products(cells.offsets, cells.residuals, self._rows)
+            if self.exponent:
+                self.unseen = lost
+            else:
+                self.unseen, self.doubtful = cells.fitted_rows, lost
+        if effects is not None and not effects.exact:
+            self.dominant = dominant_grams(cells, np.arange(self.moments.design.n_clusters))
+            self.if_one_cluster = "Absorb fewer levels, so that the default can borrow that error"
+        return self.correction() * (scores.swapaxes(1, 2) @ scores)
 
-    def traces(self, left: Array, right: Array) -> Array:
-        left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    def _stretch(self) -> Array:
+        factors = self.given.factors
+        return (
+            ~factors.saturated
+            * np.where(factors.saturated, 1, 1 - factors.leverage) ** -self.exponent
+        )
+
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+        """Without the correction, which no degrees of freedom depend on."""
+        if self.given.cells.is_plain:
+            return self._plain_traces(np.ascontiguousarray(left), np.ascontiguousarray(right))
+        operators, parts = self.given.operators, []
+        for start in range(0, len(left), operators.batch_size):
+            a, b = (
+                self._rows @ side[start : start + operators.batch_size].T for side in (left, right)
+            )
+            parts.append(operators.five_traces(partial(self._traces_at, a, b), with_effects))
+        return np.vstack(parts)
+
+    def _plain_traces(self, left: Array, right: Array) -> Array:
+        stretch = self._stretch()
 
         def adder(batch: slice) -> AddClusters:
             return lambda traces, start, stop: traces.add_sandwich(
-                start, stop, self._adjustment, left[batch], right[batch]
+                start, stop, stretch, left[batch], right[batch]
             )
 
         return self.factor_traces(len(left), adder)
 
+    def _traces_at(self, a: Array, b: Array, effects: float) -> Array:
+        """The few stretched clusters are taken one by one, against every cluster."""
+        operators, offsets = self.given.operators, self.given.cells.offsets
+        sizes = np.maximum(cluster_squares(offsets, a), cluster_squares(offsets, b))
+        stretched = sizes > STRETCHED * a.shape[1]
+        if not stretched.any():
+            return operators.traces_at(effects, (a, b), None)
+        light = np.repeat(~stretched, np.diff(offsets))[:, None]
+        out, q = operators.traces_at(effects, (a * light, b * light), None), a.shape[1]
+        both, counts = np.hstack([a, b]), np.where(stretched, 1, 2)
+        for c in np.flatnonzero(stretched):
+            own = np.zeros_like(both)
+            own[offsets[c] : offsets[c + 1]] = both[offsets[c] : offsets[c + 1]]
+            spread = operators.residual_covariance(own, effects)
+            same = np.add.reduceat(both * spread, offsets[:-1])
+            crossed = np.add.reduceat(np.hstack([b, a]) * spread, offsets[:-1])
+            out[:, 0] += crossed[c, :q]
+            out[:, 1] += counts @ (same[:, :q] * same[:, q:] + crossed[:, :q] * crossed[:, q:]) / 2
+        return out
+
 
 class Stata(LiangZeger):
     def correction(self) -> float:
-        # Absorbed effects count as one parameter, as in fixest and reghdfe.
-        design = self.moments.design
-        n, k, clusters = int(design.rows.sum()), design.rank + design.absorbs, design.n_clusters
-        return clusters / (clusters - 1) * (n - 1) / (n - k)
+        return stata_factor(self.moments)
 
 
 class BellMcCaffrey(LiangZeger):

@@ -47,8 +47,7 @@ class Unrestricted(Covariance):
     )
 
     def estimate(self) -> Array:
-        factors = self.moments.factors
-        assert factors is not None
+        factors = self.given.factors
         self.unseen = factors.factor[factors.saturated]
         self._pairs = border_pairs(factors)
         i, j = self._pairs.T
@@ -95,9 +94,8 @@ class Unrestricted(Covariance):
         (total,) = add_up(map_slabs(add, count, cost, self.n_threads, 4 * outcomes * k * k))
         return pack(total[:, :, :k]).T
 
-    def traces(self, left: Array, right: Array) -> Array:
-        factors, k = self.moments.factors, self.rank
-        assert factors is not None
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+        factors, k = self.given.factors, self.rank
         solution, border = self._system.weights(pack_outer(left, right).T)
         border_start = np.searchsorted(self._pairs[:, 0], factors.offsets)
 

@@ -1,21 +1,26 @@
-"""From a formula and a data frame to the arguments of a fit, through formulaic."""
+"""From a formula and a data frame to the arguments of a fit, and to the columns of new rows."""
 
-import ast
-import re
 import sys
-import warnings
-from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._exceptions import import_optional
-from .._inference.contrasts import list_names
-from .._inputs.containers import is_instance
+from .._inference.contrasts import list_names, term_key
 from .._inputs.data import warn_if_reordered
+from .._inputs.plain import plain_label
 from .._typing import Array
+from .expressions import Expressions, in_row_order
+from .factors import Category, Event, event_axis, incomplete_rows, tidy
+from .frames import Frame, missing_rows, stray_text
+from .labels import Arguments, by_name, named_columns, read_argument
+from .matrices import Matrix, build
+from .syntax import Parsed, parse
+from .variables import Variables
+
+# A transform may give NaN only once others have lost their rows, but not without end.
+MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -25,187 +30,174 @@ class FormulaData:
     columns: dict[str, Any]  # groups, sample_weight, time and absorb
     has_intercept: bool
     n_missing: int
+    terms: dict[str, list[int]]
     recipe: dict[str, Any]  # plain values from which `design_for` codes new rows
 
 
-def caller_namespace() -> Mapping[str, Any]:
-    """The names in the code that called this function's caller, which a formula may use."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+@dataclass(frozen=True)
+class _Sample:
+    rows: Array | None  # None is all of them
+    n_rows: int
+    n_missing: int
+    factors: dict[str, Any]
 
 
 def evaluate(
     formula: str, data: Any, columns: dict[str, Any], namespace: Mapping[str, Any]
 ) -> FormulaData:
-    formulaic = import_optional("formulaic", "formula")
-    frame = _as_pandas(data)
-    named = [value for value in columns.values() if isinstance(value, str)]
-    available = [name for name in frame.columns if isinstance(name, str) and name not in named]
-    parsed = _parse(formula, available)
-    given = {name: _column(frame, name, v) for name, v in columns.items() if v is not None}
-
-    warn_if_reordered(data, columns)
-    variables = _variables(parsed)
-    used = [name for name in frame.columns if name in variables]
-    missing = frame[used].isna().to_numpy(bool).any(axis=1)
-    for column in given.values():
-        missing = missing | column.isna().to_numpy()
-    deleted = np.zeros(len(frame), bool)
-    if "sample_weight" in given:
-        deleted = (given["sample_weight"] == 0).to_numpy(bool, na_value=False)
-    while True:
-        rows = np.flatnonzero(~(missing | deleted))
-        if not len(rows):
+    frame = Frame(data)
+    named = {key: named_columns(frame, value) for key, value in columns.items()}
+    taken = {name for names in named.values() for own in names or () for name in own}
+    available = [name for name in dict.fromkeys(frame.names) if name not in taken]
+    parsed = parse(formula, available)
+    given = {key: read_argument(frame, key, v) for key, v in columns.items() if v is not None}
+    effects = parsed.effects
+    if effects:
+        if "absorb" in given and named["absorb"] is None:
             raise ValueError(
-                f"No rows are left: of {len(frame)}, {missing.sum()} have missing values."
+                "Fixed effects are given after | and as labels in absorb. Use one way."
             )
-        matrices = formulaic.ModelSpec.from_spec(parsed).get_model_matrix(
-            _take(frame, rows), context=namespace
-        )
-        if len(matrices.lhs) == len(rows):
-            break
-        # A transform gave NaN. Code the categories again without those rows.
-        missing[np.delete(rows, matrices.lhs.index)] = True
+        effects = effects + [own for own in named.get("absorb") or () if own not in effects]
+        given["absorb"] = by_name(frame, effects, "After | the formula has")
+    arguments = Arguments({key: value for key, value in given.items() if value})
+    warn_if_reordered(data, columns)
 
-    spec, outcome = matrices.rhs.model_spec, matrices.lhs.model_spec
-    if any(kind.value == "categorical" for kind, _ in outcome.encoder_state.values()):
-        raise ValueError(f"The left side of {formula!r} must be numeric, not categorical.")
-    X, y = _unwrap(matrices.rhs), _unwrap(matrices.lhs)
+    variables = Variables(frame, namespace, [])
+    expressions = Expressions(parsed, variables, None)
+    sample = _sample(
+        parsed, parsed.outcomes + parsed.terms, expressions, arguments, frame.n_rows, None
+    )
+    if not sample.n_rows:
+        raise ValueError(
+            f"No rows are left: of {frame.n_rows}, {sample.n_missing} have missing values."
+        )
+    _check_outcomes(parsed, sample)
+    y, X = (
+        build(parsed, side, sample.factors, sample.n_rows)
+        for side in (parsed.outcomes, parsed.terms)
+    )
     recipe = {
         "formula": formula,
         "available": available,
-        "columns": [str(name) for name in X.columns],
-        "transforms": dict(spec.transform_state),
-        "encoders": {
-            name: (kind.value, {key: value for key, value in state.items() if key != "contrasts"})
-            for name, (kind, state) in spec.encoder_state.items()
-        },
+        "columns": ["Intercept", *X.names] if X.has_intercept else X.names,
+        "parts": X.parts,
+        "transforms": expressions.states,
+        "levels": {name: [plain_label(level) for level in own] for name, own in X.levels.items()},
+        "constants": [parsed.column(key) for key in variables.constants],
+        "effects": effects,
+        "events": _events(parsed, X, sample),
     }
-    has_intercept = any(str(term) == "1" for term in spec.formula)
+    pandas = sys.modules["pandas"]
+    outcomes = pandas.DataFrame(y.values, columns=y.names, copy=False)
     return FormulaData(
-        X.iloc[:, int(has_intercept) :],
-        y.iloc[:, 0] if y.shape[1] == 1 else y,
-        {name: column.iloc[rows].set_axis(X.index) for name, column in given.items()},
-        has_intercept,
-        int(missing.sum()),
+        pandas.DataFrame(X.values, columns=X.names, copy=False),
+        outcomes.iloc[:, 0] if len(y.names) == 1 else outcomes,
+        arguments.take(sample.rows),
+        X.has_intercept,
+        sample.n_missing,
+        {term_key(":".join(map(parsed.name, term.factors))): own for term, own in X.terms},
         recipe,
     )
 
 
 def design_for(
-    recipe: dict[str, Any], data: Any, namespace: Mapping[str, Any]
-) -> tuple[Any, Array]:
-    """The fit's columns, with any intercept first, for the complete rows; and which those are."""
-    formulaic = import_optional("formulaic", "formula")
-    kinds = formulaic.parser.types.Factor.Kind
-    spec = formulaic.ModelSpec(
-        _parse(recipe["formula"], recipe["available"]).rhs,
-        transform_state=dict(recipe["transforms"]),
-        encoder_state={
-            name: (kinds(kind), dict(state)) for name, (kind, state) in recipe["encoders"].items()
-        },
+    recipe: dict[str, Any], data: Any, absorb: Any, namespace: Mapping[str, Any]
+) -> tuple[Array, Any, Array | None]:
+    """For the complete rows: the fit's columns, the labels of any effects, and which rows they are."""
+    frame, parsed = Frame(data), parse(recipe["formula"], recipe["available"], checked=False)
+    if absorb is not None:
+        effects = read_argument(frame, "absorb", absorb)
+    else:
+        effects = by_name(frame, recipe["effects"], "The model has fixed effects for")
+    arguments = Arguments({"absorb": effects} if effects else {})
+    expressions = Expressions(
+        parsed, Variables(frame, namespace, recipe["constants"]), recipe["transforms"]
     )
-    frame = _as_pandas(data)
-    dropped: set[int] = set()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-        try:
-            X = _unwrap(spec.get_model_matrix(frame, context=namespace, drop_rows=dropped))
-        except formulaic.errors.DataMismatchWarning as mismatch:
-            levels = str(mismatch).partition("): ")[2].partition(". They")[0]
-            raise ValueError(
-                f"The data have categories that the fit did not see: {levels}. Drop those rows."
-            ) from None
-    if list(X.columns) != recipe["columns"]:
+    sample = _sample(parsed, parsed.terms, expressions, arguments, frame.n_rows, recipe["levels"])
+    expected = recipe["columns"][any(str(term) == "1" for term in parsed.terms) :]
+    if not sample.n_rows:
+        return np.empty((0, len(expected))), None, np.empty(0, np.int64)
+    X = build(parsed, parsed.terms, sample.factors, sample.n_rows, recipe["levels"])
+    if len(X.names) != len(expected):
         raise ValueError(
-            f"These data give the columns {list_names(list(X.columns))}, but the fit had "
-            f"{list_names(recipe['columns'])}. Check the types of the variables."
+            f"These data give the columns {list_names(X.names)}, but the fit had "
+            f"{list_names(expected)}. Check the types of the variables."
         )
-    return X, ~np.isin(np.arange(len(frame)), list(dropped))
+    return X.values, arguments.take(sample.rows)["absorb"], sample.rows
 
 
-def _parse(formula: str, available: list[str]) -> Any:
-    formulaic = import_optional("formulaic", "formula")
-    parsed = formulaic.Formula.from_spec(
-        formula, context={"__formulaic_variables_available__": available}
+def _sample(
+    parsed: Parsed,
+    terms: list[Any],
+    expressions: Expressions,
+    arguments: Arguments,
+    n_rows: int,
+    known: dict[str, list[Any]] | None,
+) -> _Sample:
+    """The complete rows, and each factor on them. `known` are the fit's levels, for new rows."""
+    used = {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
+    for factor in used.values():
+        expressions.add(factor)
+
+    def on(rows: Array | None) -> tuple[dict[str, Any], Array | None]:
+        count, factors, blanks = n_rows if rows is None else len(rows), {}, []
+        for key, factor in used.items():
+            name = parsed.name(factor)
+            value = in_row_order(expressions.evaluate(key, rows, name))
+            factors[key] = tidy(name, value, count, known is not None and name in known)
+            blanks += incomplete_rows(name, factors[key], known is None)
+        return factors, _any(blanks)
+
+    def blank_inputs() -> Array | None:
+        return _any(missing_rows(values) for values in (*expressions.used(), *arguments.series()))
+
+    deleted = arguments.zero_weights()
+    if n_rows and deleted is None and blank_inputs() is None:
+        factors, lost = on(None)
+        if lost is None:
+            return _Sample(None, n_rows, 0, factors)
+    expressions.set_ordered_aside()
+    found = blank_inputs()
+    missing = np.zeros(n_rows, bool) if found is None else found.copy()
+    for _ in range(MOST_ROUNDS):
+        rows = np.flatnonzero(~missing if deleted is None else ~(missing | deleted))
+        factors, lost = on(rows) if len(rows) else ({}, None)
+        if lost is None:
+            return _Sample(rows, len(rows), int(missing.sum()), factors)
+        missing[rows[lost]] = True
+    raise ValueError(
+        "The formula gives new missing values each time that incomplete rows are dropped. Compute "
+        "the terms that depend on other rows as columns of the data first."
     )
-    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-        raise ValueError(
-            f"The formula must have the form 'y ~ x1 + x2'; got {formula!r}. "
-            "Give fixed effects in absorb=, not after '|'."
-        )
-    return parsed
 
 
-def _variables(parsed: Any) -> set[str]:
-    """formulaic's own list omits the arguments of transforms with a state, such as center(x)."""
-    found = set()
-    for term in *parsed.lhs, *parsed.rhs:
-        for factor in term.factors:
-            if factor.eval_method.value != "python":
-                found.add(factor.expr)
-                continue
-            code = re.sub("`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", factor.expr)
-            nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-            calls = {node.func: node.args for node in nodes if isinstance(node, ast.Call)}
-            found |= {node.id for node in nodes if isinstance(node, ast.Name) and node not in calls}
-            for function, arguments in calls.items():
-                if isinstance(function, ast.Name) and function.id == "Q":
-                    found |= {arg.value for arg in arguments if isinstance(arg, ast.Constant)}
-    return found
+def _any(flags: Iterable[Array | None]) -> Array | None:
+    found = [own for own in flags if own is not None]
+    return np.logical_or.reduce(found) if found else None
 
 
-def _unwrap(matrix: Any) -> Any:
-    return sys.modules["pandas"].DataFrame(matrix.__wrapped__)
-
-
-def _as_pandas(data: Any) -> Any:
-    pandas = import_optional("pandas", "formula")
-    if is_instance(data, "polars", "DataFrame"):
-        return pandas.DataFrame({column.name: _from_polars(column) for column in data})
-    if not isinstance(data, pandas.DataFrame):
-        raise TypeError(
-            f"data must be a pandas or polars DataFrame in memory; got {type(data).__name__}."
-        )
-    return data.reset_index(drop=True)
-
-
-def _from_polars(column: Any) -> Any:
-    """Without Arrow, and without turning integers that have nulls into floats."""
-    pandas, polars = sys.modules["pandas"], sys.modules["polars"]
-    if column.dtype == polars.Enum:
-        return pandas.Categorical(column.to_numpy(), column.dtype.categories.to_list())
-    if column.null_count() and (column.dtype.is_integer() or column.dtype == polars.Boolean):
-        values = pandas.array(column.fill_null(strategy="zero").to_numpy())
-        values[column.is_null().to_numpy()] = pandas.NA
-        return values
-    if column.dtype.is_decimal():
-        return column.cast(polars.Float64).to_numpy()
-    return column.to_list() if column.dtype.is_nested() else column.to_numpy()
-
-
-def _column(frame: Any, argument: str, value: Any) -> Any:
-    if isinstance(value, str):
-        if value not in frame.columns:
+def _check_outcomes(parsed: Parsed, sample: _Sample) -> None:
+    for factor in (factor for term in parsed.outcomes for factor in term.factors):
+        value = sample.factors.get(factor.expr)
+        if isinstance(value, Category | Event):
+            strays = stray_text(value.values)
             raise ValueError(
-                f"{argument} is {value!r}, which is not a column of the data. "
-                f"The columns are {list_names(list(frame.columns), 50)}."
+                f"The left side of the formula must be numeric, but {parsed.name(factor)} is text "
+                "or a category."
+                + (f" All its values are numbers except {list_names(strays)}." if strays else "")
             )
-        return frame[value]
-    if np.isscalar(value) or len(value) != len(frame):
-        raise ValueError(
-            f"{argument} must be the name of one column, or have a value for each of the data's "
-            f"{len(frame)} rows; got {value!r:.60}."
-        )
-    if is_instance(value, "polars", "Series"):
-        value = _from_polars(value)
-    series = sys.modules["pandas"].Series(value, dtype=object if isinstance(value, list) else None)
-    return series.reset_index(drop=True)
 
 
-def _take(frame: Any, rows: Array) -> Any:
-    part = frame.iloc[rows].reset_index(drop=True)
-    for name in part.select_dtypes("category"):
-        part[name] = part[name].cat.remove_unused_categories()
-    return part
+def _events(parsed: Parsed, X: Matrix, sample: _Sample) -> dict[str, dict[str, Any]]:
+    """What a plot needs of each term that has one column for each period of an i()."""
+    found = {}
+    for term, columns in X.terms:
+        for factor in term.factors:
+            event = sample.factors.get(factor.expr)
+            if isinstance(event, Event) and len(X.levels[parsed.name(factor)]) == len(columns):
+                found[":".join(map(parsed.name, term.factors))] = {
+                    "variable": event.name,
+                    "columns": columns,
+                    **event_axis(event, X.levels[parsed.name(factor)]),
+                }
+    return found

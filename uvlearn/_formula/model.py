@@ -1,30 +1,42 @@
 """Fitting from a formula and a data frame."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from .._model.estimator import ClusterRobustOLS
 from .._moments import Need
-from .design import caller_namespace, design_for, evaluate
+from .design import FormulaData, design_for, evaluate
+from .variables import caller_namespace
 
 
 class FormulaOLS(ClusterRobustOLS):
     """The model that `ols` returns: a `ClusterRobustOLS` that predicts from a data frame."""
 
     __module__ = "uvlearn"
-    # The user has no X to pass again, so keep what the diagnostics need.
-    _extra_needs: ClassVar = Need.FACTORS
+    # The user has no X to pass again, so keep what the diagnostics and the bootstrap need.
+    _extra_needs: ClassVar = Need.CELLS
+    _tests_by_row: ClassVar = True
     _recipe: dict[str, Any]
 
-    def predict(self, X: Any) -> Any:
-        """Predict y from a data frame with the formula's variables. Incomplete rows give NaN."""
+    def _fit_formula(self, given: FormulaData) -> Self:
+        self._fit(given.X, given.y, given.columns, given.n_missing, given.terms)
+        self._recipe = given.recipe
+        return self
+
+    def predict(self, X: Any, *, absorb: Any = None) -> Any:
+        """Predict y from a data frame with the formula's variables. Incomplete rows give NaN.
+
+        Fixed effects that were named after | are read from the frame. For those that were given
+        in `absorb`, pass their names or labels here, or the mean effect stands in.
+        """
         if "_recipe" not in vars(self):
-            return super().predict(X)
-        design, complete = design_for(self._recipe, X, caller_namespace())
-        values = design.to_numpy(np.float64)[:, design.shape[1] - self.n_features_in_ :]
-        out = np.full((len(complete), *self.coef_.shape[:-1]), np.nan)
-        out[complete] = values @ self.coef_.T + self.intercept_
+            return super().predict(X, absorb=absorb)
+        check_is_fitted(self)
+        design, labels, rows = design_for(self._recipe, X, absorb, caller_namespace())
+        out = np.full((len(X), *self.coef_.shape[:-1]), np.nan)
+        out[slice(None) if rows is None else rows] = self._predictor()(design, labels)
         return out
 
     def _forget(self) -> None:
@@ -36,10 +48,11 @@ def ols(
     formula: str,
     data: Any,
     *,
-    groups: Any,
+    groups: Any = None,
     absorb: Any = None,
     time: Any = None,
     weights: Any = None,
+    weight_type: str = "precision",
     cov_type: str = "auto",
     dof: str = "auto",
     psd: bool = False,
@@ -53,11 +66,13 @@ def ols(
     Parameters
     ----------
     formula : str
-        In formulaic's syntax, such as "y ~ treated + C(year)".
+        In formulaic's syntax, such as "y ~ treated + C(region) | state + year". Fixed effects
+        follow the |, and i(period, treated, ref=-1) makes the dummies of an event study.
     data : pandas or polars DataFrame
-    groups, absorb, time, weights : str or array-like of shape (n_samples,)
-        Names of columns, or their values; see `ClusterRobustOLS.fit`.
-    cov_type, dof, psd, n_threads
+    groups, absorb, time, weights : str, list of str or array-like, default=None
+        Names of columns, or their values; see `ClusterRobustOLS.fit`. Without `groups` the rows
+        are taken as independent, and the default is "hc2".
+    weight_type, cov_type, dof, psd, n_threads
         As in `ClusterRobustOLS`.
 
     Returns
@@ -67,8 +82,11 @@ def ols(
     columns = {"groups": groups, "sample_weight": weights, "time": time, "absorb": absorb}
     given = evaluate(formula, data, columns, caller_namespace())
     model = FormulaOLS(
-        cov_type=cov_type, dof=dof, fit_intercept=given.has_intercept, psd=psd, n_threads=n_threads
+        cov_type=cov_type,
+        dof=dof,
+        fit_intercept=given.has_intercept,
+        psd=psd,
+        weight_type=weight_type,
+        n_threads=n_threads,
     )
-    model.fit(given.X, given.y, **given.columns)
-    model._recipe, model._fitted.n_missing = given.recipe, given.n_missing
-    return model
+    return model._fit_formula(given)

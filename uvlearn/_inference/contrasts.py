@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs import Names
 from .._inputs.containers import is_instance
 from .._typing import Array
 
@@ -24,12 +25,13 @@ def list_names(names: list[str], limit: int = 12) -> str:
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
-def read_contrasts(contrast: Any, features: list[str], has_intercept: bool) -> Contrasts:
+def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrasts:
     """None stands for every feature, and then the intercept."""
-    terms = features + [INTERCEPT] * has_intercept
+    features = names.features
+    terms = [*features, INTERCEPT] if has_intercept else list(features)
     if contrast is None:
         return Contrasts(terms, np.eye(len(terms), len(features) + 1))
-    rows = _rows(contrast, terms, len(features))
+    rows = _rows(_expand(contrast, terms, names.terms), terms, len(features))
     if not len(rows):
         raise ValueError(f"contrast is empty. Name one or more of {list_names(terms, 50)}.")
     if not np.isfinite(rows).all():
@@ -56,6 +58,25 @@ def read_values(value: Any, shape: tuple[int, ...]) -> Array:
     if not np.isfinite(values).all():
         raise ValueError("value contains NaN or infinity.")
     return values
+
+
+def _expand(contrast: Any, columns: list[str], terms: dict[str, list[int]]) -> Any:
+    """A formula's term stands for all its columns, unless a column has that very name."""
+    items = [contrast] if isinstance(contrast, str) else contrast
+    if not (terms and isinstance(items, list | tuple)):
+        return contrast
+    expanded: list[Any] = []
+    for item in items:
+        places = (
+            terms.get(term_key(item)) if isinstance(item, str) and item not in columns else None
+        )
+        expanded += [item] if places is None else [{place: 1} for place in places]
+    return expanded
+
+
+def term_key(term: str) -> str:
+    """The same for the ways of typing a term: spaces and the kind of quotes do not count."""
+    return "".join(term.split()).replace('"', "'").replace("`", "")
 
 
 def _rows(contrast: Any, terms: list[str], n_features: int) -> Array:

@@ -12,12 +12,13 @@ from scipy.linalg import lapack
 
 from .._covariance import Covariance
 from .._covariance.common_effects import invert_psi, plain_powers
-from .._kernels.inference import match_chi_square
-from .._moments import Moments
+from .._kernels.inference import match_traces
+from .._moments import Moments, asked_for
 from .._moments.sums import is_regular
 from .._typing import Array
 
 RULES = {
+    "fitted": "fitted",
     "rv0": "RV0",
     "rv1": "RV1",
     "ik": "IK",
@@ -26,8 +27,8 @@ RULES = {
     "normal": "normal",
 }
 RANDOM_EFFECTS_RULES = ("rv1", "ik")
+FIXED_RULES = ("clusters", "residual", "normal")
 INDEPENDENT = np.array([[1.0, 0, 0]])
-CROSS_TERM_TWICE = np.array([1.0, 2, 1])
 
 
 @dataclass(frozen=True)
@@ -39,33 +40,57 @@ class Reference:
     products: Array  # (m, 3) or (1, 3): (σ⁴, σ²τ², τ⁴), up to a factor
     mean_mass: float
 
+    @property
+    def with_effects(self) -> bool:
+        return bool(self.products[:, 1:].any())
+
+    @property
+    def may_fail(self) -> bool:
+        """Whether the d.f. can come out negative."""
+        return self.rule == "ik" and bool(self.products.min() < 0)
+
     def degrees_of_freedom(self, covariance: Covariance, contrasts: Array) -> Array:
         """(m, q) or (1, q)."""
         if self.fixed is not None:
             return np.full((1, len(contrasts)), self.fixed)
-        traces = covariance.traces(contrasts, contrasts)
-        mean_squared = traces[:, [0, 0, 1]] * traces[:, [0, 1, 1]] * CROSS_TERM_TWICE
-        spread = traces[:, 2:] * CROSS_TERM_TWICE
-        return match_chi_square(self.products, mean_squared, spread, self.mean_mass)
+        traces = covariance.traces(contrasts, contrasts, self.with_effects)
+        return match_traces(self.products, traces, self.mean_mass)
 
 
-def fit_reference(rule: str, moments: Moments) -> Reference:
-    design, products = moments.design, None
-    fixed = {"clusters": design.n_clusters - 1, "residual": design.residual_dof, "normal": np.inf}
-    if rule in fixed:
+def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> Reference:
+    moments, products = covariance.moments, None
+    design = moments.design
+    if rule in FIXED_RULES:
+        n_clusters = moments.n_clusters if clustered else moments.n_rows
+        fixed = {"clusters": n_clusters - 1, "residual": design.residual_dof, "normal": np.inf}
         return Reference(rule, float(fixed[rule]), INDEPENDENT, 0)
-    if rule in RANDOM_EFFECTS_RULES and design.identifies_tau:
+    if rule == "fitted":
+        if covariance.fitted_variances is None:
+            return Reference(rule, None, INDEPENDENT, 0)
+        products = _products(*covariance.fitted_variances)
+    elif (
+        rule != "rv0"
+        and clustered
+        and design.rank
+        and design.residual_dof
+        and design.identifies_tau
+    ):
         products = _unbiased_products(moments) if rule == "rv1" else _plug_in_products(moments)
     if products is None:
         return Reference("rv0", None, INDEPENDENT, 0)
     products /= np.abs(products).max(axis=0, initial=math.ulp(0))
-    return Reference(rule, None, products.T, float(design.mass.sum() / design.n_clusters))
+    mass = design.mass if moments.cells is None else moments.cells.mass
+    return Reference(rule, None, products.T, float(mass.sum() / design.n_clusters))
+
+
+def _products(sigma2: Array, tau2: Array) -> Array:
+    return np.array([sigma2 * sigma2, sigma2 * tau2, tau2 * tau2])
 
 
 def _unbiased_products(moments: Moments) -> Array | None:
     """Appendix C's estimates. A negative one is raised to zero, or the d.f. could be negative."""
-    system, sums = moments.residuals.fourth_system, moments.residuals.fourth_sums
-    assert system is not None and sums is not None
+    system = asked_for(moments.residuals.fourth_system)
+    sums = asked_for(moments.residuals.fourth_sums)
     if not min(system.diagonal()) > 0:
         return None
     scale = 1 / np.sqrt(system.diagonal())[:, None]
@@ -78,9 +103,11 @@ def _unbiased_products(moments: Moments) -> Array | None:
 
 def _plug_in_products(moments: Moments) -> Array | None:
     """Imbens and Kolesár's: σ² is floored at zero and τ² is not, as in R's dfadjust."""
-    powers = plain_powers(moments.design)
+    powers, totals, cells = plain_powers(moments.design), moments.residuals.totals, moments.cells
+    if cells is not None and cells.noise is not None:
+        powers[:2] = asked_for(cells.noise_traces)[0].sum(), cells.noise @ cells.iota**2
+        totals = np.array([asked_for(cells.noise_squares).sum(axis=0), totals[1]])
     if not is_regular(*powers):
         return None
-    sigma2, tau2 = invert_psi(powers, regular=True) @ moments.residuals.totals
-    sigma2 = np.maximum(sigma2, 0)
-    return np.array([sigma2 * sigma2, sigma2 * tau2, tau2 * tau2])
+    sigma2, tau2 = invert_psi(powers, regular=True) @ totals
+    return _products(np.maximum(sigma2, 0), tau2)

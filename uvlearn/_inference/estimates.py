@@ -1,15 +1,16 @@
 """From a covariance and a d.f. rule to standard errors, or to the reason why there are none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._covariance import Covariance
-from .._covariance.base import ONE_CLUSTER_REMEDY, loads_on
+from .._inputs import Names
 from .._kernels.inference import Problem, settle
 from .._typing import Array
+from .borrowing import borrowing_notes, borrowing_warnings
 from .contrasts import Contrasts, list_names
 from .dof import RULES, Reference
 
@@ -19,20 +20,21 @@ VARIANCE_NOISE = 1e-12
 EXPLANATIONS = {
     Problem.ONE_CLUSTER: (
         "{label} is likely far too small for {names}: a single cluster determines it, and that "
-        f"cluster's error is left out. {ONE_CLUSTER_REMEDY}."
+        "cluster's error is left out. {covariance.if_one_cluster}."
     ),
     Problem.NO_DOF: (
-        'No test for {names}: the estimated degrees of freedom are not positive. Use dof="rv0".'
+        "No test for {names}: the estimated degrees of freedom are not positive. "
+        'Use dof="rv0" or "clusters".'
     ),
     Problem.NEGATIVE: (
         "No standard error for {names}: the {label} variance is negative, as an estimate of this "
-        'kind can be. Use psd=True for a conservative one, or cov_type="cr2".'
+        "kind can be. {covariance.if_negative}."
     ),
     Problem.NOISE: (
         "No standard error for {names}: the {label} variance is zero up to rounding, as the "
         "residuals that it rests on vanish or cancel. Use fewer regressors or another cov_type."
     ),
-    Problem.NO_ESTIMATOR: "{label} does not exist for {names}: {why_not}.",
+    Problem.NO_ESTIMATOR: "{label} does not exist for {names}: {covariance.why_not}.",
     Problem.PERFECT_FIT: (
         "No standard error for {names}: the fit is perfect, so the residuals are only rounding. "
         "Check that y is not constant or computed from X."
@@ -42,8 +44,8 @@ EXPLANATIONS = {
         "dropped with coefficient 0. Remove it from X."
     ),
     Problem.ABSORBED: (
-        "No inference for {names}: the column does not vary within the levels of absorb, and was "
-        "dropped with coefficient 0. Remove it from X."
+        "No inference for {names}: the column does not vary within the levels of absorb, or is a "
+        "sum of their effects, and was dropped with coefficient 0. Remove it from X."
     ),
 }
 
@@ -56,8 +58,10 @@ class Estimates:
     estimate: Array  # (m, q)
     cov: Array  # (m, q, q)
     stderr: Array  # (m, q)
-    df: Array  # (m, q)
+    df: Array  # (m, q); before `with_dof`, 1 where they are needed and NaN elsewhere
     problems: Array  # (m, q)
+    borrowed: Array  # (q,)
+    directions: Array  # (q, k)
 
 
 class Inference:
@@ -76,7 +80,9 @@ class Inference:
 
     @property
     def method(self) -> str:
-        return f"{self.label}({RULES[self.reference.rule]}{', psd' * self.psd})"
+        two_way = self.covariance.moments.two_way is not None and self.label.startswith("CR")
+        options = RULES[self.reference.rule] + (", psd" if self.psd else "")
+        return f"{'Two-way ' if two_way else ''}{self.label}({options})"
 
     @cached_property
     def matrix(self) -> Array:
@@ -99,7 +105,7 @@ class Inference:
     def design_problems(self, weights: Array, directions: Array, exists: Array) -> Array:
         """(q,): what is wrong with each contrast whatever the outcome."""
         problems = np.zeros(len(weights), np.int8)
-        problems[loads_on(directions, self.covariance.doubtful)] = Problem.ONE_CLUSTER
+        problems[self.covariance.is_doubtful(directions)] = Problem.ONE_CLUSTER
         problems[~exists] = Problem.NO_ESTIMATOR
         if not self.fit.kept.all():
             problems[weights[:, ~self.fit.kept].any(axis=1)] = Problem.COLLINEAR
@@ -107,25 +113,60 @@ class Inference:
         return problems
 
     def examine(self, contrasts: Contrasts) -> Estimates:
+        """All but the degrees of freedom, which can cost more than the fit."""
         directions, lengths = self.directions(contrasts.weights)
         exists = self.covariance.exists(directions)
         flaws = self.design_problems(contrasts.weights, directions, exists.diagonal())
-        (usable,) = (flaws < Problem.NO_ESTIMATOR).nonzero()
+        usable = flaws < Problem.NO_ESTIMATOR
         cov = directions @ self.matrix @ directions.T
-        df = np.zeros(cov.shape[:2])
-        if len(usable):
-            df[:, usable] = self.reference.degrees_of_freedom(self.covariance, directions[usable])
+        variance = cov.diagonal(axis1=1, axis2=2).copy()
+        for rival in self.covariance.rivals:
+            variance = np.maximum(variance, ((directions @ rival) * directions).sum(axis=2))
+        df = np.zeros(variance.shape) + usable
         stderr, problems = settle(
-            cov, df, flaws, exists, lengths, self.fit.unit, self.floor, self.perfect
+            cov, variance, df, flaws, exists, lengths, self.fit.unit, self.floor, self.perfect
         )
+        borrowed = np.full(len(usable), np.nan)
+        if usable.any():
+            borrowed[usable] = self.covariance.borrowed(directions[usable])
         estimate = self.fit.coef @ contrasts.weights.T
-        return Estimates(contrasts.names, estimate, cov, stderr, df, problems)
+        return Estimates(contrasts.names, estimate, cov, stderr, df, problems, borrowed, directions)
+
+    def with_dof(self, estimates: Estimates) -> Estimates:
+        needed = estimates.df == 1
+        (usable,) = needed.any(axis=0).nonzero()
+        if not len(usable):
+            return estimates
+        df, problems = estimates.df.copy(), estimates.problems
+        df[:, usable] *= self.reference.degrees_of_freedom(
+            self.covariance, estimates.directions[usable]
+        )
+        failed = needed & ~(df > 0)
+        if failed.any():
+            df[failed] = np.nan
+            problems = np.where(failed, np.maximum(problems, Problem.NO_DOF), problems)
+        return replace(estimates, df=df, problems=problems)
 
     def explain(self, names: list[str], problems: Array) -> list[str]:
-        return explain(names, problems, self.label, self.covariance.why_not)
+        return explain(names, problems, self.label, self.covariance)
+
+    def warnings(self, estimates: Estimates) -> list[str]:
+        found = self.explain(estimates.names, estimates.problems)
+        if self.covariance.blends:
+            moments, names = self.covariance.moments, estimates.names
+            found += borrowing_warnings(moments, names, estimates.borrowed, estimates.directions)
+        return found
+
+    def remarks(self, estimates: Estimates) -> list[str]:
+        """What a result notes without a warning."""
+        if not self.covariance.blends:
+            return []
+        return borrowing_notes(self.covariance.moments, estimates.names, estimates.borrowed)
 
 
-def explain(names: list[str], problems: Array, label: str = "", why_not: str = "") -> list[str]:
+def explain(
+    names: list[str], problems: Array, label: str = "", covariance: Covariance | None = None
+) -> list[str]:
     """One sentence for each kind of problem in the (m, q) array."""
     if not np.count_nonzero(problems):
         return []
@@ -135,5 +176,23 @@ def explain(names: list[str], problems: Array, label: str = "", why_not: str = "
         listed = list_names([names[j] for j in np.flatnonzero(found.any(axis=0))])
         if not found.any(axis=1).all():
             listed += f" in {found.any(axis=1).sum():,} of {len(found):,} outcomes"
-        notes.append(EXPLANATIONS[problem].format(label=label, names=listed, why_not=why_not))
+        notes.append(EXPLANATIONS[problem].format(label=label, names=listed, covariance=covariance))
     return notes
+
+
+def explain_lost_levels(names: Names, kept: Array) -> list[str]:
+    """A level that is dropped from a formula's interaction becomes its reference unasked."""
+    lost = [
+        names.features[column]
+        for term, columns in names.terms.items()
+        if len(columns) > 1 and (":" in term or term.startswith("i(")) and kept[columns].any()
+        for column in columns
+        if not kept[column]
+    ]
+    if not lost:
+        return []
+    return [
+        f"With {list_names(lost)} dropped, the other levels of the term are measured against it. "
+        "To choose the reference, write the term as i(period, treated, ref=...), with a list if "
+        "two periods must go."
+    ]

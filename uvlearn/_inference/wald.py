@@ -1,5 +1,6 @@
 """Joint tests, with the Wald statistic matched to Hotelling's T² distribution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.linalg import qr, solve_triangular
 from .._covariance import Covariance
 from .._kernels.inference import Problem, judge_variance, match_chi_square
 from .._typing import Array
+from .borrowing import borrowing_notes, borrowing_warnings
 from .contrasts import Contrasts
 from .dof import Reference
 from .estimates import Inference
@@ -20,7 +22,8 @@ class JointTest:
     statistic: Array  # (m,)
     df_num: int
     df_den: Array  # (m,)
-    notes: list[str]
+    warnings: list[str]
+    remarks: list[str]
 
 
 def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> JointTest:
@@ -36,20 +39,26 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     problems = inference.design_problems(contrasts.weights, directions, together)
     notes = inference.explain(contrasts.names, problems[None])
     if problems.max() >= Problem.NO_ESTIMATOR:
-        return JointTest(statistic, count, df, notes)
+        return JointTest(statistic, count, df, notes, [])
+    remarks = []
+    if covariance.blends:
+        moments, borrowed = covariance.moments, covariance.borrowed(directions)
+        notes += borrowing_warnings(moments, contrasts.names, borrowed, directions)
+        remarks = borrowing_notes(moments, contrasts.names, borrowed)
 
     # Orthonormal contrasts state the same hypothesis, in well-scaled numbers.
     space, triangle = np.linalg.qr(directions[chosen].T)
     gaps = (fit.coef @ weights.T - values[:, chosen]) / lengths[chosen] / fit.unit[:, None]
     gaps = solve_triangular(triangle, gaps.T, trans="T").T
-    variances, axes = np.linalg.eigh(space.T @ inference.matrix @ space)
-    found = np.vectorize(judge_variance)(variances[:, 0], inference.floor, inference.perfect)
+    wald, found = _wald_statistic(inference, inference.matrix, space, gaps)
+    for rival in covariance.rivals:  # the smallest statistic, among the matrices that give one
+        other, problems = _wald_statistic(inference, rival, space, gaps)
+        wald, found = np.fmin(wald, other), np.minimum(found, problems)
     singular, live = (found == Problem.NOISE) & (count > 1), found == Problem.NONE
     found[singular] = Problem.NONE
     notes += inference.explain([", ".join(contrasts.names)], found[:, None])
 
-    wald = (np.einsum("ms,mst->mt", gaps, axes)[live] ** 2 / variances[live]).sum(axis=1)
-    statistic[live] = wald / count
+    statistic[live] = wald[live] / count
     if reference.fixed is not None:
         df[live] = (
             reference.fixed if reference.rule != "clusters" or count <= reference.fixed else 0
@@ -65,7 +74,17 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
             f"No joint test: the clusters carry too little information for {count} "
             f"restriction{'s' * (count > 1)} under {inference.method}. Test fewer at once."
         )
-    return JointTest(statistic, count, df, notes)
+    return JointTest(statistic, count, df, notes, remarks)
+
+
+def _wald_statistic(
+    inference: Inference, matrix: Array, space: Array, gaps: Array
+) -> tuple[Array, Array]:
+    """NaN where the covariance is not positive, and the problem of its smallest variance."""
+    variances, axes = np.linalg.eigh(space.T @ matrix @ space)
+    found = np.vectorize(judge_variance)(variances[:, 0], inference.floor, inference.perfect)
+    variances[found != Problem.NONE] = np.nan
+    return (np.einsum("ms,mst->mt", gaps, axes) ** 2 / variances).sum(axis=1), found
 
 
 def _independent(weights: Array, values: Array) -> Array:
@@ -87,11 +106,14 @@ def _independent(weights: Array, values: Array) -> Array:
     return np.sort(order[:rank])
 
 
-def _pair_traces(covariance: Covariance, contrasts: Array) -> Array:
-    """(5, q, q): the traces for each entry of the contrasts' covariance."""
+def _for_pairs(
+    traces: Callable[[Array, Array, bool], Array], contrasts: Array, with_effects: bool
+) -> Array:
+    """(_, q, q): the traces for each entry of the contrasts' covariance."""
     s, t = np.triu_indices(len(contrasts))
-    out = np.empty((5, len(contrasts), len(contrasts)))
-    out[:, s, t] = out[:, t, s] = covariance.traces(contrasts[s], contrasts[t]).T
+    found = traces(contrasts[s], contrasts[t], with_effects).T
+    out = np.empty((len(found), len(contrasts), len(contrasts)))
+    out[:, s, t] = out[:, t, s] = found
     return out
 
 
@@ -99,7 +121,7 @@ def _wishart_dof(
     covariance: Covariance, reference: Reference, contrasts: Array, outcomes: Array
 ) -> Array:
     """η = Σ(Ω_ss Ω_tt + Ω_st²)/Σ var(v̂_st), for contrasts standardised by their mean Ω."""
-    independent, shared = _pair_traces(covariance, contrasts)[:2]
+    independent, shared = _for_pairs(covariance.means, contrasts, reference.with_effects)
 
     def eta(products: Array) -> float:
         sigma2, tau2 = np.sqrt(products[0]), np.copysign(np.sqrt(products[2]), products[1])
@@ -108,7 +130,7 @@ def _wishart_dof(
             values, vectors = np.linalg.eigh(mean)
             if values[0] > 1e-10 * max(values[-1], 1):
                 standardised = (vectors / np.sqrt(values)).T @ contrasts
-        p, q, t0, t1, t2 = _pair_traces(covariance, standardised)
+        p, q, t0, t1, t2 = _for_pairs(covariance.traces, standardised, bool(tau2))
         terms = [
             weight * (a.trace() * b.trace() + (a * b).sum())
             for weight, a, b in ((0.5, p, p), (1, p, q), (0.5, q, q))

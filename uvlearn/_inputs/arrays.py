@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from .._exceptions import BadRowsError
+from .._exceptions import bad_rows
 from .._typing import Array
 from .containers import aligned, is_instance
 
@@ -27,6 +27,9 @@ def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
 
 
 def _convert(values: Any, name: str, ensure_2d: bool) -> Array:
+    if is_instance(values, "polars", "LazyFrame"):
+        raise TypeError(f"{name} is a polars LazyFrame. Call .collect() on it first.")
+    check_times(values, name)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     if sparse.issparse(values):
@@ -56,6 +59,39 @@ def _convert(values: Any, name: str, ensure_2d: bool) -> Array:
         raise kind(f"{name} is not a usable array of numbers: {cause}") from error
 
 
+def check_times(values: Any, name: str) -> None:
+    """As a number, a missing date or duration would be the smallest integer, and not NaN."""
+    if is_instance(values, "pandas", "DataFrame"):
+        columns = [values.iloc[:, j] for j, kind in enumerate(values.dtypes) if kind.kind in "Mm"]
+    elif is_instance(values, "polars", "DataFrame", "Series"):
+        columns = [values] if len(values.shape) == 1 else values.get_columns()
+        columns = [column.to_numpy() for column in columns if column.dtype.is_temporal()]
+    elif is_instance(values, "pyarrow", "Table", "RecordBatch"):
+        timed = [c for c in values.columns if str(c.type).startswith(("date", "time", "duration"))]
+        columns = [np.asarray(column) for column in timed]
+    else:
+        values = values if hasattr(values, "dtype") or sparse.issparse(values) else _peek(values)
+        columns = (
+            [values] if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m") else []
+        )
+    for column in columns:
+        missing = np.asarray(column.isna() if hasattr(column, "isna") else column != column)
+        if missing.any():
+            raise bad_rows(
+                f"{name} has a missing date or duration (NaT) in {{rows}}. Drop those rows from "
+                "every argument, or fill them in.",
+                int(missing.reshape(len(missing), -1).any(axis=1).sum()),
+            )
+
+
+def _peek(values: Any) -> Any:
+    """A list as an array, where it makes one."""
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError):
+        return None
+
+
 def _non_numeric_columns(values: Any) -> str:
     found = []
     if is_instance(values, "pandas", "DataFrame"):
@@ -81,7 +117,9 @@ def as_matrix(X: Any, name: str = "X") -> Array:
     shape: tuple[int, ...] = getattr(X, "shape", ())
     if len(shape) == 2:
         check_columns(name, shape[1])
-    return _as_floats(X, name, ensure_2d=True)
+    matrix = _as_floats(X, name, ensure_2d=True)
+    check_columns(name, matrix.shape[1])
+    return matrix
 
 
 def as_outcomes(y: Any) -> Array:
@@ -103,8 +141,8 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array:
     if not (weights.min(initial=0) >= 0 and SMALLEST < weights.max(initial=0) < LARGEST):
         check_values(weights[:, None], "sample_weight")
         if (weights < 0).any():
-            raise BadRowsError(
-                "sample_weight is negative in {rows}. Weights are precisions: zero or more.",
+            raise bad_rows(
+                "sample_weight is negative in {rows}. A weight is zero or more.",
                 int((weights < 0).sum()),
             )
     return weights
@@ -114,7 +152,7 @@ def check_values(values: Array, name: str) -> None:
     """Raise if the matrix holds NaN or infinity, or a column is of unworkable size."""
     finite = np.isfinite(values)
     if not finite.all():
-        raise BadRowsError(
+        raise bad_rows(
             f"{name} contains NaN or infinity in {{rows}}. Drop those rows from every argument, "
             "or fill them in; uvlearn.ols drops incomplete rows for you.",
             int((~finite.all(axis=1)).sum()),

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._typing import Array
 from .arrays import as_matrix, as_outcomes, as_weights, check_values
+from .columns import split_columns
 from .labels import Labels, encode
 
 
@@ -36,12 +37,26 @@ class Block:
     Y: Array
     weights: Array | None
     clusters: Labels
+    clusterings: tuple[Labels, ...]  # the columns of groups; with one, that is `clusters`
     waves: Labels | None
-    levels: Labels | None
+    factors: tuple[Labels, ...]  # the columns of absorb
     n_threads: int | None
 
     def reduce(self, task: Callable[["Block"], Sums]) -> Sums:
         return task(self)
+
+    def take(self, rows: Array) -> "Block":
+        """A copy of some rows, none of them deleted."""
+        return Block(
+            self.X[rows],
+            self.Y[rows],
+            None if self.weights is None else self.weights[rows],
+            self.clusters.take(rows),
+            tuple(labels.take(rows) for labels in self.clusterings),
+            None if self.waves is None else self.waves.take(rows),
+            tuple(labels.take(rows) for labels in self.factors),
+            self.n_threads,
+        )
 
     def check_values(self) -> None:
         """Find out why a sum was not finite. Sound data never pay for this scan."""
@@ -76,15 +91,23 @@ def make_block(
         check_length("sample_weight", len(weights), n_rows)
     deleted = None if weights is None or weights.all() else weights == 0
 
-    def read(column: Any, name: str) -> Labels:
-        labels = encode(column, name)
-        check_length(name, len(labels.codes), n_rows)
-        return labels if deleted is None else labels.delete(deleted)
+    known: dict[int, tuple[Any, Labels]] = {}
 
-    clusters = read(np.zeros(n_rows, np.int64) if groups is None else groups, "groups")
+    def read(column: Any, name: str) -> Labels:
+        """A column that is given twice, as in absorb=groups, gets one set of codes."""
+        if id(column) not in known:
+            labels = encode(column, name)
+            check_length(name, len(labels.codes), n_rows)
+            known[id(column)] = column, labels if deleted is None else labels.delete(deleted)
+        return known[id(column)][1]
+
+    def read_all(value: Any, name: str) -> tuple[Labels, ...]:
+        return () if value is None else tuple(read(c, name) for c in split_columns(value, n_rows))
+
+    clusterings, factors = read_all(groups, "groups"), read_all(absorb, "absorb")
+    clusters = clusterings[0] if clusterings else read(np.zeros(n_rows, np.int64), "groups")
     waves = None if time is None else read(time, "time")
-    levels = None if absorb is None else clusters if absorb is groups else read(absorb, "absorb")
-    block = Block(X, Y, weights, clusters, waves, levels, n_threads)
+    block = Block(X, Y, weights, clusters, clusterings, waves, factors, n_threads)
     # The passes skip deleted rows, so they would not notice.
     if deleted is not None and not (np.isfinite(X[deleted]).all() & np.isfinite(Y[deleted]).all()):
         block.check_values()

@@ -1,13 +1,15 @@
 """The arguments of a fit, checked as a whole, wherever their rows are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from .._exceptions import warn
+from .._exceptions import check_option, warn
 from .arrays import as_outcomes, column_names
 from .block import Source, make_block
+from .columns import name_columns, name_of
 from .containers import is_instance, is_lazy
+from .intersections import Intersections
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,9 @@ class Names:
     features: list[str]
     outcomes: list[str]
     many_outcomes: bool  # whether y has two dimensions
-    groups: str | None
-    absorb: str | None
+    groups: list[str]  # one for each clustering
+    absorb: list[str]  # one for each factor
+    terms: dict[str, list[int]] = field(default_factory=dict)  # a formula's, with their columns
 
     @property
     def axis(self) -> list[str] | None:
@@ -32,10 +35,21 @@ class Data:
 
     source: Source
     names: Names
-    has_groups: bool
     has_time: bool
-    has_absorb: bool
+    sampling: bool  # whether there are weights, and they are sampling weights
     n_threads: int | None
+
+    @property
+    def has_groups(self) -> bool:
+        return bool(self.names.groups)
+
+    @property
+    def two_way(self) -> bool:
+        return len(self.names.groups) == 2
+
+    @property
+    def has_absorb(self) -> bool:
+        return bool(self.names.absorb)
 
 
 def read_data(
@@ -46,9 +60,11 @@ def read_data(
     sample_weight: Any = None,
     time: Any = None,
     absorb: Any = None,
+    weight_type: str = "precision",
     n_threads: int | None = None,
 ) -> Data:
     """Validate everything that can be validated without a pass over X."""
+    check_option("weight_type", weight_type, ["precision", "sampling"])
     if y is None:
         raise ValueError("A fit requires y to be passed, but the target y is None.")
     if n_threads is not None and (
@@ -69,34 +85,29 @@ def read_data(
         from .partitions import Partitions
 
         source = partitions = Partitions(X, others, n_threads)
-        n_features, outcome_shape = partitions.n_features, partitions.outcome_shape
+        n_rows, n_features, outcome_shape = -1, partitions.n_features, partitions.outcome_shape
     else:
         others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
         warn_if_reordered(X, others)
         others["y"] = values = as_outcomes(others["y"])
         source = block = make_block(X, **others, n_threads=n_threads)
-        n_features, outcome_shape = block.X.shape[1], values.shape[1:]
+        (n_rows, n_features), outcome_shape = block.X.shape, values.shape[1:]
     names = Names(
         column_names(X, n_features, "x"),
-        column_names(y, outcome_shape[0], "y") if outcome_shape else [_name(y, "y")],
+        column_names(y, outcome_shape[0], "y") if outcome_shape else [name_of(y, "y")],
         bool(outcome_shape),
-        None if groups is None else _name(groups, "groups"),
-        None if absorb is None else _name(absorb, "Fixed effects"),
+        name_columns(groups, n_rows, "groups", "groups"),
+        name_columns(absorb, n_rows, "absorb", "Fixed effects"),
     )
-    return Data(
-        source,
-        names,
-        has_groups=groups is not None,
-        has_time=time is not None,
-        has_absorb=absorb is not None,
-        n_threads=n_threads,
-    )
-
-
-def _name(column: Any, default: str) -> str:
-    name = getattr(column, "name", None)
-    hashed = is_lazy(column) and not hasattr(column, "index")  # a Dask array's name is a token
-    return name if isinstance(name, str) and name and not hashed else default
+    if len(names.groups) > 2:
+        raise ValueError(
+            f"groups has {len(names.groups)} columns, but at most two clusterings are supported. "
+            "To cluster by the combinations of several columns, pass one tuple per row."
+        )
+    if len(names.groups) == 2:
+        source = Intersections(source)
+    sampling = weight_type == "sampling" and sample_weight is not None
+    return Data(source, names, time is not None, sampling, n_threads)
 
 
 def warn_if_reordered(X: Any, others: dict[str, Any]) -> None:

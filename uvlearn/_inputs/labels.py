@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import BadRowsError
+from .._exceptions import bad_rows
 from .._kernels.labels import flag_missing, hash_objects, hash_rows, mark_present
 from .._typing import Array
 from .containers import aligned, is_instance
@@ -30,6 +30,11 @@ class Labels:
         codes[rows] = -1
         return Labels(codes, self.values[used])
 
+    def take(self, rows: Array) -> "Labels":
+        """The labels of some rows, none of them deleted."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Labels(codes, self.values[used])
+
     def codes_in(self, values: Array) -> Array:
         """The rows' codes against a larger set of labels."""
         if values is self.values:
@@ -39,6 +44,8 @@ class Labels:
 
 def encode(column: Any, name: str) -> Labels:
     """Validate one column of labels. `name` is the argument that it came from."""
+    if isinstance(column, Labels):
+        return column
     column = _single_column(column, name)
     if is_instance(column, "pandas", "Series"):
         column = _from_pandas(column)
@@ -65,19 +72,27 @@ def unite(first: Array, second: Array) -> tuple[Array, Array, Array]:
     return both.values, both.codes[: len(first)], both.codes[len(first) :]
 
 
+def look_up(labels: Array, among: Array) -> Array:
+    """The place of each label in a set, or −1."""
+    union, known, wanted = unite(among, labels)
+    place = np.full(len(union), -1)
+    place[known] = np.arange(len(among))
+    return place[wanted]
+
+
 def locate(labels: Array, among: Array) -> Array:
     """The place of each label in a set that holds them all."""
-    union, known, wanted = unite(among, labels)
-    if len(union) > len(among):
+    places = np.arange(len(labels)) if labels is among else look_up(labels, among)
+    if places.min(initial=0) < 0:
         raise ValueError(
             "The labels changed between two reads of the data. "
             "Make the data deterministic, or persist them first."
         )
-    return np.argsort(known)[wanted]
+    return places
 
 
-def _missing(name: str, count: Any) -> BadRowsError:
-    return BadRowsError(
+def _missing(name: str, count: Any) -> ValueError:
+    return bad_rows(
         f"{name} is missing (None, NaN, NaT or NA) in {{rows}}. "
         "Drop those rows from every argument, or give them a label.",
         int(count),
@@ -116,9 +131,8 @@ def _single_column(column: Any, name: str) -> Any:
         return column
     if shape[1:] != (1,):
         raise ValueError(
-            f"{name} must be one column of labels; got shape {shape}. Several label columns, "
-            "as in two-way clustering, are not supported. For their combinations pass one "
-            "tuple per row; for crossed effects see uvlearn.unbiased_covariance."
+            f"{name} must have one label for each row; got shape {shape}. For the combinations "
+            "of several columns, pass one tuple per row."
         )
     if is_instance(column, "pandas", "DataFrame"):
         return column.iloc[:, 0]

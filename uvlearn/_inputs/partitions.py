@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any
 
 import dask
 import numpy as np
 
-from .._exceptions import BadRowsError
+from .._exceptions import bad_rows
 from .._typing import Array
 from .arrays import as_matrix, check_columns, check_values
 from .block import Block, Sums, check_length, make_block
@@ -61,11 +61,18 @@ class Partitions:
         check_columns("X", self.n_features)
         given = {"X": X, **{name: value for name, value in others.items() if value is not None}}
         for name, value in given.items():
+            if isinstance(value, list) and value and is_lazy(value[0]):
+                raise ValueError(f"{name} is a list of Dask columns. Pass them as one frame.")
             if isinstance(value, str):
                 raise ValueError(f"{name} is {value!r}. Pass the column itself, not its name.")
         constants = {name: given.pop(name) for name in list(given) if np.isscalar(given[name])}
         self._make = partial(make_block, **constants, n_threads=n_threads or 1)
-        self._columns = _align({name: _Pieces.of(value) for name, value in given.items()})
+        self._given = given
+
+    @cached_property
+    def _columns(self) -> dict[str, list[Any]]:
+        """Aligned only when needed, as that may read the data."""
+        return _align({name: _Pieces.of(value) for name, value in self._given.items()})
 
     def reduce(self, task: Callable[[Block], Sums]) -> Sums:
         # As one node of the graph, the task and its tables travel to each worker once.
@@ -81,7 +88,7 @@ class Partitions:
             ]
         sums = level[0].compute()
         if isinstance(sums, _Failure):
-            raise sums.error
+            raise bad_rows(sums.template, sums.count)
         return _aligned(sums)
 
 
@@ -89,7 +96,8 @@ class Partitions:
 class _Failure:
     """Bad rows, passed up the tree so that the message can count them all."""
 
-    error: BadRowsError
+    template: str
+    count: int
 
 
 def _aligned(value: Any) -> Any:
@@ -158,22 +166,24 @@ def _read(make: Callable[..., Block], task: Callable[[Block], Any], parts: dict[
             )
     try:
         return _aligned(task)(make(**parts))
-    except BadRowsError as error:
-        return _Failure(error)
+    except ValueError as error:
+        if "template" not in vars(error):
+            raise
+        return _Failure(vars(error)["template"], vars(error)["count"])
 
 
 def _merge(parts: list[Any]) -> Any:
-    errors = [part.error for part in parts if isinstance(part, _Failure)]
+    errors = [part for part in parts if isinstance(part, _Failure)]
     if not errors:
         return reduce(lambda total, part: total.merge(part), parts)
     template = min(error.template for error in errors)
-    return _Failure(BadRowsError(template, sum(e.count for e in errors if e.template == template)))
+    return _Failure(template, sum(e.count for e in errors if e.template == template))
 
 
-def _predict(part: Any, coef: Array, intercept: Array) -> Any:
+def _predict(part: Any, labels: Any = None, *, predict: Callable[[Array, Any], Array]) -> Any:
     X = as_matrix(part)
     check_values(X, "X")
-    values = X @ coef.T + intercept
+    values = predict(X, labels)
     if not is_instance(part, "pandas", "DataFrame"):
         return values
     import pandas
@@ -181,11 +191,16 @@ def _predict(part: Any, coef: Array, intercept: Array) -> Any:
     return (pandas.Series if values.ndim == 1 else pandas.DataFrame)(values, index=part.index)
 
 
-def predict_lazily(X: Any, coef: Array, intercept: Array) -> Any:
+def predict_lazily(X: Any, absorb: Any, predict: Callable[[Array, Any], Array]) -> Any:
     """A Dask array for an array; for a frame, a series or frame with the same index."""
-    predict = partial(_predict, coef=coef, intercept=intercept)
-    if not hasattr(X, "chunks"):
-        return X.map_partitions(predict, meta=predict(X._meta))
-    X = X.rechunk({1: -1})
-    shape = {"drop_axis": 1} if coef.ndim == 1 else {"chunks": (X.chunks[0], len(coef))}
-    return X.map_blocks(predict, meta=np.empty((0,) * coef.ndim), **shape)
+    run, is_array = partial(_predict, predict=predict), hasattr(X, "chunks")
+    labels = [] if absorb is None else [absorb]
+    if labels and not (is_lazy(absorb) and hasattr(absorb, "chunks") == is_array):
+        raise ValueError("absorb must be a Dask collection of the same kind as X, with its rows.")
+    if not is_array:
+        return X.map_partitions(run, *labels, meta=run(X._meta))
+    X, empty = X.rechunk({1: -1}), predict(np.empty((0, X.shape[1])), None)
+    labels = [(part[:, None] if part.ndim == 1 else part) for part in labels]
+    labels = [part.rechunk({0: X.chunks[0], 1: -1}) for part in labels]
+    shape = {"drop_axis": 1} if empty.ndim == 1 else {"chunks": (X.chunks[0], empty.shape[1])}
+    return X.map_blocks(run, *labels, meta=np.empty((0,) * empty.ndim), **shape)

@@ -3,14 +3,11 @@ from uvlearn._typing import Array
 def factor_clusters(
     start: int,
     stop: int,
+    bounds: Array,
+    values: Array,
+    k: int,
     offsets: Array,
-    slots: Array,
-    grams: Array,
-    scores: Array,
-    sums: Array,
-    thin: Array,
-    thin_order: Array,
-    thin_start: Array,
     out: Array,
     leverage: Array,
+    largest: int,
 ) -> None: ...

@@ -112,18 +112,19 @@ cdef bint diagonalise(size n, double[:, ::1] rows, size width, double[::1] diago
     return True
 
 
-def factor_clusters(size start, size stop, const int64_t[::1] offsets, const int64_t[::1] slots,
-                    const double[:, :, ::1] grams, const double[:, :, :] scores,
-                    const double[:, :] sums, const double[:, ::1] thin,
-                    const int64_t[::1] thin_order, const int64_t[::1] thin_start,
-                    double[:, ::1] out, double[::1] leverage):
-    """Compress each cluster to at most k rows [f, ι, e], with F'F = H_c and FF' = diag(λ).
+def factor_clusters(size start, size stop, const int64_t[::1] bounds, const double[:, ::1] values,
+                    size k, const int64_t[::1] offsets, double[:, ::1] out, double[::1] leverage,
+                    size largest):
+    """Turn each cluster's rows [z, ι, e] into at most k with F'F = H_c and FF' = diag(λ).
 
-    The new rows are V'[Z_c, ι, e] for orthonormal V that spans Z_c. A cluster with a slot has
-    only its sums, and gets them from the eigenvectors of H_c. Any other has its few rows in
-    `thin`, and gets them from the eigenvectors of Z_c Z_c'.
+    The new rows are V'[Z_c, ι, e] for orthonormal V that spans Z_c. They come from the
+    eigenvectors of H_c or of Z_c Z_c', whichever is smaller. If that is above `largest`, the
+    cluster is skipped.
     """
-    cdef size k = sums.shape[1], width = out.shape[1], c, i, j, n, slot, first
+    cdef size width = out.shape[1], c, i, j, n, first, count
+    cdef bint tall
+    cdef const double* given
+    cdef double[:, ::1] copy = aligned_zeros(np.diff(bounds[start:stop + 1]).max(), padded(width))
     cdef double[:, ::1] a = aligned_zeros(k, padded(k)), columns = aligned_zeros(k, padded(k))
     cdef double[:, ::1] rows = aligned_zeros(k, padded(width))
     cdef double[::1] diagonal = np.zeros(k), beside = np.zeros(k), v = np.zeros(k)
@@ -132,25 +133,25 @@ def factor_clusters(size start, size stop, const int64_t[::1] offsets, const int
     cdef bint converged = True
     with nogil:
         for c in range(start, stop):
-            first, n, slot = offsets[c], offsets[c + 1] - offsets[c], slots[c]
-            if n == 0:
+            first, n = offsets[c], offsets[c + 1] - offsets[c]
+            if n == 0 or n > largest:
                 continue
-            if slot >= 0:
+            given, count = &values[bounds[c], 0], bounds[c + 1] - bounds[c]
+            tall = count > k
+            if tall:
+                for i in range(count):
+                    memcpy(&copy[i, 0], given + i * width, width * sizeof(double))
+                vector().multiply(k, count, width, given, 1, width, &copy[0, 0], copy.shape[1],
+                                  &rows[0, 0], rows.shape[1], OVERWRITE)
                 for i in range(k):
                     for j in range(k):
-                        a[i, j] = grams[slot, min(i, j), max(i, j)]
-                        rows[i, j] = i == j
-                    rows[i, k] = sums[c, i]
-                    for j in range(k + 1, width):
-                        rows[i, j] = scores[slot, i, j - k - 1]
+                        a[i, j], rows[i, j] = rows[i, j], i == j
             else:
                 for i in range(n):
-                    memcpy(&rows[i, 0], &thin[thin_order[thin_start[c] + i], 0],
-                           width * sizeof(double))
-                for i in range(n):
+                    memcpy(&rows[i, 0], given + i * width, width * sizeof(double))
                     for j in range(k):
                         columns[j, i] = rows[i, j]
-                vector().multiply(n, k, padded(n), &rows[0, 0], rows.shape[1], 1, &columns[0, 0],
+                vector().multiply(n, k, n, &rows[0, 0], rows.shape[1], 1, &columns[0, 0],
                                   columns.shape[1], &a[0, 0], a.shape[1], OVERWRITE)
             trace = 0
             for i in range(n):
@@ -166,7 +167,7 @@ def factor_clusters(size start, size stop, const int64_t[::1] offsets, const int
             for i in range(n):
                 # The floor keeps F'e = u_c exact where an eigenvalue is lost in rounding.
                 leverage[first + i] = trace * max(diagonal[i], 1e-18)
-                root = sqrt(leverage[first + i]) if slot >= 0 else 1
+                root = sqrt(leverage[first + i]) if tall else 1
                 for j in range(k):
                     out[first + i, j] = rows[i, j] * root
                 for j in range(k, width):

@@ -1,4 +1,3 @@
-from collections.abc import Iterable
 
 from uvlearn._typing import Array
 
@@ -16,9 +15,11 @@ class Problem:
 def match_chi_square(
     products: Array, mean_squared: Array, spread: Array, mean_mass: float
 ) -> Array: ...
+def match_traces(products: Array, traces: Array, mean_mass: float) -> Array: ...
 def judge_variance(variance: float, floor: float, perfect: bool) -> int: ...
 def settle(
     cov: Array,
+    variance: Array,
     df: Array,
     flaws: Array,
     exists: Array,

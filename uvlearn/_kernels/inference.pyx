@@ -45,6 +45,19 @@ def match_chi_square(const double[:, :] products, const double[:, :] mean_square
     return df_array
 
 
+def match_traces(products, const double[:, :] traces, double mean_mass):
+    """`match_chi_square` for single contrasts, from their rows (p, q, T₀, T₁, T₂)."""
+    cdef double[:, :, ::1] terms = np.empty((2, traces.shape[0], 3))
+    cdef size s
+    cdef double p, q
+    for s in range(traces.shape[0]):
+        p, q = traces[s, 0], traces[s, 1]
+        terms[0, s, 0], terms[0, s, 1], terms[0, s, 2] = p * p, 2 * p * q, q * q
+        terms[1, s, 0], terms[1, s, 1] = traces[s, 2], 2 * traces[s, 3]
+        terms[1, s, 2] = traces[s, 4]
+    return match_chi_square(products, terms[0], terms[1], mean_mass)
+
+
 cpdef int8_t judge_variance(double variance, double floor, bint perfect) noexcept nogil:
     """The problem of a variance for a contrast of unit length, where `floor` is rounding."""
     if perfect:
@@ -58,13 +71,13 @@ cdef inline bint vanishes(int8_t problem) noexcept nogil:
     return problem == NOISE or problem == PERFECT_FIT
 
 
-def settle(double[:, :, ::1] cov, double[:, ::1] df, const int8_t[:] flaws,
-           const uint8_t[:, :] exists, const double[:] lengths, const double[:] unit,
-           const double[:] floor, const uint8_t[:] perfect):
+def settle(double[:, :, ::1] cov, const double[:, :] variance, double[:, ::1] df,
+           const int8_t[:] flaws, const uint8_t[:, :] exists, const double[:] lengths,
+           const double[:] unit, const double[:] floor, const uint8_t[:] perfect):
     """Each outcome's standard errors and gravest problems, given the `flaws` of the design.
 
-    `cov` comes for contrasts of unit length and leaves in the data's units. What cannot be
-    trusted in it or in `df` becomes NaN.
+    `cov` and `variance` are for contrasts of unit length, and `cov` leaves in the data's units.
+    What cannot be trusted in it or in `df` becomes NaN.
     """
     cdef size o, s, t, m = df.shape[0], q = df.shape[1]
     stderr_array, problems_array = np.empty((m, q)), np.empty((m, q), np.int8)
@@ -75,11 +88,11 @@ def settle(double[:, :, ::1] cov, double[:, ::1] df, const int8_t[:] flaws,
     with nogil:
         for o in range(m):
             for s in range(q):
-                problem = max(flaws[s], judge_variance(cov[o, s, s], floor[o], perfect[o]))
+                problem = max(flaws[s], judge_variance(variance[o, s], floor[o], perfect[o]))
                 if vanishes(problem) or not df[o, s] > 0:
                     df[o, s], problem = NAN, max(problem, <int8_t>NO_DOF)
                 problems[o, s], scale = problem, unit[o] * lengths[s]
-                stderr[o, s] = sqrt(cov[o, s, s]) * scale if problem <= NO_DOF else NAN
+                stderr[o, s] = sqrt(variance[o, s]) * scale if problem <= NO_DOF else NAN
                 for t in range(s + 1):
                     value = (cov[o, s, t] + cov[o, t, s]) / 2 * scale * (unit[o] * lengths[t])
                     if vanishes(problem) or vanishes(problems[o, t]):

@@ -117,3 +117,60 @@ def rows_by_code(const int64_t[::1] codes, Py_ssize_t n_codes):
                 order[start[codes[i] + 1]] = i
                 start[codes[i] + 1] += 1
     return order_array, start_array[:n_codes + 1]
+
+
+def places_by_code(const int64_t[::1] codes, int64_t[::1] cursor):
+    """Give the rows of code c the places from cursor[c] on, and −1 where either is negative."""
+    places_array = np.empty(codes.shape[0], np.int64)
+    cdef int64_t[::1] places = places_array
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(codes.shape[0]):
+            places[i] = cursor[codes[i]] if codes[i] >= 0 else -1
+            if places[i] >= 0:
+                cursor[codes[i]] += 1
+    return places_array
+
+
+def add_pairs(const int64_t[::1] first, const int64_t[::1] second, const double[::1] weights,
+              double[:, ::1] table):
+    """A cross-table of two columns of codes. Skips negative codes."""
+    cdef Py_ssize_t i
+    cdef bint weighted = weights is not None
+    with nogil:
+        for i in range(first.shape[0]):
+            if first[i] >= 0:
+                table[first[i], second[i]] += weights[i] if weighted else 1
+
+
+def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n_codes):
+    """Number the codes anew from 0 in each cluster. `codes` has a row for each factor.
+
+    Returns the new codes, and the old ones of cluster c as listed[start[c]:start[c + 1]].
+    A cluster that has every code keeps their numbers.
+    """
+    cdef Py_ssize_t c, f, i, code, first, count = 0, n_factors = codes.shape[0]
+    local_array = np.empty((n_factors, codes.shape[1]), np.int64)
+    start_array = np.zeros(offsets.shape[0], np.int64)
+    listed_array = np.empty(min(local_array.size, n_codes * offsets.shape[0]), np.int64)
+    cdef int64_t[:, ::1] local = local_array
+    cdef int64_t[::1] start = start_array, listed = listed_array
+    cdef int64_t[::1] place = np.full(n_codes, -1, np.int64)
+    with nogil:
+        for c in range(offsets.shape[0] - 1):
+            first = count
+            for f in range(n_factors):
+                for i in range(offsets[c], offsets[c + 1]):
+                    code = codes[f, i]
+                    if place[code] < first:
+                        place[code], listed[count] = count, code
+                        count += 1
+                    local[f, i] = place[code] - first
+            if count - first == n_codes:
+                for code in range(n_codes):
+                    listed[first + code] = code
+                for f in range(n_factors):
+                    for i in range(offsets[c], offsets[c + 1]):
+                        local[f, i] = codes[f, i]
+            start[c + 1] = count
+    return local_array, start_array, listed_array[:count]

@@ -43,9 +43,25 @@ if variants.has_key('avx2')
   generated += '-DX86_VARIANTS'
 endif
 
+# Cython's memoryview code is compiled once, for all the modules.
+shared = custom_target(
+  'cython_shared.c',
+  output: 'cython_shared.c',
+  command: [py, '-m', 'cython', '-3', '--generate-shared', '@OUTPUT@'],
+)
+py.extension_module(
+  'cython_shared',
+  shared,
+  c_args: generated,
+  install: true,
+  subdir: 'uvlearn/_kernels',
+)
+cython += '--shared=uvlearn._kernels.cython_shared'
+
 py.install_sources('__init__.py', subdir: 'uvlearn/_kernels')
 foreach name : [
-  'simd', 'labels', 'rows', 'between', 'factors', 'systems', 'traces', 'inference',
+  'simd', 'labels', 'reader', 'gram', 'residuals', 'between', 'cells', 'factors', 'systems',
+  'traces', 'blend', 'window', 'structure', 'inference',
 ]
   source = custom_target(
     name + '.c',

@@ -25,6 +25,10 @@ cdef extern from "vector.h" nogil:
         void (*add_squares)(size, size, size, const double*, size, double*) noexcept nogil
         void (*scatter)(size, size, const double*, size, const double*, size, const int64_t*,
                         double*, size) noexcept nogil
+        void (*spread)(size, size, const double*, size, const int64_t*, const double*, double,
+                       double*, size, int) noexcept nogil
+        void (*mix)(size, size, size, double, const double*, double, const double*,
+                    double*) noexcept nogil
         void (*scatter_outer)(size, size, size, const double*, size, const int64_t*,
                               double*) noexcept nogil
         void (*row_forms)(size, size, const double*, size, const double*, const double*,

@@ -128,23 +128,6 @@ def add_corrected_scores(size start, size stop, const int64_t[::1] offsets,
                                   &out[o, 0, 0], ld, ADD)
 
 
-def cluster_scores(const int64_t[::1] offsets, const double[:, :] factor,
-                   const double[::1] weights, const double[:, :] residuals):
-    """F' diag(weights) e for each outcome and cluster."""
-    cdef size k = factor.shape[1], c, i, o, a
-    out_array = np.zeros((residuals.shape[1], offsets.shape[0] - 1, k))
-    cdef double[:, :, ::1] out = out_array
-    cdef double weight
-    with nogil:
-        for c in range(offsets.shape[0] - 1):
-            for o in range(residuals.shape[1]):
-                for i in range(offsets[c], offsets[c + 1]):
-                    weight = weights[i] * residuals[i, o]
-                    for a in range(k):
-                        out[o, c, a] += weight * factor[i, a]
-    return out_array
-
-
 def symmetric_kron(size start, size stop, const double[:, ::1] outer,
                    const int64_t[:, ::1] place, double[:, ::1] out):
     """Rows of the packed operator Y ↦ Σ (AYB + BYA)/2, from `outer` = Σ triu(A) triu(B)'.

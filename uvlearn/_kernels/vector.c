@@ -134,8 +134,16 @@ INLINE void multiply_strips(size rows, size width, const Product p, const double
 static void multiply(size rows, size inner, size width, const double *a, size row_step,
                      size inner_step, const double *b, size b_ld, double *out, size out_ld,
                      int mode) {
-    const Product p = {inner, row_step, inner_step, b_ld, out_ld, mode, 0};
-    multiply_strips(rows, width, p, a, b, out, NULL);
+    /* A long inner dimension goes in stretches, so that a strip of b stays in the cache. */
+    size done = 0;
+    do {
+        size count = inner - done < 192 ? inner - done : 128;
+        const Product p = {count, row_step, inner_step, b_ld, out_ld, mode, 0};
+        multiply_strips(rows, in_whole_vectors(width), p, a + done * inner_step, b + done * b_ld,
+                        out, NULL);
+        if (mode == OVERWRITE) mode = ADD;
+        done += count;
+    } while (done < inner);
 }
 
 static void multiply_tile(size rows, size inner, size columns, size ld, const double *a,
@@ -199,6 +207,35 @@ static void scatter(size rows, size columns, const double *a, size ld, const dou
                     size scale_step, const int64_t *slot, double *table, size table_ld) {
     size width = in_whole_vectors(columns);
     WITH_WIDTH(scatter_rows, width, rows, a, ld, scale, scale_step, slot, table, table_ld);
+}
+
+INLINE void spread_rows(const size width, size rows, const double *table, size table_ld,
+                        const int64_t *slot, const double *scale, double factor, double *out,
+                        size ld, int mode) {
+    for (size i = 0; i < rows; i++, out += ld) {
+        const double *row = table + slot[i] * table_ld;
+        vec weight = splat(factor * scale[i]);
+        for (size j = 0; j < width; j += LANES)
+            store(out + j, fmadd(weight, load(row + j), mode == ADD ? load(out + j) : splat(0)));
+    }
+}
+
+static void spread(size rows, size columns, const double *table, size table_ld,
+                   const int64_t *slot, const double *scale, double factor, double *out, size ld,
+                   int mode) {
+    size width = in_whole_vectors(columns);
+    if (mode == ADD)
+        WITH_WIDTH(spread_rows, width, rows, table, table_ld, slot, scale, factor, out, ld, ADD);
+    else
+        spread_rows(width, rows, table, table_ld, slot, scale, factor, out, ld, OVERWRITE);
+}
+
+static void mix(size rows, size columns, size ld, double first, const double *a, double second,
+                const double *b, double *out) {
+    vec left = splat(first), right = splat(second);
+    for (size i = 0; i < rows * ld; i += ld)
+        for (size j = i; j < i + columns; j += LANES)
+            store(out + j, fmadd(left, load(a + j), right * load(b + j)));
 }
 
 static void scatter_outer(size rows, size k, size width, const double *a, size ld,
@@ -293,7 +330,7 @@ static void cross_traces(size k, size ld, const double *form, const double *mu, 
 
 #define DEFINE_EXPANDED(variant) \
     const Vector vector_##variant = {#variant, gather, multiply, multiply_tile, precise_multiply, \
-                                     add_squares, scatter, scatter_outer, row_forms, \
-                                     add_products, cross_traces}
+                                     add_squares, scatter, spread, mix, scatter_outer, \
+                                     row_forms, add_products, cross_traces}
 #define DEFINE(variant) DEFINE_EXPANDED(variant)
 DEFINE(VARIANT);

@@ -1,7 +1,7 @@
 /* Vector loops over small row-major tiles, compiled once per instruction set.
  *
- * Every `width` and leading dimension `ld` is a multiple of PADDING, so no loop has a tail.
- * Except in `gather`, a count of `columns` is rounded up to whole vectors, within that padding.
+ * Every leading dimension `ld` is a multiple of PADDING, so no loop has a tail. Except in
+ * `gather`, a `width` or count of `columns` is rounded up to whole vectors, within that padding.
  */
 #ifndef UVLEARN_VECTOR_H
 #define UVLEARN_VECTOR_H
@@ -53,6 +53,15 @@ typedef struct {
     /* table[slot[i], :] += scale[i * scale_step] * a[i, :], skipping negative slots */
     void (*scatter)(size rows, size columns, const double *a, size ld, const double *scale,
                     size scale_step, const int64_t *slot, double *table, size table_ld);
+
+    /* out[i, :] = factor * scale[i] * table[slot[i], :], or += that. The reverse of `scatter`. */
+    void (*spread)(size rows, size columns, const double *table, size table_ld,
+                   const int64_t *slot, const double *scale, double factor, double *out, size ld,
+                   int mode);
+
+    /* out[:rows, :] = first * a + second * b; out may be either of them. */
+    void (*mix)(size rows, size columns, size ld, double first, const double *a, double second,
+                const double *b, double *out);
 
     /* The upper triangle of table[slot[i]] += a[i, :k]' a[i, :k], skipping negative slots */
     void (*scatter_outer)(size rows, size k, size width, const double *a, size ld,

@@ -1,64 +1,17 @@
 """Which clusters drive a coefficient (MacKinnon, Nielsen and Webb, 2023)."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+from .._covariance.adjusted import adjust
 from .._covariance.base import LOADING_NOISE
+from .._inference.choice import TOO_MANY_LEVELS
 from .._inputs import Data
-from .._moments import Moments, Need, first_read, second_read
-from .._results.printing import Columns, Tabular, grid
-from .._typing import Array
+from .._kernels.cells import cluster_products, cluster_squares
+from .._results.diagnostics import ClusterDiagnostics
 from .fitted import Fitted
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ClusterDiagnostics(Tabular):
-    """Each cluster's weight in one contrast.
-
-    Attributes
-    ----------
-    name : str
-    clusters, size : ndarray of shape (n_clusters,)
-        The labels, and the numbers of rows.
-    leverage : ndarray of shape (n_clusters,)
-        The cluster's part of the hat matrix's trace. Absorbed effects do not count.
-    partial_leverage : ndarray of shape (n_clusters,)
-        Its share of the variation that identifies the contrast.
-    estimate : float
-    estimate_without : ndarray of shape (n_clusters,)
-        The estimate with the cluster left out, or NaN where the rest cannot identify it.
-    effective_clusters : float
-        How many equal clusters would be as informative (Carter, Schnepel and Steigerwald, 2017).
-    """
-
-    _max_rows: ClassVar[int] = 60
-
-    name: str
-    clusters: Array
-    size: Array
-    leverage: Array
-    partial_leverage: Array
-    estimate: Any
-    estimate_without: Array
-    effective_clusters: float
-    notes: tuple[str, ...]
-    _outcomes: list[str] | None
-
-    def _table(self) -> tuple[Columns, Columns]:
-        shape = self.estimate_without.shape
-        return grid(outcome=self._outcomes, cluster=list(self.clusters)), {
-            name: np.broadcast_to(getattr(self, name), shape).ravel()
-            for name in ("size", "leverage", "partial_leverage", "estimate_without")
-        }
-
-    def _heading(self) -> list[str]:
-        estimate = f", estimated at {self.estimate:.4g}" if self._outcomes is None else ""
-        return [
-            f"Cluster diagnostics for {self.name}{estimate}",
-            f"Clusters: {len(self.clusters):,}, effectively {self.effective_clusters:.1f}",
-        ]
+from .rereading import with_cells
 
 
 def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> ClusterDiagnostics:
@@ -70,27 +23,33 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
     (name,), (weights,) = contrasts.names, contrasts.weights
     if weights[~fitted.moments.fit.kept].any():
         raise ValueError(f"{name!r} involves a column that the fit dropped. Choose another.")
-    moments = fitted.moments if data is None else _reread(fitted, data)
-    fit, design, factors = moments.fit, moments.design, moments.factors
-    if factors is None:
+    if len(fitted.names.groups) > 1:
         raise ValueError(
-            f'A fit with cov_type="{fitted.choice.cov_type}" keeps too little for diagnostics. '
-            "Pass its data again: model.cluster_diagnostics(contrast, X, y, groups=groups)."
+            "cluster_diagnostics takes one clustering. Fit with each of the two alone."
         )
+    if fitted.moments.effects is not None and not fitted.moments.effects.exact:
+        raise ValueError(f"cluster_diagnostics is out of reach: {TOO_MANY_LEVELS}.")
+    given = with_cells(fitted, data, "cluster_diagnostics", "contrast, X, y")
+    if given.moments.cells is None:
+        raise ValueError("The model has no residual degrees of freedom. Use fewer regressors.")
+    fit, design, cells = given.moments.fit, given.moments.design, given.cells
 
     direction = weights @ fit.basis
     length = np.hypot.reduce(direction)
     direction /= length
-    loading, saturated = factors.factor @ direction, factors.saturated
-    # β − β_(c) = (I − H_c)⁻¹u_c
-    gain = ~saturated * loading / np.where(saturated, 1, 1 - factors.leverage)
-    shift = np.array([factors.by_cluster(gain * residuals) for residuals in factors.residuals.T])
+    loading = (cells.z @ direction)[:, None]
+    # β − β_(c) = Z_c'(I − H_c)⁻¹e_c
+    gain, lost, losers = adjust(given.operators, loading, 1)
+    shift = cluster_products(cells.offsets, cells.residuals, gain)[:, :, 0]
     estimate = fit.coef @ weights
     without = estimate[:, None] - shift * length * fit.unit[:, None]
-    essential = factors.by_cluster(saturated & (np.abs(loading) > LOADING_NOISE)) > 0
+    essential = np.unique(losers[np.abs(lost @ direction) > LOADING_NOISE])
     without[:, essential] = np.nan
 
-    partial = factors.by_cluster(loading**2)
+    slopes = cells.z
+    if design.rank > fit.kept.sum():  # Z spans the dummies of crossed effects too
+        slopes = slopes @ np.linalg.qr(fit.basis[fit.kept].T)[0]
+    partial = cluster_squares(cells.offsets, loading)
     shares = (1 - rho) * partial
     if not design.absorbs:  # with weights, rho is that of rows of average weight
         shares += rho * (design.sums @ direction) ** 2 * design.rows.sum() / design.mass.sum()
@@ -104,7 +63,7 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
         name,
         design.labels.copy(),
         design.rows.copy(),
-        factors.by_cluster(factors.leverage),
+        cluster_squares(cells.offsets, slopes),
         partial,
         fitted.per_outcome(estimate),
         fitted.per_outcome(without),
@@ -112,27 +71,3 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
         tuple(notes),
         fitted.names.axis,
     )
-
-
-def _reread(fitted: Fitted, data: Data) -> Moments:
-    old = fitted.moments
-    new = second_read(data, first_read(data, old.fit.has_intercept), Need.FACTORS)
-    if not _same_data(old, new):
-        raise ValueError(
-            "These are not the data of the fit. Pass the same X, y and groups, and the same "
-            "sample_weight and absorb if there were any."
-        )
-    return new
-
-
-def _same_data(old: Moments, new: Moments) -> bool:
-    if old.fit.coef.shape != new.fit.coef.shape:
-        return False
-    if not np.array_equal(old.design.free_rows, new.design.free_rows):
-        return False
-    squares = old.residuals.squares.sum(axis=0)
-    slack = 1e-6 * squares + old.fit.noise
-    change = new.residuals.squares * (new.fit.unit / old.fit.unit) ** 2 - old.residuals.squares
-    reach = np.outer(np.sqrt(slack) * old.fit.unit, np.hypot.reduce(old.fit.basis, 1, initial=0))
-    moved = np.abs(new.fit.coef - old.fit.coef)[:, :-1] > reach[:, :-1]
-    return bool((np.abs(change) <= slack).all() and not moved.any())

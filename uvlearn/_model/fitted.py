@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import METHODS
+from .._covariance import METHODS, Given
 from .._exceptions import check_option, warn
-from .._inference.analyse import Choice, infer
+from .._inference.analyse import infer
+from .._inference.choice import Choice
 from .._inference.contrasts import Contrasts, read_contrasts, read_values
-from .._inference.estimates import Estimates, Inference, explain
+from .._inference.estimates import Estimates, Inference, explain, explain_lost_levels
 from .._inference.wald import joint_test
 from .._inputs import Names
 from .._kernels.inference import Problem
 from .._moments import Moments
 from .._results.student import ALTERNATIVES
-from .._results.tests import Summary, TTestResult, WaldTestResult, t_test_result, wald_test_result
+from .._results.tests import TTestResult, WaldTestResult, t_test_result, wald_test_result
 from .._typing import Array
 
 
@@ -30,23 +31,36 @@ class Tests:
         raise NotImplementedError
 
     def contrasts(self, contrast: Any) -> Contrasts:
-        return read_contrasts(contrast, self.names.features, self.inference.fit.has_intercept)
+        return read_contrasts(contrast, self.names, self.inference.fit.has_intercept)
 
     @cached_property
     def coefficients(self) -> Estimates:
-        return self.inference.examine(self.contrasts(None))
+        """Without their degrees of freedom, unless those might be the problem."""
+        estimates = self.inference.examine(self.contrasts(None))
+        return (
+            self.inference.with_dof(estimates) if self.inference.reference.may_fail else estimates
+        )
+
+    @cached_property
+    def tested_coefficients(self) -> Estimates:
+        done = self.inference.reference.may_fail
+        return self.coefficients if done else self.inference.with_dof(self.coefficients)
 
     def t_test(self, contrast: Any, value: Any, alternative: str) -> TTestResult:
         check_option("alternative", alternative, ALTERNATIVES)
+        inference = self.inference
         if contrast is None:
-            estimates = self.coefficients
+            estimates = self.tested_coefficients
+            # The fit has warned of all else.
+            if estimates.problems is not self.coefficients.problems:
+                new = np.where(estimates.problems == Problem.NO_DOF, Problem.NO_DOF, 0)
+                warn(inference.explain(estimates.names, new))
         else:
-            estimates = self.inference.examine(self.contrasts(contrast))
+            estimates = inference.with_dof(inference.examine(self.contrasts(contrast)))
         values = read_values(value, estimates.estimate.shape)
-        result = t_test_result(self.inference, estimates, values, alternative, self.names.axis)
-        if contrast is not None:  # the fit has warned about the coefficients themselves
-            warn(result.notes)
-        return result
+        if contrast is not None:
+            warn(inference.warnings(estimates))
+        return t_test_result(inference, estimates, values, alternative, self.names.axis)
 
     def wald_test(self, contrast: Any, value: Any) -> WaldTestResult:
         if contrast is None:
@@ -55,7 +69,7 @@ class Tests:
         contrasts = self.contrasts(contrast)
         values = read_values(value, (len(self.names.outcomes), len(contrasts.names)))
         test = joint_test(self.inference, contrasts, values)
-        warn(test.notes)
+        warn(test.warnings)
         return wald_test_result(self.inference, test, contrasts.names, self.names.axis)
 
     def per_outcome(self, values: Array) -> Any:
@@ -71,21 +85,36 @@ class Fitted(Tests):
     choice: Choice
     names: Names
     psd: bool
-    has_groups: bool
+    gives_tests: bool
     n_threads: int | None
-    n_missing: int = 0  # rows that a formula dropped
+    n_missing: int  # rows that a formula dropped
+
+    @cached_property
+    def given(self) -> Given:
+        return Given(self.moments, self.n_threads)
 
     @cached_property
     def inference(self) -> Inference:
-        return infer(self.moments, [self.choice], self.psd, self.n_threads)[0]
+        return infer(self.given, [self.choice], self.psd)[0]
 
-    def notes(self) -> list[str]:
-        if self.has_groups:
-            table = self.coefficients
-            cautions = self.choice.cautions(self.moments.design)
-            return cautions + self.inference.explain(table.names, table.problems)
+    @property
+    def is_clustered(self) -> bool:
+        return METHODS[self.choice.cov_type].clustered
+
+    @property
+    def n_clusters(self) -> int:
+        return self.moments.n_clusters if self.is_clustered else self.moments.n_rows
+
+    def cautions(self) -> list[str]:
+        """The warnings that concern the model rather than one coefficient."""
+        lost = explain_lost_levels(self.names, self.moments.fit.kept)
+        return self.choice.cautions(self.moments.design) + lost
+
+    def warnings(self) -> list[str]:
+        if self.gives_tests:
+            return self.cautions() + self.inference.warnings(self.coefficients)
         fit = self.moments.fit
-        problems = np.where(fit.absorbed, Problem.ABSORBED, ~fit.kept * Problem.COLLINEAR)
+        problems = np.select([fit.absorbed, ~fit.kept], [Problem.ABSORBED, Problem.COLLINEAR])
         return explain(self.names.features, problems[None, :-1])
 
     def components(self) -> dict[str, Any]:
@@ -96,34 +125,12 @@ class Fitted(Tests):
 
     def r_squared(self) -> Array:
         """Within the absorbed effects; about zero where there is no intercept."""
-        squares, fit = self.moments.residuals.totals[0], self.moments.fit
-        total = np.where(fit.total_squares > fit.noise, fit.total_squares, np.nan)
-        return np.maximum(1 - squares / total, 0)
+        return self._explained(self.moments.fit.total_squares)
 
-    def summary(self) -> Summary:
-        design, names, r_squared = self.moments.design, self.names, self.r_squared()
-        n_samples, levels = int(design.rows.sum()), int((design.rows - design.free_rows).sum())
-        kind = "Within " if levels else "" if self.moments.fit.has_intercept else "Uncentred "
-        fits = ", ".join(f"{value:.4f}" for value in r_squared[:8]) + ", ..." * (len(r_squared) > 8)
-        subject = f"{len(names.outcomes):,} outcomes" if names.many_outcomes else names.outcomes[0]
-        smallest, largest = int(design.rows.min()), int(design.rows.max())
-        sizes = f"{smallest:,} to " * (smallest < largest) + f"{largest:,}"
-        lines = [
-            f"Least squares for {subject}, with clustered standard errors",
-            f"Rows: {n_samples:,}"
-            + f" ({self.n_missing:,} more dropped for missing values)" * bool(self.n_missing),
-            f"Clusters: {design.n_clusters:,}, of {sizes} row{'s' * (largest > 1)}",
-            *[f"Absorbed effects: {levels:,}"] * bool(levels),
-            f"{kind}R-squared: {fits}",
-            f"Method: {self.inference.method}, two-sided tests, 95% intervals",
-            METHODS[self.choice.cov_type].assumption,
-        ]
-        tests = self.t_test(None, 0, "two-sided")
-        return Summary(
-            n_samples,
-            design.n_clusters,
-            self.per_outcome(r_squared),
-            tuple(self.notes()),
-            lines,
-            tests,
-        )
+    def overall_r_squared(self) -> Array:
+        effects = self.moments.effects
+        return self.r_squared() if effects is None else self._explained(effects.total_squares)
+
+    def _explained(self, total: Array) -> Array:
+        total = np.where(total > self.moments.fit.noise, total, np.nan)
+        return np.maximum(1 - self.moments.residuals.totals[0] / total, 0)

@@ -1,80 +1,96 @@
 """A fitted model as plain arrays and values.
 
-The keys are the field names of the dataclasses below. To rename or add a field, raise FORMAT
-and migrate the older dictionaries in `load_fitted`.
+The tables below are the format: each stored key, with the attribute that holds it. To change a key
+or add one, raise FORMAT and bring the older states up to date in `migrations.py`.
 """
 
-import datetime
-import decimal
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
-from .._inference.analyse import Choice
+from .._inference.choice import Choice
 from .._inputs import Names
-from .._moments import Design, Factors, Fit, Moments, Panel, Residuals
+from .._inputs.plain import plain_label, plain_labels
+from .._moments import Cells, Design, Effects, Fit, Moments, Panel, Residuals, RowSums, TwoWay
 from .fitted import Fitted
 
-FORMAT = 1
+FORMAT = 2
 
-_PARTS = {
-    "moments": Moments,
-    "choice": Choice,
-    "names": Names,
-    "fit": Fit,
-    "design": Design,
-    "residuals": Residuals,
-    "factors": Factors,
-    "panel": Panel,
+# fmt: off
+KEYS: dict[type, dict[str, str]] = {
+    Fitted: {
+        "moments": "moments", "choice": "choice", "names": "names", "psd": "psd",
+        "gives_tests": "gives_tests", "n_threads": "n_threads", "n_missing": "n_missing",
+    },
+    Choice: {"cov_type": "cov_type", "dof": "dof"},
+    Names: {
+        "features": "features", "outcomes": "outcomes", "many_outcomes": "many_outcomes",
+        "groups": "groups", "absorb": "absorb", "terms": "terms",
+    },
+    Moments: {
+        "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",
+        "cells": "cells", "panel": "panel", "two_way": "two_way", "row_sums": "rows",
+    },
+    Fit: {
+        "coef": "coef", "basis": "basis", "kept": "kept", "absorbed": "absorbed", "unit": "unit",
+        "noise": "noise", "total_squares": "total_squares",
+    },
+    Design: {
+        "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "mass",
+        "sums": "sums", "between": "between", "powers": "powers", "iota_scale": "iota_scale",
+    },
+    Residuals: {
+        "squares": "squares", "sums": "sums", "fourth_system": "fourth_system",
+        "fourth_sums": "fourth_sums",
+    },
+    Effects: {
+        "labels": "labels", "values": "values", "hidden": "hidden", "rank": "rank",
+        "counted": "counted", "exact": "exact", "total_squares": "total_squares",
+    },
+    Cells: {
+        "offsets": "offsets", "values": "values", "rank": "rank", "scale": "scale", "mass": "mass",
+        "fitted_rows": "fitted_rows", "waves": "waves", "wave_labels": "wave_labels",
+        "n_waves_given": "n_waves_given", "nested": "nested", "crossed": "crossed",
+        "metric": "metric", "noise": "noise", "noise_traces": "noise_traces",
+        "noise_squares": "noise_squares",
+    },
+    Panel: {
+        "waves": "waves", "pairs": "pairs", "system": "system", "plain_system": "plain_system",
+        "coupling": "coupling", "expected": "expected", "products": "products",
+    },
+    TwoWay: {
+        "counts": "counts", "scores": "scores", "dominant": "dominant",
+        "fitted_rows": "fitted_rows", "changes": "changes", "unseen": "unseen",
+    },
+    RowSums: {
+        "squares": "squares", "fitted_rows": "fitted_rows", "z": "z", "iota": "iota",
+        "levels": "levels", "metric": "metric", "middle": "middle",
+    },
 }
-_PLAIN = (
-    *(str, bytes, int, float, complex, bool, type(None), decimal.Decimal),
-    *(datetime.date, datetime.time, datetime.datetime, datetime.timedelta),
-)
+# The keys whose values are themselves such tables, or None.
+PARTS: dict[str, type] = {
+    "moments": Moments, "choice": Choice, "names": Names, "fit": Fit, "design": Design,
+    "residuals": Residuals, "effects": Effects, "cells": Cells, "panel": Panel, "two_way": TwoWay,
+    "row_sums": RowSums,
+}
+# fmt: on
 
 
-def check_format(number: Any) -> None:
-    if number != FORMAT:
-        raise ValueError(
-            f"This model was saved in format {number}, but this uvlearn reads formats up to "
-            f"{FORMAT}. Upgrade uvlearn to open it."
-        )
-
-
-def make_plain(value: Any) -> Any:
-    """A label of a library's own class, which may not outlast that library, becomes text."""
-    if is_dataclass(value):
-        return {field.name: make_plain(getattr(value, field.name)) for field in fields(value)}
+def dump(value: Any) -> Any:
+    if type(value) in KEYS:
+        return {key: dump(getattr(value, name)) for key, name in KEYS[type(value)].items()}
     if isinstance(value, np.ndarray):
-        if value.dtype != object:
-            return value
-        return np.fromiter(map(_plain_label, value), object, len(value))
+        return plain_labels(value)
     if isinstance(value, dict):
-        return {key: make_plain(item) for key, item in value.items()}
+        return {key: dump(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [make_plain(item) for item in value]
-    return _plain_label(value)
+        return [dump(item) for item in value]
+    return plain_label(value)
 
 
-def _plain_label(label: Any) -> Any:
-    if type(label) in _PLAIN or isinstance(label, np.generic):
-        return label
-    if isinstance(label, tuple):
-        return tuple(map(_plain_label, label))
-    if hasattr(label, "to_pydatetime") and not label.nanosecond:
-        moment = label.to_pydatetime()
-        return moment.astimezone(datetime.UTC) if moment.tzinfo else moment
-    return str(label)
-
-
-def load_fitted(state: dict[str, Any]) -> Fitted:
-    def load(kind: type, values: dict[str, Any]) -> Any:
-        return kind(
-            **{
-                name: load(_PARTS[name], value) if isinstance(value, dict) else value
-                for name, value in values.items()
-            }
-        )
-
-    return load(Fitted, state)
+def load(state: dict[str, Any], kind: type = Fitted) -> Any:
+    values = {}
+    for key, name in KEYS[kind].items():
+        value = state[key]
+        values[name] = load(value, PARTS[key]) if key in PARTS and value is not None else value
+    return kind(**values)

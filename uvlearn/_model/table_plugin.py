@@ -10,6 +10,7 @@ class TablePlugin:
         "n_clusters": "Clusters",
         "se_type": "Standard errors",
         "r2_within": "Within R²",
+        "r2_uncentred": "Uncentred R²",
     }
 
     def _clustered(self) -> Fitted:
@@ -28,8 +29,7 @@ class TablePlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        absorbs = self._clustered().moments.design.absorbs
-        return ["N", "n_clusters", "se_type", "r2_within" if absorbs else "r2"]
+        return list(_statistics(self._clustered()))
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -37,19 +37,28 @@ class TablePlugin:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return self._clustered().names.absorb
+        return "+".join(self._clustered().names.absorb) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         fitted = self._clustered()
-        return {"vcov_type": fitted.inference.method, "clustervar": fitted.names.groups}
+        groups = "+".join(fitted.names.groups) or None
+        return {"vcov_type": fitted.inference.method, "clustervar": groups}
 
     def __maketables_stat__(self, key: str) -> Any:
-        fitted = self._clustered()
-        design = fitted.moments.design
-        return {
-            "N": int(design.rows.sum()),
-            "n_clusters": design.n_clusters,
-            "r2_within" if design.absorbs else "r2": float(fitted.r_squared()[0]),
-            "se_type": fitted.inference.method,
-        }.get(key)
+        return _statistics(self._clustered()).get(key)
+
+
+def _statistics(fitted: Fitted) -> dict[str, Any]:
+    moments = fitted.moments
+    found: dict[str, Any] = {"N": moments.n_rows}
+    if moments.two_way is not None:
+        found["n_clusters"] = " and ".join(f"{count:,}" for count in moments.two_way.counts[:2])
+    elif fitted.is_clustered:
+        found["n_clusters"] = fitted.n_clusters
+    found["se_type"], r_squared = fitted.inference.method, float(fitted.r_squared()[0])
+    if moments.effects is None:
+        return found | {"r2" if moments.fit.has_intercept else "r2_uncentred": r_squared}
+    if moments.effects.labels:
+        found["r2"] = float(fitted.overall_r_squared()[0])
+    return found | {"r2_within": r_squared}

@@ -36,6 +36,7 @@ class Basis:
     coef: Array  # (d, m): coefficients on the shifted columns
     residual_norm: Array  # (m,): roughly
     noise: Array  # (m,): the residual norm that rounding alone would give
+    inflation: float  # the largest variance inflation factor
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,18 @@ def _solve(
     accurate = step.inflation <= MAX_GROWTH and bool(
         (step.inflation * np.sqrt(sums.squares) <= MAX_GROWTH * np.maximum(residual, noise)).all()
     )
-    basis = Basis(sums, refine, transform, matrix, step.kept, correction, coef, residual, noise)
+    basis = Basis(
+        sums,
+        refine,
+        transform,
+        matrix,
+        step.kept,
+        correction,
+        coef,
+        residual,
+        noise,
+        step.inflation,
+    )
     return basis, accurate
 
 

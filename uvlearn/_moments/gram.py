@@ -1,5 +1,7 @@
 """The first read of the rows: the Gram matrix of [ι, X, Y], and the cluster sums."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,13 +9,16 @@ import numpy as np
 
 from .._inputs import Block, unite
 from .._inputs.arrays import LARGEST, SMALLEST
-from .._kernels.rows import Reader, add_gram, sample_medians
+from .._kernels.gram import add_cluster_grams, add_gram, sample_medians
+from .._kernels.reader import Reader
 from .._kernels.simd import aligned_zeros, padded
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .effects import Effects
+from .sweep import Sweep
 
 SAMPLE_ROWS = 63
+# Up to these, a Gram matrix for each cluster costs no more than the one for all.
+MOST_GRAMS, MOST_GRAM_VALUES, MOST_OUTCOMES = 2_000, 2**21, 4
 
 
 @dataclass(frozen=True)
@@ -21,14 +26,15 @@ class View:
     """How a pass sees the rows: less a shift or the effects, and perhaps refined."""
 
     shift: Array  # (1 + p + m,)
-    effects: Effects | None = None
+    sweep: Sweep | None = None
     refine: Array | None = None
 
     def readers(self, block: Block, clusters: Array) -> "Readers":
-        if self.effects is None or block.levels is None:
-            return Readers(block, clusters, None, self.shift[None], self.refine)
-        levels = block.levels.codes_in(self.effects.levels)
-        return Readers(block, clusters, levels, self.effects.means, self.refine)
+        if self.sweep is None:
+            return Readers(block, clusters, None, self.shift[None], [], self.refine)
+        parts = zip(self.sweep.factors, self.sweep.labels, self.sweep.tables, strict=True)
+        (levels, means), *others = [(block.factors[f].codes_in(v), table) for f, v, table in parts]
+        return Readers(block, clusters, levels, means, others, self.refine)
 
 
 @dataclass(frozen=True)
@@ -39,12 +45,20 @@ class Readers:
     clusters: Array
     levels: Array | None
     center: Array
+    others: list[tuple[Array, Array]]
     refine: Array | None
 
     def new(self) -> Reader:
         block = self.block
         return Reader(
-            block.X, block.Y, block.weights, self.clusters, self.levels, self.center, self.refine
+            block.X,
+            block.Y,
+            block.weights,
+            self.clusters,
+            self.levels,
+            self.center,
+            self.others,
+            self.refine,
         )
 
     @property
@@ -66,6 +80,7 @@ class GramSums:
     counts: Array  # (C, 2): Σ1 and Σι⁴
     waves: Array | None
     straddles: bool = False  # whether some cluster lies in more than one block
+    by_cluster: Array | None = None  # (C, d + m, d + m): each cluster's Gram matrix
 
     def shifted(self, shift: Array) -> Self:
         """The same sums about another origin."""
@@ -75,7 +90,7 @@ class GramSums:
         sums = self.sums.copy()
         sums[:, :design] += sums[:, :1] * step[:design]
         squares = self.squares + (step * (moved + totals))[design:]
-        return replace(self, shift=shift, gram=gram, squares=squares, sums=sums)
+        return replace(self, shift=shift, gram=gram, squares=squares, sums=sums, by_cluster=None)
 
     def merge(self, other: Self) -> Self:
         if not len(self.labels) or not len(other.labels):
@@ -96,11 +111,38 @@ class GramSums:
         return type(self)(shift, gram, squares, labels, sums, counts, waves, straddles)
 
 
-def read_gram(block: Block, view: View) -> GramSums:
+def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
+    """`by_cluster` asks for each cluster's Gram matrix too, if the clusters are large."""
     design, outcomes = 1 + block.X.shape[1], block.Y.shape[1]
-    width, n_clusters = padded(design + outcomes), len(block.clusters.values)
-    readers = view.readers(block, block.clusters.codes)
-    weighted = block.weights is not None
+    readers, n_clusters = view.readers(block, block.clusters.codes), len(block.clusters.values)
+    grams = None
+    if by_cluster and _has_large_clusters(block):
+        grams, counts = _sum_by_cluster(readers)
+        total, sums = grams.sum(axis=0), aligned_zeros(n_clusters, padded(design + 3))
+        gram, squares, sums[:, :design] = total[:design], total.diagonal(), grams[:, 0, :design]
+    else:
+        gram, squares, sums, counts = _sum(readers)
+    gram, squares = gram[:, : design + outcomes], squares[design : design + outcomes]
+    if not np.abs(gram).max(initial=squares.max()) < LARGEST**2:
+        block.check_values()
+        if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
+            raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")
+    if block.weights is None:
+        counts = sums[:, :1].repeat(2, axis=1)
+    labels, waves = block.clusters.values, None if block.waves is None else block.waves.values
+    return GramSums(view.shift, gram, squares, labels, sums, counts, waves, False, grams)
+
+
+def _has_large_clusters(block: Block) -> bool:
+    (n_rows, p), outcomes, count = block.X.shape, block.Y.shape[1], len(block.clusters.values)
+    small = count * (1 + p + outcomes) ** 2 <= MOST_GRAM_VALUES and outcomes <= MOST_OUTCOMES
+    return small and 0 < count <= MOST_GRAMS and n_rows >= count * max(16, 4 * p)
+
+
+def _sum(readers: Readers) -> Sequence[Array]:
+    block = readers.block
+    design, n_clusters = 1 + block.X.shape[1], len(block.clusters.values)
+    width = padded(design + block.Y.shape[1])
 
     def read(span: Span) -> tuple[Array, ...]:
         reader = readers.new()
@@ -108,28 +150,35 @@ def read_gram(block: Block, view: View) -> GramSums:
             np.zeros((design, width)),
             np.zeros(width),
             aligned_zeros(n_clusters, padded(design + 3)),
-            np.zeros((n_clusters * weighted, 2)),
+            np.zeros((0 if block.weights is None else n_clusters, 2)),
         )
         for start, stop in pieces(span, readers.row_cost):
             add_gram(reader, start, stop, *totals)
         return totals
 
     slab_cost = 4 * (n_clusters * padded(design + 3) + 2 * design * width)
-    gram, squares, sums, counts = add_up(
-        map_slabs(read, len(block.X), readers.row_cost, block.n_threads, slab_cost)
-    )
-    gram, squares = gram[:, : design + outcomes], squares[design : design + outcomes]
-    if not np.abs(gram).max(initial=squares.max()) < LARGEST**2:
+    return add_up(map_slabs(read, len(block.X), readers.row_cost, block.n_threads, slab_cost))
+
+
+def _sum_by_cluster(readers: Readers) -> tuple[Array, Array]:
+    block = readers.block
+    columns, n_clusters = 1 + block.X.shape[1] + block.Y.shape[1], len(block.clusters.values)
+    shape = n_clusters, columns, padded(columns)
+
+    def read(span: Span) -> tuple[Array, Array]:
+        reader, totals = readers.new(), (aligned_zeros(*shape), np.zeros((n_clusters, 2)))
+        for start, stop in pieces(span, readers.row_cost):
+            add_cluster_grams(reader, start, stop, *totals)
+        return totals
+
+    slabs = map_slabs(read, len(block.X), readers.row_cost, block.n_threads, 4 * math.prod(shape))
+    grams, counts = add_up(slabs)
+    if not np.abs(grams[:, :, :columns]).max() < LARGEST**2:
         block.check_values()
-        if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
-            raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")
-    if not weighted:
-        counts = sums[:, :1].repeat(2, axis=1)
-    waves = None if block.waves is None else block.waves.values
-    return GramSums(view.shift, gram, squares, block.clusters.values, sums, counts, waves)
+    return grams[:, :, :columns], counts
 
 
-def read_first_gram(block: Block, centred: bool, effects: Effects | None) -> GramSums:
+def read_first_gram(block: Block, centred: bool, sweep: Sweep | None, by_cluster: bool) -> GramSums:
     """Read a block about an origin of its own: medians of a few rows.
 
     A median is a value of the column, so constants become zero and integers stay exact.
@@ -141,4 +190,4 @@ def read_first_gram(block: Block, centred: bool, effects: Effects | None) -> Gra
     shift = np.zeros(1 + block.X.shape[1] + block.Y.shape[1])
     if not sample_medians(block.X, block.Y, rows, SMALLEST, LARGEST, shift[1:]):
         block.check_values()
-    return read_gram(block, View(shift if centred else 0 * shift, effects))
+    return read_gram(block, View(shift if centred else 0 * shift, sweep), by_cluster)

@@ -14,11 +14,15 @@ from .._typing import Array
 from .gram import Readers
 from .packed import add_products, kron_operator, pack, packed_size, triangle
 from .projection import Projection
-from .sums import Panel
+from .sums import Panel, asked_for
 
 MAX_WAVES = 150
 MAX_COUPLING = 300_000_000
 BATCH_VALUES = 2**23
+
+
+class RepeatedCellError(ValueError):
+    """A unit has several rows in one wave."""
 
 
 @dataclass(frozen=True)
@@ -32,19 +36,18 @@ def check_panel(n_waves: int, rank: int, straddles: bool) -> None:
         raise ValueError(
             f"time has {n_waves:,} waves and X has rank {rank}, which is too large for the panel "
             f"estimators: they take at most {MAX_WAVES} waves, and waves x columns up to about "
-            f'{2 * int(MAX_COUPLING**0.5):,}. Use cov_type="cr2", or coarser waves.'
+            f'{2 * int(MAX_COUPLING**0.5):,}. Use cov_type="blend" or "cr2", or coarser waves.'
         )
     if straddles:
         raise ValueError(
             "The panel estimators need each unit of groups within one partition, but some span "
-            'several. Arrange that with frame.shuffle(on="unit"), or use cov_type="cr2".'
+            'several. Arrange that with frame.shuffle(on="unit"), or use cov_type="blend".'
         )
 
 
 def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tuple[Array, ...]:
     """One block's sums, in the order that `finish_panel` takes them."""
     block, rank, outcomes = readers.block, projection.rank, len(projection.scale)
-    assert block.waves is not None
     n_waves, n_units = len(plan.waves), len(block.clusters.values)
     size = packed_size(n_waves)
     first, second, scale = triangle(n_waves)
@@ -53,7 +56,7 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
     coupling, products = np.zeros((size, packed_size(rank))), np.zeros((size, outcomes))
 
     order, start = rows_by_code(block.clusters.codes, n_units)
-    waves = block.waves.codes_in(plan.waves)
+    waves = asked_for(block.waves).codes_in(plan.waves)
     step = max(1, BATCH_VALUES // (n_waves * (rank + outcomes + n_waves)))
     for offset in range(0, n_units, step):
         count = min(step, n_units - offset)
@@ -105,10 +108,10 @@ def _check_single(cell: Array, units: Array, waves: Array) -> None:
     counts = np.bincount(cell)
     if counts.max() > 1:
         unit, wave = divmod(int(counts.argmax()), len(waves))
-        raise ValueError(
+        raise RepeatedCellError(
             f"Unit {units[unit]} of groups appears {counts.max()} times in wave {waves[wave]} of "
             "time, but a panel has at most one row per unit and wave. Average the repeated rows, "
-            'or use cov_type="cr2".'
+            'or use cov_type="blend", which allows them.'
         )
 
 

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from .._inputs import Block
-from .._kernels.labels import rows_by_code
-from .._kernels.rows import ResidualPass
+from .._kernels.residuals import ResidualPass
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
+from .cell_rows import CellPlan, CellRows, find_places
 from .panel import PanelPlan, read_panel
 from .projection import Projection
 from .sums import SATURATION, Residuals
@@ -20,38 +20,55 @@ class Plan:
     """What every block must know for the second read."""
 
     projection: Projection
+    iota_scale: float
     labels: Array
     table: Array  # see ResidualPass
     between: Array
     wants_fourth: bool
-    slots: Array | None  # each cluster's place among those kept as H_c, or −1 to keep its rows
+    cells: CellPlan | None
     panel: PanelPlan | None
 
 
 @dataclass(frozen=True)
 class ResidualSums:
-    totals: tuple[Array, ...]  # clusters, fourth, products, grams and scores of ResidualPass
+    """The first seven are those of ResidualPass."""
+
+    squares: Array  # (C, m): Σe²
+    weighted: Array  # (C, m): Σιe
+    weighted_squares: Array  # (C, m): Σι²e²
+    fourth: Array
+    products: Array
+    grams: Array
+    scores: Array
     panel: tuple[Array, ...]
     fitted_rows: tuple[Array, ...]
-    thin_clusters: tuple[Array, ...]
-    thin_rows: tuple[Array, ...]
+    cells: CellRows | None
 
     def merge(self, other: Self) -> Self:
         return type(self)(
-            tuple(map(np.add, self.totals, other.totals)),
+            self.squares + other.squares,
+            self.weighted + other.weighted,
+            self.weighted_squares + other.weighted_squares,
+            self.fourth + other.fourth,
+            self.products + other.products,
+            self.grams + other.grams,
+            self.scores + other.scores,
             tuple(map(np.add, self.panel, other.panel)),
             self.fitted_rows + other.fitted_rows,
-            self.thin_clusters + other.thin_clusters,
-            self.thin_rows + other.thin_rows,
+            self.cells.merge(other.cells) if self.cells and other.cells else None,
         )
 
 
 def read_residuals(block: Block, plan: Plan) -> ResidualSums:
-    projection, slots = plan.projection, plan.slots
-    codes = block.clusters.codes_in(plan.labels)
+    projection, codes = plan.projection, block.clusters.codes_in(plan.labels)
     readers = projection.view.readers(block, codes)
     rank, outcomes = projection.rank, len(projection.scale)
-    n_slots = 0 if slots is None else int(slots.max()) + 1
+    slots, n_slots, places, n_cells = None, 0, None, 0
+    if plan.cells is not None:
+        slots = np.where(plan.cells.large, np.cumsum(plan.cells.large) - 1, -1)
+        places = find_places(plan.cells, codes, plan.cells.labels(block))
+        n_slots, n_cells = int(slots.max()) + 1, len(places.cell_places)
+        values = np.zeros((places.offsets[-1], rank + 1 + outcomes))
     cost = readers.row_cost * 2 + (rank * (rank + 2 * outcomes) / 8 if n_slots else 0)
     fitted: list[Array] = []
 
@@ -63,43 +80,62 @@ def read_residuals(block: Block, plan: Plan) -> ResidualSums:
             rank,
             plan.table,
             plan.between,
-            projection.iota_scale,
+            plan.iota_scale,
             plan.wants_fourth,
             slots,
             n_slots,
             SATURATION,
         )
+        if places is not None and places.kept is not None:
+            sums.keep_rows(places.kept, values)
+        if places is not None and places.cells is not None and n_cells:
+            sums.sum_cells(places.cells, n_cells)
         for start, stop in pieces(span, cost):
             sums.add(start, stop)
         fitted.append(sums.fitted_rows())
         return sums.totals()
 
-    slab_cost = 4 * (3 * outcomes * len(plan.labels) + n_slots * rank * (rank + outcomes))
-    totals = add_up(map_slabs(read, len(codes), cost, block.n_threads, slab_cost))
-    thin = np.empty(0, np.int64)
-    if slots is not None and n_slots < len(slots):
-        thin_codes = np.append(np.where(slots < 0, np.arange(len(slots)), -1), -1)
-        thin = rows_by_code(thin_codes[codes] if n_slots else codes, len(slots))[0]
-    found = np.concatenate(fitted)
-    found.sort()
+    slab_cost = 4 * (
+        3 * outcomes * len(plan.labels) + (n_slots * rank + n_cells) * (rank + outcomes)
+    )
+    slabs = map_slabs(read, len(codes), cost, block.n_threads, slab_cost)
+    clusters, fourth, products, grams, scores, cell_sums = add_up(slabs)
+    cells = None
+    if plan.cells is not None and places is not None:
+        if n_cells:
+            values[places.cell_places] = cell_sums
+        cells = CellRows(plan.cells, places.offsets, places.labels, values)
+        cells = cells.weigh() if plan.cells.sampling else cells
+    squares, weighted, weighted_squares = clusters.swapaxes(0, 1)
     return ResidualSums(
-        tuple(totals),
+        squares,
+        weighted,
+        weighted_squares,
+        fourth,
+        products,
+        grams,
+        scores,
         () if plan.panel is None else read_panel(readers, projection, plan.panel),
-        (projection.rows(readers, found)[:, :rank],),
-        (codes[thin],),
-        (projection.rows(readers, thin),),
+        (projection.rows(readers, np.sort(np.concatenate(fitted)))[:, :rank],),
+        cells,
     )
 
 
-def summarise_residuals(sums: ResidualSums, quartic: Array, wants_fourth: bool) -> Residuals:
+def summarise_residuals(
+    sums: ResidualSums, quartic: Array, wants_fourth: bool, absorbs: bool
+) -> Residuals:
     """`quartic` is each cluster's Σι⁴."""
-    clusters, fourth, products = sums.totals[:3]
-    squares, totals, weighted_squares = clusters.swapaxes(0, 1)
+    totals = np.zeros_like(sums.weighted) if absorbs else sums.weighted
     if not wants_fourth:
-        return Residuals(squares, totals, None, None)
+        return Residuals(sums.squares, totals, None, None)
     # The paper's ε̃_i is ι_i times its cluster's total.
     shared = totals**2
-    observed = [fourth, (shared * weighted_squares).sum(axis=0), quartic @ shared**2]
+    observed = [sums.fourth, (shared * sums.weighted_squares).sum(axis=0), quartic @ shared**2]
+    return Residuals(sums.squares, totals, fourth_system(sums.products), np.array(observed))
+
+
+def fourth_system(products: Array) -> Array:
+    """Appendix C's matrix, from the upper Gram matrix of its six vectors."""
     m10, m21, m11, m22, m12, m23 = range(6)
     p = products
     system = [
@@ -111,4 +147,4 @@ def summarise_residuals(sums: ResidualSums, quartic: Array, wants_fourth: bool) 
         ],
         [3 * p[m12, m12], 6 * p[m12, m23], 3 * p[m23, m23]],
     ]
-    return Residuals(squares, totals, np.array(system), np.array(observed))
+    return np.array(system)

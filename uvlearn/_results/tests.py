@@ -22,6 +22,9 @@ class TTestResult(Tabular):
     names : tuple of str
     estimate, stderr, statistic, df, pvalue : ndarray of shape (n_contrasts,)
     cov : ndarray of shape (n_contrasts, n_contrasts)
+    borrowed : ndarray of shape (n_contrasts,)
+        The share of each variance that rests on the clusters being alike. It depends on the
+        design alone, and so has no axis of outcomes.
     notes : tuple of str
         Why any number is missing or in doubt.
     """
@@ -33,6 +36,7 @@ class TTestResult(Tabular):
     df: Array
     pvalue: Array
     cov: Array
+    borrowed: Array
     notes: tuple[str, ...]
     _method: str
     _value: Array
@@ -82,7 +86,8 @@ def t_test_result(
         estimates.df[pick],
         pvalue[pick],
         estimates.cov[pick],
-        tuple(inference.explain(estimates.names, estimates.problems)),
+        estimates.borrowed,
+        (*inference.warnings(estimates), *inference.remarks(estimates)),
         inference.method,
         values[pick].copy(),
         alternative,
@@ -139,7 +144,7 @@ def wald_test_result(
         test.df_num,
         test.df_den[pick],
         pvalue[pick],
-        tuple(test.notes),
+        (*test.warnings, *test.remarks),
         inference.method,
         outcomes,
     )
@@ -147,11 +152,21 @@ def wald_test_result(
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Tabular):
-    """The table of coefficients, under a description of the data and the method."""
+    """The table of coefficients, under a description of the data and the method.
+
+    Attributes
+    ----------
+    n_samples, n_clusters : int
+    r_squared : float
+        Within the absorbed effects, if there are any.
+    overall_r_squared : float
+        With what those effects explain.
+    """
 
     n_samples: int
     n_clusters: int
     r_squared: Any
+    overall_r_squared: Any
     notes: tuple[str, ...]
     _lines: list[str]
     _tests: TTestResult

@@ -4,60 +4,108 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .._covariance import METHODS
-from .._inference.analyse import Choice, finish_moments, infer
+from .._covariance import METHODS, Given
+from .._inference.analyse import finish_moments, infer
+from .._inference.bootstrap import KINDS, check_bootstrap
+from .._inference.choice import Choice, default_dof
 from .._inference.dof import RULES
 from .._inference.estimates import Inference
 from .._inputs import Data
-from .._moments import Fit, first_read
+from .._moments import FirstRead, Fit, Need, first_read, read_layout
+from .._moments.panel import RepeatedCellError
 
 PAPER_NAMES = {"STATA": Choice("cr1", "clusters"), "LZIK": Choice("cr2", "ik")}
 PAPER_METHODS = (*PAPER_NAMES, *(f"UV{kind}(RV{rule})" for kind in "123" for rule in "01"))
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Candidate:
+    choice: Choice
+    bootstrap: str | None = None  # its kind, where the choice only supplies the sums
+
+
+@dataclass(frozen=True)
+class Results:
     fit: Fit
     inferences: dict[str, Inference | str]  # or why the method refused the problem
 
 
-def read_methods(methods: Iterable[str] | None, data: Data) -> dict[str, Choice]:
+def default_methods(data: Data) -> list[str]:
+    if data.two_way:
+        return ["cr1", "cr3"]
+    if data.sampling:
+        return ["STATA", "cr2", "uv1/rv0", "uv1/rv1", "blend"]
+    return [*PAPER_METHODS, "panel", "blend"] if data.has_time else [*PAPER_METHODS, "blend"]
+
+
+def read_methods(methods: Iterable[str] | None, data: Data) -> dict[str, Candidate]:
     """Names such as "STATA", "cr3", "uv1/rv0" or "UV1(RV0)", under the labels of the results."""
-    if not data.has_groups:
-        raise ValueError("groups is None, but clustered standard errors need a cluster per row.")
-    if methods is None:
-        methods = PAPER_METHODS + ("panel",) * data.has_time
-    choices = {}
-    for name in [methods] if isinstance(methods, str) else methods:
-        cov_type, _, dof = re.sub(r"\((.*)\)$", r"/\1", str(name)).lower().partition("/")
-        choice = PAPER_NAMES.get(str(name).upper(), Choice(cov_type, dof or "auto"))
-        if choice.cov_type not in METHODS:
-            raise ValueError(
-                f"methods has {name!r}. Each is 'STATA', 'LZIK', or one of "
-                f"{', '.join(map(repr, METHODS))}, with an optional d.f. rule as in 'uv1/rv0'."
-            )
-        choice.check(data)
-        method = METHODS[choice.cov_type]
-        choice = Choice(choice.cov_type, method.default_dof if choice.dof == "auto" else choice.dof)
-        known = [label for label, other in PAPER_NAMES.items() if other == choice]
-        choices[known[0] if known else f"{method.label}({RULES[choice.dof]})"] = choice
-    if not choices:
+    names = default_methods(data) if methods is None else methods
+    candidates = dict(
+        _read_method(str(name), data) for name in ([names] if isinstance(names, str) else names)
+    )
+    if not candidates:
         raise ValueError("methods is empty.")
-    return choices
+    if not data.has_groups and any(
+        METHODS[c.choice.cov_type].clustered for c in candidates.values()
+    ):
+        raise ValueError("groups is None, but clustered standard errors need a cluster per row.")
+    return candidates
+
+
+def _read_method(name: str, data: Data) -> tuple[str, Candidate]:
+    kind = "wcr-s" if name.lower() == "bootstrap" else name.lower()
+    if kind in KINDS:
+        check_bootstrap(data.two_way, exact=True)
+        return kind.upper(), Candidate(PAPER_NAMES["STATA"], kind)
+    cov_type, _, dof = re.sub(r"\((.*)\)$", r"/\1", name).lower().partition("/")
+    choice = PAPER_NAMES.get(name.upper(), Choice(cov_type, dof or "auto"))
+    if choice.cov_type not in METHODS:
+        raise ValueError(
+            f"methods has {name!r}. Each is 'STATA', 'LZIK', 'bootstrap' or one of its kinds such "
+            f"as 'wcr-c', or one of {', '.join(map(repr, METHODS))} with an optional d.f. rule as "
+            "in 'uv1/rv0'."
+        )
+    choice.check(data)
+    if choice.dof == "auto":
+        choice = Choice(choice.cov_type, default_dof(choice.cov_type, data))
+    label = f"{METHODS[choice.cov_type].label}({RULES[choice.dof]})"
+    known = (name for name, other in PAPER_NAMES.items() if other == choice and not data.two_way)
+    return next(known, label), Candidate(choice)
 
 
 def run_methods(
-    data: Data, choices: dict[str, Choice], fit_intercept: bool, psd: bool
-) -> Candidates:
-    """Read the rows once for all methods. One that finds the problem too large stands aside."""
-    first = first_read(data, fit_intercept)
+    data: Data, candidates: dict[str, Candidate], fit_intercept: bool, psd: bool
+) -> Results:
+    """The methods share their reads. One that cannot take the problem stands aside."""
+    layout = read_layout(data)
+    first = first_read(data, fit_intercept, layout)
     results: dict[str, Inference | str] = {}
-    for label, choice in choices.items():
+    able: dict[str, Choice] = {}
+    for label, candidate in candidates.items():
         try:
-            METHODS[choice.cov_type].check_read(first)
+            if candidate.bootstrap:
+                check_bootstrap(data.two_way, layout is None or layout.is_exact())
+            candidate.choice.check_layout(data, layout)
+            candidate.choice.check_size(first)
         except ValueError as refusal:
             results[label] = str(refusal)
-    able = {label: choice for label, choice in choices.items() if label not in results}
-    moments = finish_moments(data, first, list(able.values()))
-    results.update(zip(able, infer(moments, list(able.values()), psd, data.n_threads), strict=True))
-    return Candidates(moments.fit, {label: results[label] for label in choices})
+        else:
+            able[label] = candidate.choice
+    for dummies in False, True:
+        alike = {label: c for label, c in able.items() if c.needs_dummies(first) == dummies}
+        results.update(_run_together(data, first, alike, psd))
+    return Results(first.fit, {label: results[label] for label in candidates})
+
+
+def _run_together(
+    data: Data, first: FirstRead, choices: dict[str, Choice], psd: bool
+) -> dict[str, Inference | str]:
+    if not choices:
+        return {}
+    try:
+        given = Given(finish_moments(data, first, list(choices.values())), data.n_threads)
+    except RepeatedCellError as refusal:
+        rest = {k: c for k, c in choices.items() if Need.PANEL not in METHODS[c.cov_type].needs}
+        return dict.fromkeys(choices, str(refusal)) | _run_together(data, first, rest, psd)
+    return dict(zip(choices, infer(given, list(choices.values()), psd), strict=True))

@@ -1,19 +1,24 @@
 """The methods side by side."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._exceptions import check_flag
-from .._formula.design import caller_namespace, evaluate
+from .._formula.design import evaluate
+from .._formula.variables import caller_namespace
+from .._inference.bootstrap import Bootstrap, bootstrap, make_scheme
 from .._inference.contrasts import read_contrasts
+from .._inference.estimates import explain_lost_levels
 from .._inputs import read_data
 from .._results import student
 from .._results.printing import Columns, Tabular, grid
 from .._typing import Array
 from .candidates import read_methods, run_methods
+
+BOOTSTRAP_DRAWS = 9999
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,10 +43,15 @@ class Comparison(Tabular):
     reason: Array
     notes: tuple[str, ...]
     _outcomes: list[str] | None
+    _bootstraps: dict[int, Bootstrap]  # by their places among the methods
 
     def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
         """The intervals as `low` and `high`."""
-        return student.interval(self.estimate, self.stderr, self.df, confidence_level)
+        low, high = student.interval(self.estimate, self.stderr, self.df, confidence_level)
+        for place, drawn in self._bootstraps.items():
+            ends = drawn.interval(confidence_level).reshape(2, *low.shape[:-1])
+            low[..., place], high[..., place] = ends
+        return student.ConfidenceInterval(low, high)
 
     def _table(self) -> tuple[Columns, Columns]:
         low, high = self.confidence_interval()
@@ -66,6 +76,7 @@ def compare(
     absorb: Any = None,
     fit_intercept: bool = True,
     psd: bool = False,
+    weight_type: str = "precision",
     n_threads: int | None = None,
 ) -> Comparison:
     """Test the same coefficients by several methods, which share the passes over the data.
@@ -78,10 +89,12 @@ def compare(
     contrast : default=None
         As in `ClusterRobustOLS.t_test`.
     methods : list of str, default=None
-        Each is a `cov_type` with an optional d.f. rule, such as "cr3" or "uv1/rv0". None is the
-        paper's eight: "STATA" (cr1/clusters), "LZIK" (cr2/ik), and uv1, uv2 and uv3 with rv0
-        and rv1; and "panel" where `time` is given.
-    groups, sample_weight, time, absorb, fit_intercept, psd, n_threads
+        Each is a `cov_type` with an optional d.f. rule, such as "cr3" or "uv1/rv0"; or
+        "bootstrap" or one of its kinds, with 9,999 draws from seed 0. None is the paper's eight:
+        "STATA" (cr1/clusters), "LZIK" (cr2/ik), and uv1, uv2 and uv3 with rv0 and rv1; then
+        "panel" where `time` is given, and "blend". With sampling weights or two clusterings, it
+        is those that can take them.
+    groups, sample_weight, time, absorb, fit_intercept, psd, weight_type, n_threads
         As in `ClusterRobustOLS`.
 
     Returns
@@ -93,37 +106,49 @@ def compare(
     check_flag("fit_intercept", fit_intercept)
     check_flag("psd", psd)
     columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-    notes = []
+    notes, terms = [], {}
     if isinstance(X, str):
         model = evaluate(X, y, columns, caller_namespace())
-        X, y, columns = model.X, model.y, model.columns
+        X, y, columns, terms = model.X, model.y, model.columns, model.terms
         fit_intercept = fit_intercept and model.has_intercept
-        notes += [f"Rows dropped for missing values: {model.n_missing:,}."] * bool(model.n_missing)
-    data = read_data(X, y, **columns, n_threads=n_threads)
-    choices = read_methods(methods, data)
-    contrasts = read_contrasts(contrast, data.names.features, fit_intercept and not data.has_absorb)
+        if model.n_missing:
+            notes.append(f"Rows dropped for missing values: {model.n_missing:,}.")
+    data = read_data(X, y, **columns, weight_type=weight_type, n_threads=n_threads)
+    choices, names = read_methods(methods, data), replace(data.names, terms=terms)
+    contrasts = read_contrasts(contrast, names, fit_intercept and not data.has_absorb)
     candidates = run_methods(data, choices, fit_intercept, psd)
+    notes += explain_lost_levels(names, candidates.fit.kept)
 
     estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
     stderr, df = np.full((2, *estimate.shape), np.nan)
-    reason = np.empty(estimate.shape, object)
+    reason, bootstraps = np.empty(estimate.shape, object), {}
     for place, (label, inference) in enumerate(candidates.inferences.items()):
         if isinstance(inference, str):
             reason[..., place] = inference
             notes.append(inference)
             continue
-        found = inference.examine(contrasts)
+        if kind := choices[label].bootstrap:
+            given = inference.covariance.given
+            scheme = make_scheme(kind, "auto", BOOTSTRAP_DRAWS, 0, given.moments.n_clusters)
+            drawn = bootstraps[place] = bootstrap(given, contrasts, 0 * estimate[..., 0], scheme)
+            stderr[..., place], reason[..., place] = drawn.stderr, " ".join(drawn.warnings)
+            notes += drawn.warnings
+            continue
+        found = inference.with_dof(inference.examine(contrasts))
         stderr[..., place], df[..., place] = found.stderr, found.df
-        cautions = choices[label].cautions(inference.covariance.moments.design)
+        cautions = choices[label].choice.cautions(inference.covariance.moments.design)
         reason[..., place] = " ".join(cautions)
         for term in np.flatnonzero(found.problems.any(axis=0)):
             problems = found.problems[:, term]
             for problem in np.unique(problems[problems > 0]):
                 (why,) = inference.explain([found.names[term]], problem.reshape(1, 1))
                 reason[problems == problem, term, place] = why
-        notes += inference.explain(found.names, found.problems) + cautions
+        notes += inference.warnings(found) + cautions + inference.remarks(found)
 
     statistic = estimate / stderr
+    pvalue = student.pvalue(statistic, df)
+    for place, drawn in bootstraps.items():
+        pvalue[..., place] = drawn.pvalue
     pick = slice(None) if data.names.many_outcomes else 0
     return Comparison(
         tuple(contrasts.names),
@@ -132,8 +157,9 @@ def compare(
         stderr[pick],
         statistic[pick],
         df[pick],
-        student.pvalue(statistic, df)[pick],
+        pvalue[pick],
         reason[pick],
         tuple(dict.fromkeys(notes)),
         data.names.axis,
+        bootstraps,
     )

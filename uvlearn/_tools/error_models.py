@@ -1,13 +1,33 @@
-"""Normal errors for a size study. With weights w, a row's own variance is divided by w."""
+"""Normal errors for simulations. With precision weights w, a row's own variance is divided by w."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._inference.analyse import Choice, infer, read_moments
-from .._inputs import Block, Data
+from .._covariance import Given
+from .._inference.analyse import infer, read_moments
+from .._inference.choice import Choice
+from .._inputs import Block, Data, locate
+from .._moments.panel import MAX_WAVES, RepeatedCellError
 from .._typing import Array
+
+BATCH_VALUES = 2**23
+
+
+def check_in_memory(data: Data, caller: str) -> Block:
+    if data.two_way:
+        raise ValueError(f"{caller} takes one clustering, but groups has two columns.")
+    if not isinstance(data.source, Block):
+        raise TypeError(f"{caller} needs its data in memory. Call .compute() on a sample first.")
+    return data.source
+
+
+def draws_per_batch(block: Block, n_contrasts: int) -> int:
+    (n_rows, n_features), n_clusters = block.X.shape, len(block.clusters.values)
+    n_waves = 0 if block.waves is None else len(block.waves.values)
+    sums = (n_features + 1 + n_waves) * (n_clusters + n_features + n_waves) + n_contrasts**2
+    return max(1, BATCH_VALUES // (n_rows + 4 * sums))
 
 
 @dataclass(frozen=True)
@@ -35,10 +55,34 @@ class Waves:
     root: Array  # (T, T)
     clusters: Array
     waves: Array
+    own: Array | None = None  # (n, 1): the deviations of further noise in each row
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         paths = self.root @ rng.standard_normal((self.clusters.max() + 1, len(self.root), count))
-        return paths[self.clusters, self.waves] * self.noise
+        errors = paths[self.clusters, self.waves] * self.noise
+        return errors if self.own is None else errors + self.own * rng.standard_normal(errors.shape)
+
+
+def blend_errors(block: Block, found: dict[str, Any], sampling: bool) -> RandomEffects | Waves:
+    """The structure that the blend fitted to one outcome, with negative variances as zero."""
+    own, clusters = (
+        _row_noise(block, sampling) * max(found["sigma2"][0], 0) ** 0.5,
+        block.clusters.codes,
+    )
+    if block.waves is None:
+        effect = np.full(own.shape, max(found["tau2"][0], 0) ** 0.5)
+        return RandomEffects("one variance and one correlation, fitted to y", own, effect, clusters)
+    starts = locate(found["waves"], block.waves.values)
+    periods = np.searchsorted(starts, block.waves.codes, "right") - 1
+    root = _root(found["wave_cov"][0], len(starts), clip=True)
+    description = "noise, and one covariance matrix over the waves, fitted to y"
+    return Waves(description, np.ones(own.shape), root, clusters, periods, own)
+
+
+def _row_noise(block: Block, sampling: bool) -> Array:
+    if block.weights is None or sampling:
+        return np.ones((len(block.X), 1))
+    return np.where(block.weights > 0, block.weights, 1)[:, None] ** -0.5
 
 
 def choose_errors(
@@ -53,11 +97,13 @@ def choose_errors(
     if fitted + (sigma2 is not None or tau2 is not None) + (wave_cov is not None) > 1:
         raise ValueError("Give the errors in one way only: y, or sigma2 and tau2, or wave_cov.")
     n_rows = len(block.X)
-    weights = np.ones(n_rows) if block.weights is None else block.weights
-    noise = np.where(weights > 0, weights, 1)[:, None] ** -0.5
+    noise = _row_noise(block, data.sampling)
     if fitted:
-        sigma2, tau2, wave_cov = _fit_structure(data, block, fit_intercept)
-    origin = ", fitted to y" * fitted
+        cov_type, found = _fit_structure(data, block, fit_intercept)
+        if cov_type == "blend":
+            return blend_errors(block, found, data.sampling)
+        sigma2, tau2, wave_cov = _read_structure(found)
+    origin = ", fitted to y" if fitted else ""
     if wave_cov is not None:
         if block.waves is None:
             raise ValueError("wave_cov needs time=, the wave of each row.")
@@ -73,17 +119,27 @@ def choose_errors(
     return RandomEffects(description + origin, noise * own, shared, block.clusters.codes)
 
 
-def _fit_structure(data: Data, block: Block, fit_intercept: bool) -> tuple[Any, Any, Any]:
-    """A variance that is negative or not identified counts as zero."""
+def _fit_structure(data: Data, block: Block, fit_intercept: bool) -> tuple[str, dict[str, Any]]:
+    """By the paper's estimators, or by the blend where `panel` cannot take the waves."""
     if block.Y.shape[1] != 1:
         raise ValueError(f"y must be one outcome to fit the errors to; got {block.Y.shape[1]}.")
-    choice = Choice("panel" if data.has_time else "uv1", "clusters")
-    moments, _ = read_moments(data, fit_intercept, choice)
-    (inference,) = infer(moments, [choice], False, data.n_threads)
+    cov_type = "uv1"
+    if block.waves is not None:
+        cov_type = "blend" if data.sampling or len(block.waves.values) > MAX_WAVES else "panel"
+    try:
+        moments, choice = read_moments(data, fit_intercept, Choice(cov_type, "clusters"))
+    except RepeatedCellError:
+        moments, choice = read_moments(data, fit_intercept, Choice("blend", "clusters"))
+    (inference,) = infer(Given(moments, data.n_threads), [choice], False)
     found = inference.covariance.components()
     if not found or inference.perfect[0]:
         raise ValueError("X fits y perfectly, so y says nothing about the errors.")
-    if data.has_time:
+    return choice.cov_type, found
+
+
+def _read_structure(found: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """A variance that is negative or not identified counts as zero."""
+    if "wave_cov" in found:
         if np.isnan(found["wave_cov"][0].diagonal()).any():
             raise ValueError(
                 "The covariance over the waves is not identified from y. Pass unit effects in "

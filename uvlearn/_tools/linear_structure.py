@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._covariance import Given
 from .._covariance.linear import LinearStructure
 from .._exceptions import check_flag, warn
 from .._inference.dof import fit_reference
@@ -105,7 +106,7 @@ def unbiased_covariance(
     if not isinstance(block, Block):
         raise TypeError("unbiased_covariance needs its data in memory. Call .compute() first.")
     components = read_structure(structure, len(block.X))
-    first = first_read(data, fit_intercept)
+    first = first_read(data, fit_intercept, None)
     if not (first.design.rank and first.design.residual_dof):
         raise ValueError(
             f"X has rank {first.design.rank} with {len(block.X)} rows. A covariance needs at "
@@ -113,8 +114,8 @@ def unbiased_covariance(
         )
     moments = second_read(data, first, Need.NOTHING)
     sums = sum_structure(list(components.values()), block, first.projection)
-    covariance = LinearStructure(moments, n_threads, sums)
-    inference = Inference("UV", covariance, fit_reference("rv0", moments), bool(psd))
+    covariance = LinearStructure(Given(moments, n_threads), sums)
+    inference = Inference("UV", covariance, fit_reference("rv0", covariance), bool(psd))
     tests = _StructureTests(data.names, inference)
     notes = inference.explain(tests.coefficients.names, tests.coefficients.problems)
     warn(notes)

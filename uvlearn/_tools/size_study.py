@@ -1,26 +1,26 @@
 """How often each method rejects a true null hypothesis on the user's own design."""
 
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
-from time import monotonic
 from typing import Any
 
 import numpy as np
 
 from .._exceptions import check_flag
-from .._inference.contrasts import read_contrasts
-from .._inputs import Block, is_lazy, read_data
+from .._inference.bootstrap import bootstrap, make_scheme
+from .._inference.contrasts import Contrasts, read_contrasts
+from .._inference.estimates import Inference
+from .._inputs import is_lazy, read_data
 from .._inputs.arrays import as_matrix
+from .._progress import Progress
 from .._results import student
 from .._results.printing import Columns, Tabular, grid
 from .._typing import Array
-from .candidates import read_methods, run_methods
-from .error_models import choose_errors
+from .candidates import Candidate, read_methods, run_methods
+from .error_models import check_in_memory, choose_errors, draws_per_batch
 
-BATCH_VALUES = 2**23
-QUIET_SECONDS = 3
+BOOTSTRAP_DRAWS = 399
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,6 +81,7 @@ def size_study(
     absorb: Any = None,
     fit_intercept: bool = True,
     psd: bool = False,
+    weight_type: str = "precision",
     n_threads: int | None = None,
 ) -> SizeStudy:
     """Simulate true null hypotheses on a design, and count each method's rejections.
@@ -94,18 +95,19 @@ def size_study(
     groups : array-like of shape (n_samples,)
     y : array-like of shape (n_samples,), default=None
         Fit the structure to this outcome: by "panel" if `time` is given, otherwise by "uv1".
+        Where a cluster has several rows in a wave, by "blend".
     sigma2, tau2 : float or array-like of shape (n_samples,), default=None
         The variance of each row's own noise, and of its cluster's effect.
     wave_cov : array-like of shape (n_waves, n_waves), default=None
         Each unit's covariance over the sorted values of `time`.
     contrast, methods : default=None
-        As in `compare`.
+        As in `compare`. A bootstrap takes 399 draws of its own for each.
     level : float, default=0.05
     n_draws : int, default=10_000
     random_state : int, numpy.random.Generator or None, default=0
     progress : bool, default=True
         Whether a run of more than a few seconds reports to standard error.
-    sample_weight, time, absorb, fit_intercept, psd, n_threads
+    sample_weight, time, absorb, fit_intercept, psd, weight_type, n_threads
         As in `ClusterRobustOLS`.
 
     Returns
@@ -128,39 +130,33 @@ def size_study(
         sample_weight=sample_weight,
         time=time,
         absorb=absorb,
+        weight_type=weight_type,
         n_threads=n_threads,
     )
-    block = data.source
-    assert isinstance(block, Block)
+    block = check_in_memory(data, "size_study")
     choices = read_methods(methods, data)
-    contrasts = read_contrasts(contrast, data.names.features, fit_intercept and not data.has_absorb)
+    contrasts = read_contrasts(contrast, data.names, fit_intercept and not data.has_absorb)
     errors = choose_errors(data, block, fit_intercept, y is not None, sigma2, tau2, wave_cov)
 
-    rng, started, shown = np.random.default_rng(random_state), monotonic(), False
+    rng, batch = np.random.default_rng(random_state), draws_per_batch(block, len(contrasts.names))
     answered, rejected, df = np.zeros((3, len(contrasts.names), len(choices)))
     notes: dict[str, None] = {}
-    batch = _batch_size(block, len(contrasts.names))
-    for done in range(0, n_draws, batch):
-        count = min(batch, n_draws - done)
-        draws = replace(data, source=replace(block, Y=errors.draw(rng, count)))
-        inferences = run_methods(draws, choices, fit_intercept, psd).inferences
-        for place, inference in enumerate(inferences.values()):
-            if isinstance(inference, str):
-                notes[inference] = None
-                continue
-            found = inference.examine(contrasts)
-            pvalue = student.pvalue(found.estimate / found.stderr, found.df)
-            answered[:, place] += (pvalue >= 0).sum(axis=0)
-            rejected[:, place] += (pvalue < level).sum(axis=0)
-            df[:, place] += found.df.sum(axis=0, where=pvalue >= 0)
-            if not done:  # problems that every draw has lie in the design
-                lasting = found.problems.min(axis=0, keepdims=True)
-                notes.update(dict.fromkeys(inference.explain(found.names, lasting)))
-        if progress and monotonic() - started > QUIET_SECONDS:
-            shown = True
-            print(f"\r{done + count:,} of {n_draws:,} draws", end="", file=sys.stderr, flush=True)
-    if shown:
-        print(file=sys.stderr)
+    with Progress(n_draws, "draws", progress) as counter:
+        for done in range(0, n_draws, batch):
+            count = min(batch, n_draws - done)
+            draws = replace(data, source=replace(block, Y=errors.draw(rng, count)))
+            inferences = run_methods(draws, choices, fit_intercept, psd).inferences
+            for place, (label, inference) in enumerate(inferences.items()):
+                if isinstance(inference, str):
+                    notes[inference] = None
+                    continue
+                pvalue, own_df, lasting = _test(inference, choices[label], contrasts, done)
+                answered[:, place] += (pvalue >= 0).sum(axis=0)
+                rejected[:, place] += (pvalue < level).sum(axis=0)
+                df[:, place] += own_df.sum(axis=0, where=pvalue >= 0)
+                if not done:
+                    notes.update(dict.fromkeys(lasting))
+            counter.advance(count)
 
     divisor = np.where(answered > 0, answered, np.nan)
     rate = rejected / divisor
@@ -178,8 +174,17 @@ def size_study(
     )
 
 
-def _batch_size(block: Block, n_contrasts: int) -> int:
-    (n_rows, n_features), n_clusters = block.X.shape, len(block.clusters.values)
-    n_waves = 0 if block.waves is None else len(block.waves.values)
-    sums = (n_features + 1 + n_waves) * (n_clusters + n_features + n_waves) + n_contrasts**2
-    return max(1, BATCH_VALUES // (n_rows + 4 * sums))
+def _test(
+    inference: Inference, candidate: Candidate, contrasts: Contrasts, seed: int
+) -> tuple[Array, Array, list[str]]:
+    """Each draw's p-values and d.f., and the problems that lie in the design."""
+    if candidate.bootstrap:
+        given, shape = inference.covariance.given, (len(inference.fit.unit), len(contrasts.names))
+        scheme = make_scheme(
+            candidate.bootstrap, "auto", BOOTSTRAP_DRAWS, seed, given.moments.n_clusters
+        )
+        drawn = bootstrap(given, contrasts, np.zeros(shape), scheme, keep=False)
+        return drawn.pvalue, np.full(shape, np.nan), drawn.warnings
+    found = inference.with_dof(inference.examine(contrasts))
+    lasting = inference.explain(found.names, found.problems.min(axis=0, keepdims=True))
+    return student.pvalue(found.estimate / found.stderr, found.df), found.df, lasting

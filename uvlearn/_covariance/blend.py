@@ -1,0 +1,134 @@
+"""The blend: what each cluster's own residuals show, and the rest from an unbiased structure.
+
+With a_c = (I + H_c/2)Z_c l, the own part of a contrast is Σ(a_c'e_c)². What that misses in
+expectation is linear in (σ², Λ), and is estimated as the paper's section 2 does, with a weight ω_c
+on each cluster's equations. This module has the rules, and the case of one wave.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._kernels.blend import OneWave
+from .._kernels.simd import aligned_zeros, padded
+from .._moments import SATURATION
+from .._threads import Span, add_up, map_slabs, pieces
+from .._typing import Array
+from .base import RUNNING_VALUES, Covariance
+from .solvers import SINGULAR
+
+
+def equation_weights(mass: Array) -> Array:
+    """ω, from each cluster's mass per wave. Unweighted, the largest clusters would decide Λ."""
+    return (mass / (mass.sum() / len(mass)) + 0.1) ** -2
+
+
+def has_floor(n_rows: int, n_cells: int) -> bool:
+    """In thinner cells σ² and Λ are barely told apart, and a floor would inflate their sum."""
+    return n_rows >= 2 * n_cells
+
+
+def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:
+    """For the 2 x 2 system of (σ², τ²): a generalised inverse, and what the system does not see.
+
+    `size` is what Ψ₁₁ would be without regressors.
+    """
+    (a, b), (c, d) = psi.tolist()
+    if not d > SINGULAR * size:
+        return np.array([[1 / a, 0], [0, 0]]), np.array([0.0, 1])
+    if not abs(a * d - b * c) > SATURATION * a * d:
+        return np.array([[0, 0], [0, 1 / d]]), np.array([1, -c / d])
+    return np.array([[d, -b], [-c, a]]) / (a * d - b * c), None
+
+
+class Blending(Covariance):
+    blends = True
+    if_negative = "Use psd=True for a conservative one"
+    why_not = (
+        "it depends on a part of the error structure that the residuals do not show. "
+        "Drop the cluster dummies, or test only what varies within clusters"
+    )
+    own_matrix: Array  # (m, k, k)
+
+    def structured(self, contrasts: Array) -> Array:
+        """(m, q): each variance as the fitted structure has it."""
+        raise NotImplementedError
+
+    def own_and_expected(self, contrasts: Array) -> tuple[Array, Array]:
+        """(m, q): the own part, and its expectation under the fitted structure."""
+        own, whole = (
+            ((contrasts @ v) * contrasts).sum(axis=2) for v in (self.own_matrix, self.matrix)
+        )
+        return own, self.structured(contrasts) - (whole - own)
+
+
+class OneWaveBlend(Blending):
+    """Where Z has no crossed effects, and any weights are precisions."""
+
+    def estimate(self) -> Array:
+        design, cells, k = self.moments.design, self.given.cells, self.rank
+        omega = equation_weights(cells.mass)
+        self._kernel = OneWave(
+            cells.offsets, cells.values, design.free_rows, design.mass, design.between, omega
+        )
+        self._row_cost = len(cells.values) / design.n_clusters * (40 + k * k / 2)
+        scores = np.empty((len(self.moments.fit.unit), design.n_clusters, k))
+
+        def add(span: Span) -> tuple[Array, Array]:
+            totals = aligned_zeros(4, k, padded(k)), np.zeros((2, 2))
+            for start, stop in pieces(span, self._row_cost):
+                self._kernel.add_sums(start, stop, *totals, scores)
+            return totals
+
+        slabs = map_slabs(add, design.n_clusters, self._row_cost, self.n_threads, 16 * k * k)
+        self._sums, psi = add_up(slabs)
+        # What the own part misses, for each unit of σ² and of τ².
+        self._missed = self._kernel.remainders(self._sums)
+        self._inverse, hidden = invert_pair(psi, omega @ design.mass**2)
+        if hidden is not None and not design.absorbs:
+            scale = hidden[0] + abs(hidden[1]) * max(design.between.max(), design.mass.min())
+            self.null_forms = np.tensordot(hidden / scale, self._missed, 1)[None]
+
+        residuals = self.moments.residuals
+        self._variances = self._inverse @ [omega @ residuals.squares, omega @ residuals.sums**2]
+        self.fitted_variances = None if hidden is not None else np.maximum(self._variances, 0)
+        if has_floor(self.moments.n_rows, design.n_clusters):
+            np.maximum(self._variances[1], 0, out=self._variances[1])
+        remainder = self._variances.T @ self._missed.reshape(2, -1)
+        self.own_matrix = scores.swapaxes(1, 2) @ scores
+        return self.own_matrix + remainder.reshape(-1, k, k)
+
+    def structured(self, contrasts: Array) -> Array:
+        squares = contrasts**2
+        return self._variances.T @ [squares.sum(axis=1), squares @ self.moments.design.between]
+
+    def borrowed(self, contrasts: Array) -> Array:
+        return ((contrasts @ self._missed[0]) * contrasts).sum(axis=1)
+
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+        theta = ((left @ self._missed) * right).sum(axis=2).T @ self._inverse
+        step = max(1, RUNNING_VALUES // (3 * self.rank * (self.rank + 64)))
+        if len(left) <= step:
+            return self._traces(left if left is right else np.vstack([left, right]), theta)
+        parts = [slice(start, start + step) for start in range(0, len(left), step)]
+        sides = [left] if left is right else [left, right]
+        return np.vstack([self._traces(np.vstack([v[p] for v in sides]), theta[p]) for p in parts])
+
+    def _traces(self, contrasts: Array, theta: Array) -> Array:
+        k, count = self.rank, self.moments.design.n_clusters
+        shape = len(theta), 3, k, padded(k)
+        cost = len(contrasts) * (self._row_cost / k + 40 + k * k / 2)
+
+        def add(span: Span) -> tuple[Array, Array]:
+            totals = aligned_zeros(*shape), np.zeros((len(theta), 5))
+            for start, stop in pieces(span, cost):
+                self._kernel.add_traces(start, stop, contrasts, theta, *totals)
+            return totals
+
+        sums, totals = add_up(map_slabs(add, count, cost, self.n_threads, 12 * len(theta) * k * k))
+        self._kernel.finish_traces(theta, self._sums, sums, totals)
+        return totals
+
+    def components(self) -> dict[str, Any]:
+        sigma2, tau2 = self._variances * self.moments.fit.unit**2
+        return {"sigma2": sigma2, "tau2": tau2 * self.given.cells.scale**2}

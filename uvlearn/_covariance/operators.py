@@ -1,0 +1,279 @@
+"""Sums over the clusters' compressed rows, for errors with covariance σ²D + BΛB'.
+
+This runs the kernels of `_kernels/structure.pyx` in threads, and has their notation.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._kernels import structure
+from .._kernels.cells import cluster_products, wave_sums
+from .._kernels.labels import localise
+from .._kernels.simd import aligned_zeros, padded
+from .._kernels.window import Window
+from .._moments import Cells, Design
+from .._moments.levels import Table
+from .._moments.sparse_rows import Metric, cell_rows
+from .._threads import Span, add_up, map_slabs, pieces
+from .._typing import Array
+
+TRACE_VALUES = 2**23
+
+
+class Index:
+    """The cells, with their waves, levels and columns numbered anew in each cluster."""
+
+    def __init__(self, cells: Cells, waves: Array, n_waves: int, n_columns: int) -> None:
+        self.offsets, self.values, self.rank = cells.offsets, cells.values, cells.rank
+        self.iota, self.noise, self.pull = np.ascontiguousarray(cells.iota), cells.noise, None
+        self.n_waves, self.n_columns = n_waves, n_columns
+        none = np.empty((0, len(self.iota)), np.int64)
+        self.waves = localise(self.offsets, waves[None], n_waves)
+        crossed = none if cells.crossed is None else cells.crossed
+        self.columns = localise(self.offsets, crossed, n_columns - cells.rank)
+        if cells.nested is None:
+            self.levels = localise(self.offsets, none, 0)
+        else:
+            mass = np.bincount(cells.nested, self.iota**2)
+            self.levels = localise(self.offsets, cells.nested[None], len(mass))
+            self.pull = self.iota / mass[cells.nested]
+        self.row_counts, self.wave_counts = np.diff(self.offsets), np.diff(self.waves[1])
+        self.column_counts = cells.rank + np.diff(self.columns[1])
+        self.most_rows, self.most_waves = self.row_counts.max(), self.wave_counts.max()
+        self.most_columns = self.column_counts.max()
+
+
+class Operators:
+    """Without `by_wave`, all of a cluster's rows are in one wave."""
+
+    def __init__(self, cells: Cells, design: Design, by_wave: bool, n_threads: int | None) -> None:
+        self.cells, self.n_threads = cells, n_threads
+        self.rows, self.metric = cell_rows(cells)
+        self.ones, self.n_waves = np.ones(design.n_clusters), 1
+        self._waves = np.broadcast_to(np.int64(0), len(cells.values))
+        if by_wave and cells.waves is not None and cells.wave_labels is not None:
+            self._waves, self.n_waves = cells.waves, len(cells.wave_labels)
+        # tr D² and tr D⁴ of each cluster
+        self.noise_traces = (
+            (design.free_rows,) * 2 if cells.noise_traces is None else cells.noise_traces
+        )
+
+    @cached_property
+    def index(self) -> Index:
+        return Index(self.cells, self._waves, self.n_waves, self.metric.size)
+
+    @cached_property
+    def whole_metric(self) -> Array:
+        return self.metric.matrix()
+
+    @cached_property
+    def noise_gram(self) -> Array:
+        """C'DC"""
+        return self.project(self.ones, 1, None)
+
+    @cached_property
+    def _cost(self) -> float:
+        """Of one operator on one column of a cluster."""
+        index, count = self.index, len(self.ones)
+        squares = index.column_counts @ index.column_counts + index.wave_counts @ index.wave_counts
+        return 20 + (squares / 8 + len(index.iota) * (index.rank + 8) / 8) / count
+
+    def _each(
+        self, kernel: Callable[..., None], width: int, work: float, *arguments: object
+    ) -> None:
+        self._sum(kernel, width, work, [], *arguments)
+
+    def _sum(
+        self,
+        kernel: Callable[..., None],
+        width: int,
+        work: float,
+        shapes: list[tuple[int, ...]],
+        *arguments: object,
+    ) -> list[Array]:
+        """Run a kernel on blocks of `width` columns. It adds to arrays of the given shapes."""
+        index, cost = self.index, self._cost * work * width
+
+        def run(span: Span) -> list[Array]:
+            view, totals = Window(index, width), [aligned_zeros(*shape) for shape in shapes]
+            for start, stop in pieces(span, cost):
+                kernel(view, start, stop, *arguments, *totals)
+            return totals
+
+        slab_cost = 4 * sum(np.prod(shape) for shape in shapes) + 3 * index.most_rows * width
+        return list(add_up(map_slabs(run, len(self.ones), cost, self.n_threads, slab_cost)))
+
+    def series(self, rows: Array, middle: Array, coefficients: Array, terms: Array) -> Array:
+        """Σ_j coefficients[j]·(C_c middle C_c')ʲ J rows_c, with terms[c] terms."""
+        out, work = np.empty(rows.shape), float(np.mean(terms))
+        self._each(
+            structure.sum_series, rows.shape[1], work, rows, middle, coefficients, terms, out
+        )
+        return out
+
+    def polynomial(self, rows: Array, *coefficients: float) -> Array:
+        """A polynomial in each cluster's own hat matrix, times its rows."""
+        terms = np.broadcast_to(np.int64(len(coefficients)), len(self.ones))
+        return self.series(rows, self.whole_metric, np.array(coefficients, float), terms)
+
+    def leverages(self) -> Array:
+        """(C,): the trace of each cluster's own hat matrix, without the nested effects."""
+        out, width = np.empty(len(self.ones)), self.index.most_columns
+        self._each(structure.own_leverages, width, 0.3, self.whole_metric, out)
+        return out
+
+    def columns(self, clusters: Array, n_rows: int, n_columns: int) -> tuple[Array, Array]:
+        """C_c for clusters of one shape, and the places of its columns among all K."""
+        out = np.empty((len(clusters), n_rows, n_columns))
+        places = np.empty((len(clusters), n_columns), np.int64)
+        structure.write_columns(Window(self.index, n_columns), clusters, out, places)
+        return out, places
+
+    def by_wave(self, rows: Array) -> Array:
+        """(q, C, T): B_c'rows_c"""
+        return wave_sums(self.cells.offsets, self._waves, self.n_waves, self.index.iota, rows)
+
+    def by_cluster(self, vector: Array) -> Table:
+        """(C, K): C_c'vector_c, for a vector in the range of J."""
+        cells, n_levels, column = self.cells, self.rows.n_levels, vector[:, None]
+        slopes = cluster_products(cells.offsets, column, cells.z)[0]
+        if not n_levels:
+            return slopes
+        if len(self.ones) * n_levels <= 4 * len(self.index.columns[2]):
+            iota, levels = self.index.iota, self.rows.levels
+            sums = sum(wave_sums(cells.offsets, level, n_levels, iota, column) for level in levels)
+            return np.hstack([slopes, np.asarray(sums)[0]])
+        members = sparse.csr_array((vector, np.arange(len(vector)), cells.offsets))
+        return sparse.hstack(
+            [sparse.csr_array(slopes), members @ self.rows.dummies()], format="csr"
+        )
+
+    def project(self, omega: Array, noise: float, waves: Array | None, power: int = 1) -> Array:
+        """(K, K): Σ ω C'(noise·D + B waves B')^power C"""
+        shapes, width = [(self.metric.size,) * 2], self.index.most_columns
+        return self._sum(structure.add_projection, width, 1, shapes, omega, noise, waves, power)[0]
+
+    def expect(
+        self,
+        inner: Array,
+        outer: Array,
+        noise: float,
+        waves: Array | None,
+        gram: Array | None = None,
+    ) -> Array:
+        """(T, T): Σ outer·B'(MΣM)B for Σ = inner·(noise·D + B waves B'). `gram` is C'ΣC."""
+        gram = self.project(inner, noise, waves) if gram is None else gram
+        middle = np.ascontiguousarray(self.metric.around(gram))
+        (half,) = self._sum(
+            structure.add_expectation, self.index.most_waves, 3, [(self.n_waves,) * 2],
+            inner, outer, noise, waves, self.whole_metric, middle,
+        )  # fmt: skip
+        return half + half.T
+
+    def expect_own(self, rows: Array, noise: float, waves: Array | None, gram: Array) -> Array:
+        """(q, q): Σ rows_c'(MΣM)rows_c for Σ = noise·D + B waves B'. `gram` is C'ΣC."""
+        q, middle = rows.shape[1], np.ascontiguousarray(self.metric.around(gram))
+        (half,) = self._sum(
+            structure.add_own_expectation, q, 3, [(q, padded(q))],
+            rows, noise, waves, self.whole_metric, middle,
+        )  # fmt: skip
+        return half[:, :q] + half[:, :q].T
+
+    def residual_covariance(self, rows: Array, effects: float) -> Array:
+        """M(D + effects·BB')M·rows, with one wave, for rows in the range of J."""
+        cells, iota = self.cells, self.index.iota[:, None]
+
+        def residuals(values: Array) -> Array:
+            swept = self.polynomial(values, 1)
+            return swept - self.polynomial(
+                self.rows.times(self.metric @ self.rows.collect(swept)), 1
+            )
+
+        rows = residuals(rows)
+        shared = effects * iota * self.by_wave(rows)[:, :, 0].T[cells.owners()]
+        return residuals(shared + (rows if cells.noise is None else cells.noise[:, None] * rows))
+
+    def couplings(self, start: int, stop: int) -> tuple[Array, Array]:
+        """What `write_couplings` gives for some clusters."""
+        count, n_waves = stop - start, self.n_waves
+        couplings = np.zeros((count, n_waves, self.metric.size))
+        grams = np.zeros((2, count, n_waves, n_waves))
+        view = Window(self.index, self.index.most_waves)
+        structure.write_couplings(view, start, stop, self.whole_metric, couplings, grams)
+        return couplings, grams
+
+    def traces_at(
+        self,
+        effects: float,
+        own: tuple[Array, Array] | None,
+        pooled: tuple[Array, Array, Array] | None,
+    ) -> Array:
+        """(q, 2): tr AΩ and tr (AΩ)², with Ω = M(D + effects·BB')M.
+
+        A form's A_c is (ab' + ba')/2, with a and b the columns of `own`, plus ω(θD + BΘB') where
+        `pooled` is ω, θ and Θ.
+        """
+        left, right = own or (None, None)
+        omega, noise, waves = pooled or (self.ones, None, None)
+        count = len(pooled[1]) if pooled else own[0].shape[1] if own else 0
+        plain, size = effects == 0 and self.cells.noise is None, self.metric.size
+        width = max(self.index.most_columns, self.index.most_waves + 1)
+        shapes = [(count, 2 if plain else 5, size, size), (count, 2)]
+        sums, totals = self._sum(
+            structure.add_traces, width, count * (3 if plain else 8), shapes,
+            omega, noise, waves, left, right, effects,
+        )  # fmt: skip
+        if noise is not None:
+            totals[:, 0] += noise * (omega @ self.noise_traces[0])
+            totals[:, 1] += noise**2 * (omega**2 @ self.noise_traces[1])
+        middle = None
+        if not plain:
+            shared = effects * self.wave_gram if effects else 0
+            middle = self.metric.around(self.noise_gram + shared)
+        return totals + [between_clusters(part, self.metric, middle) for part in sums]
+
+    @cached_property
+    def wave_gram(self) -> Array:
+        return self.project(self.ones, 0, np.eye(self.n_waves))
+
+    @property
+    def batch_size(self) -> int:
+        """How many forms to take at once."""
+        return max(1, TRACE_VALUES // (5 * self.metric.size**2 + len(self.cells.values)))
+
+    def five_traces(self, at: Callable[[float], Array], with_effects: bool) -> Array:
+        """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` three values of the effects."""
+        level = at(0)
+        out = np.zeros((len(level), 5))
+        out[:, [0, 2]] = level
+        if with_effects:
+            step = self.index.wave_counts.sum() / self.cells.mass.sum()
+            above, below = at(step), at(-step)
+            out[:, [1, 3]] = (above - below) / [2 * step, 4 * step]
+            out[:, 4] = (above + below - 2 * level)[:, 1] / (2 * step**2)
+        return out
+
+
+def between_clusters(sums: Array, metric: Metric, middle: Array | None) -> tuple[float, float]:
+    """What M adds to tr AΣ and tr (AΣ)².
+
+    `sums` is C'XC for X = A and AΣA; and for ΣA, ΣAΣ and ΣAΣA where `middle` is Γ(C'ΣC)Γ. Without
+    it, Σ is I.
+    """
+    form = metric @ sums[0]
+    if middle is None:
+        return -form.trace(), np.vdot(form, form.T) - 2 * metric.trace(sums[1])
+    squared, once, around, twice = sums[1:]
+    mixed, pulled = sums[0] @ middle, metric @ once.T
+    square = (
+        2 * np.vdot(middle, squared)
+        - 4 * metric.trace(twice)
+        + 2 * np.vdot(form.T, metric @ around)
+        + 2 * np.vdot(pulled, pulled.T)
+        - 4 * np.vdot(once, metric @ mixed)
+        + np.vdot(mixed, mixed.T)
+    )
+    return mixed.trace() - 2 * pulled.trace(), square

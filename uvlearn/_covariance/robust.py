@@ -1,0 +1,98 @@
+"""HC0 to HC3: the sandwiches with each row as its own cluster."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._moments import asked_for
+from .._moments.single_rows import stretch
+from .._moments.sparse_rows import Metric, SparseRows
+from .._typing import Array
+from .base import Covariance
+from .operators import between_clusters
+
+CHUNK_VALUES = 2**16
+# A row whose squared residual is stretched beyond this would cancel in the traces.
+STRETCHED = 1e3
+
+
+class White(Covariance):
+    kind = "hc0"
+    why_not = (
+        "it rests on a single row, whose residual is zero by construction. "
+        "Drop that row and its dummy"
+    )
+
+    def estimate(self) -> Array:
+        self._sums = asked_for(self.moments.rows)
+        self.unseen = self._sums.fitted_rows
+        return self._sums.squares[self.kind]
+
+    @cached_property
+    def _rows(self) -> tuple[SparseRows, Metric, list[slice]]:
+        sums, metric = self._sums, Metric(self.rank, self._sums.metric)
+        z, iota, levels = asked_for(sums.z), asked_for(sums.iota), asked_for(sums.levels)
+        step = max(256, CHUNK_VALUES // self.rank, 2 * metric.size**2 // self.rank)
+        chunks = [slice(start, start + step) for start in range(0, len(z), step)]
+        return SparseRows(z, iota, levels, len(sums.metric)), metric, chunks
+
+    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+        """Only p and T₀, for A = diag(c) with c = stretch·(Z left)(Z right)."""
+        out = np.zeros((len(left), 5))
+        step = max(1, 2**22 // (5 * self._rows[1].size ** 2))
+        for start in range(0, len(left), step):
+            part = slice(start, start + step)
+            out[part, 0], out[part, 2] = self._traces(left[part], right[part]).T
+        return out
+
+    def _traces(self, left: Array, right: Array) -> Array:
+        (rows, metric, chunks), middle = self._rows, self._sums.middle
+        whole, totals = metric.matrix(), np.zeros((len(left), 2))
+        sums = np.zeros((len(left), 2 if middle is None else 5, *whole.shape))
+        stretched: list[int] = []
+        for chunk in chunks:
+            part = rows[chunk]
+            leverage = part.forms(whole)
+            factor = stretch(part, leverage, middle, self.kind)
+            stretched += list(chunk.start + np.flatnonzero(factor > STRETCHED))
+            forms = (left @ part.z.T) * (right @ part.z.T) * np.where(factor > STRETCHED, 0, factor)
+            for c, own, total in zip(forms, sums, totals, strict=True):
+                own[0] += part.gram(c)
+                if middle is None:
+                    total += c.sum(), (c * c) @ (1 - 2 * leverage)
+                    continue
+                d = part.iota**2
+                total += c @ d, (c * d) @ (c * d)
+                own[1:] += [part.gram(w) for w in (c * c * d, c * d, c * d * d, (c * d) ** 2)]
+        totals += [between_clusters(own, metric, middle) for own in sums]
+        return totals + self._stretched_traces(stretched, left, right) if stretched else totals
+
+    def _stretched_traces(self, stretched: list[int], left: Array, right: Array) -> Array:
+        """These rows are taken one by one, against every row."""
+        (rows, metric, _), middle = self._rows, self._sums.middle
+        factor = stretch(rows, rows.forms(metric.matrix()), middle, self.kind)
+        counts, out = np.where(factor > STRETCHED, 1, 2), np.zeros((len(left), 2))
+        for i in stretched:
+            column = np.zeros((len(factor), 1))
+            column[i] = 1
+            column -= rows.times(metric @ rows.collect(column))
+            if middle is not None:
+                column *= rows.iota[:, None] ** 2
+                column -= rows.times(metric @ rows.collect(column))
+            for first, second, total in zip(left, right, out, strict=True):
+                c = (rows.z @ first) * (rows.z @ second) * factor
+                total += c[i] * column[i, 0], c[i] * (counts * c) @ column[:, 0] ** 2
+        return out
+
+
+class Hinkley(White):
+    def estimate(self) -> Array:
+        return super().estimate() * (self.moments.n_rows / self.moments.design.residual_dof)
+
+
+class HornHornDuncan(White):
+    kind = "hc2"
+
+
+class RowJackknife(White):
+    kind = "hc3"

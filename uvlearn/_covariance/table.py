@@ -1,0 +1,146 @@
+"""The estimators by name: what each needs, assumes and can take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._moments import Need
+from . import (
+    blend,
+    cluster_effects,
+    common_effects,
+    linear,
+    pooled,
+    robust,
+    sandwich,
+    two_way,
+    unrestricted,
+)
+from .base import Covariance, Given
+
+Build = Callable[[Given], Covariance]
+
+
+@dataclass(frozen=True)
+class Method:
+    label: str
+    build: Build
+    needs: Need
+    default_dof: str
+    assumption: str
+    clustered: bool = True
+    two_way: Build | None = None
+    # Whether it takes crossed effects without their dummies, and sampling weights.
+    general: bool = True
+    needs_leverages: bool = True
+    # Each refuses a problem that is too large, as early as its size is known.
+    check_features: Callable[[int], None] = lambda n_features: None
+    check_size: Callable[[int, int], None] = lambda rank, n_clusters: None
+
+
+def _blend(given: Given) -> Covariance:
+    one_wave = given.cells.is_plain and given.cells.waves is None
+    return blend.OneWaveBlend(given) if one_wave else pooled.Blend(given)
+
+
+def _uv1(given: Given) -> Covariance:
+    plain = given.moments.cells is None or given.cells.is_plain
+    return common_effects.CommonEffects(given) if plain else pooled.PooledEffects(given)
+
+
+_BLEND = (
+    "Assumes independent clusters. What a cluster's own residuals cannot show is borrowed from "
+    "the others."
+)
+_COMMON = "Assumes one error variance and one within-cluster correlation, shared by all clusters."
+_SPECIFIC = "Assumes equal variances and correlations within a cluster; clusters may differ."
+_PANEL = "Assumes independent units that share one covariance matrix over the waves."
+_FREE = "Assumes only that clusters are independent."
+_ROWS = "Assumes only that rows are independent."
+_SMALL = " Too small unless clusters are many and alike."
+_LARGE = " Errs on the large side."
+_SCORES = Need.CELLS | Need.FITTED_ROWS
+
+METHODS = {
+    "blend": Method("Blend", _blend, Need.CELLS | Need.WAVES, "fitted", _BLEND),
+    "uv1": Method("UV1", _uv1, Need.NOTHING, "rv1", _COMMON),
+    "uv2": Method(
+        "UV2",
+        cluster_effects.ClusterEffects,
+        Need.CELLS,
+        "rv1",
+        _SPECIFIC,
+        general=False,
+        check_size=cluster_effects.check_size,
+    ),
+    "uv3": Method(
+        "UV3",
+        unrestricted.Unrestricted,
+        Need.CELLS,
+        "rv1",
+        _FREE,
+        general=False,
+        check_features=unrestricted.check_features,
+    ),
+    "panel": Method("Panel", linear.PanelStructure, Need.PANEL, "rv0", _PANEL, general=False),
+    "cr0": Method(
+        "CR0",
+        sandwich.LiangZeger,
+        _SCORES,
+        "clusters",
+        _FREE + _SMALL,
+        two_way=two_way.TwoWaySandwich,
+        needs_leverages=False,
+    ),
+    "cr1": Method(
+        "CR1",
+        sandwich.Stata,
+        _SCORES,
+        "clusters",
+        _FREE + _SMALL,
+        two_way=two_way.TwoWayStata,
+        needs_leverages=False,
+    ),
+    "cr2": Method("CR2", sandwich.BellMcCaffrey, Need.CELLS, "ik", _FREE),
+    "cr3": Method(
+        "CR3",
+        sandwich.Jackknife,
+        Need.CELLS | Need.JACKKNIFE,
+        "rv0",
+        _FREE + _LARGE,
+        two_way=two_way.TwoWayJackknife,
+    ),
+    "hc0": Method(
+        "HC0", robust.White, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
+    ),
+    "hc1": Method(
+        "HC1", robust.Hinkley, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
+    ),
+    "hc2": Method("HC2", robust.HornHornDuncan, Need.HC2, "rv0", _ROWS, clustered=False),
+    "hc3": Method(
+        "HC3", robust.RowJackknife, Need.HC3, "residual", _ROWS + _LARGE, clustered=False
+    ),
+    "plugin1": Method(
+        "Plug-in 1",
+        common_effects.PlainCommonEffects,
+        Need.NOTHING,
+        "clusters",
+        _COMMON + _SMALL,
+        general=False,
+    ),
+    "plugin2": Method(
+        "Plug-in 2",
+        cluster_effects.PlainClusterEffects,
+        _SCORES,
+        "clusters",
+        _SPECIFIC + _SMALL,
+        general=False,
+    ),
+    "plugin_panel": Method(
+        "Plug-in panel",
+        linear.PlainPanelStructure,
+        Need.PANEL | Need.PLAIN_PANEL,
+        "clusters",
+        _PANEL + _SMALL,
+        general=False,
+    ),
+}

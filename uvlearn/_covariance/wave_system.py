@@ -1,0 +1,203 @@
+"""The equations for Λ: Σ_c ω_c B_c'(M BΛB' M)B_c = Σ_c ω_c B_c'e_c e_c'B_c.
+
+They are not symmetric, and fixed effects make them singular. A few waves are solved for directly,
+and many by iteration, as the system is then close to diagonal.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from .._moments.packed import kron_operator, pack, packed_size, triangle, unpack
+from .._threads import Span, add_up, map_slabs, serial_blas
+from .._typing import Array
+from .operators import Operators
+from .solvers import SINGULAR
+
+# Waves up to which the system is factored, for a few outcomes and for many.
+FEW_WAVES, SOME_WAVES, MANY_OUTCOMES = 31, 64, 8
+MOST_COUPLINGS, MOST_COUPLING_WORK = 4_200, 5e10
+MAX_STEPS = 1_500
+
+
+class NotConvergedError(ArithmeticError):
+    pass
+
+
+class WaveSystem:
+    """Matrices over the waves come and go with a leading axis."""
+
+    def __init__(self, operators: Operators, omega: Array) -> None:
+        self._operators, self._omega, self.n_waves = operators, omega, operators.n_waves
+        if self.n_waves == 1:
+            mass = operators.cells.mass[:, None]
+        else:
+            mass = operators.by_wave(operators.index.iota[:, None])[0]
+        first, second, _ = triangle(self.n_waves)
+        sizes = ((mass.T * omega) @ mass)[first, second]
+        self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
+
+    def apply(self, waves: Array, transposed: bool = False) -> Array:
+        ones = self._operators.ones
+        inner, outer = (self._omega, ones) if transposed else (ones, self._omega)
+        return self._operators.expect(inner, outer, 0, np.ascontiguousarray(waves))
+
+    def solve(self, rhs: Array, shortest: bool) -> Array:
+        """With `shortest`, the solution of least Frobenius norm."""
+        raise NotImplementedError
+
+    def solve_transposed(self, rhs: Array, before: Array) -> Array:
+        """Each right side is a difference of terms like `before`, and has their rounding."""
+        raise NotImplementedError
+
+    def hidden(self) -> Array | None:
+        """A random Λ that the equations do not see, of length about 1."""
+        raise NotImplementedError
+
+
+class FactoredSystem(WaveSystem):
+    def __init__(self, operators: Operators, omega: Array, by_columns: bool) -> None:
+        super().__init__(operators, omega)
+        size, scale = len(self._scale), self._scale
+        if by_columns:
+            matrix = np.array([pack(self.apply(u)) for u in unpack(np.eye(size), self.n_waves)]).T
+        else:
+            matrix = self._assemble()
+        left, upper, order = qr(matrix * scale * scale[:, None], pivoting=True, check_finite=False)
+        rank = int((np.abs(upper.diagonal()) > SINGULAR).sum())
+        self._left, self._upper, self._pivots = left[:, :rank], upper[:rank, :rank], order[:rank]
+        null = np.zeros((size, size - rank))
+        null[order[rank:], np.arange(size - rank)] = 1
+        null[self._pivots] = -self._back(upper[:rank, rank:])
+        null *= scale[:, None]
+        self._null = null[:, null.any(axis=0)]  # a pair of waves that no cluster has stays zero
+
+    def _assemble(self) -> Array:
+        """Σ ω(N ⊗ N − N ⊗ K − K ⊗ N) + (Σ ωF ⊗ F)(Γ ⊗ Γ)(ΣF ⊗ F)', with K = FΓF'."""
+        operators, omega, n_waves = self._operators, self._omega, self.n_waves
+        (first, second, scale), size = triangle(n_waves), operators.metric.size
+        width, alike = n_waves * size, np.ptp(omega) == 0
+        step = max(64, 2**17 // width)
+
+        def add(span: Span) -> list[Array]:
+            totals = [np.zeros((len(first),) * 2), *np.zeros((2 - alike, width, width))]
+            for start in range(*span, step):
+                stop = min(start + step, span[1])
+                couplings, grams = operators.couplings(start, stop)
+                flat, weights = couplings.reshape(-1, width), omega[start:stop, None]
+                grams = grams.reshape(2, stop - start, -1).take(first * n_waves + second, axis=2)
+                totals[0] += (weights * grams[0]).T @ grams[1]
+                totals[1] += flat.T @ flat
+                if not alike:
+                    flat *= np.sqrt(weights)
+                    totals[2] += flat.T @ flat
+            return totals
+
+        with serial_blas(width):
+            threads = operators.n_threads if width <= 256 else 1
+            local, *outer = add_up(map_slabs(add, len(omega), width**2 / 16, threads, width**2))
+        grams = [part.reshape(n_waves, size, n_waves, size)[first, :, second] for part in outer]
+        weighted = pack(grams[-1]) * (omega[0] if alike else 1)
+        plain = pack(operators.whole_metric @ grams[0] @ operators.whole_metric)
+        return kron_operator(local, n_waves, 1) + (weighted @ plain.T) * scale * scale[:, None]
+
+    def _back(self, rhs: Array, trans: str = "N") -> Array:
+        if not rhs.size:
+            return rhs
+        return solve_triangular(self._upper, rhs, trans=trans, check_finite=False)
+
+    @cached_property
+    def _null_basis(self) -> Array:
+        return np.linalg.qr(self._null)[0] if self._null.size else self._null
+
+    def solve(self, rhs: Array, shortest: bool) -> Array:
+        scale = self._scale[:, None]
+        solution = np.zeros((len(scale), len(rhs)))
+        solution[self._pivots] = self._back(self._left.T @ (scale * pack(rhs).T))
+        solution *= scale
+        solution -= self._null_basis @ (self._null_basis.T @ solution)
+        return unpack(solution.T, self.n_waves)
+
+    def solve_transposed(self, rhs: Array, before: Array) -> Array:
+        solution = self._left @ self._back((pack(rhs) * self._scale).T[self._pivots], "T")
+        return unpack(solution.T * self._scale, self.n_waves)
+
+    def hidden(self) -> Array | None:
+        if not self._null.size:
+            return None
+        mixed = self._null_basis @ np.random.default_rng(0).uniform(0.5, 1, self._null.shape[1])
+        return unpack(mixed / np.linalg.norm(mixed), self.n_waves)
+
+
+class IteratedSystem(WaveSystem):
+    def _iterate(self, rhs: Array, scale: Array, transposed: bool, before: Array) -> Array:
+        def operator(vector: Array) -> Array:
+            return scale * pack(self.apply(unpack(scale * vector, self.n_waves), transposed))
+
+        rounding = 1e-14 * float(np.linalg.norm(scale * pack(before)))
+        return unpack(scale * gmres(operator, scale * pack(rhs), rounding), self.n_waves)
+
+    def solve(self, rhs: Array, shortest: bool) -> Array:
+        # Unscaled, the iterates stay orthogonal to what is hidden, but converge more slowly.
+        scale = np.sign(self._scale) if shortest else self._scale
+        return np.array([self._iterate(part, scale, False, part) for part in rhs])
+
+    def solve_transposed(self, rhs: Array, before: Array) -> Array:
+        parts = zip(rhs, before, strict=True)
+        return np.array([self._iterate(part, self._scale, True, terms) for part, terms in parts])
+
+    def hidden(self) -> Array | None:
+        drawn = np.random.default_rng(0).standard_normal(len(self._scale)) * np.sign(self._scale)
+        waves = unpack(drawn / np.linalg.norm(drawn), self.n_waves)
+        return waves - self.solve(self.apply(waves)[None], False)[0]
+
+
+def make_system(operators: Operators, omega: Array, n_outcomes: int) -> WaveSystem:
+    n_waves, couplings = operators.n_waves, operators.n_waves * operators.metric.size
+    most = SOME_WAVES if n_outcomes >= MANY_OUTCOMES else FEW_WAVES
+    cheap = couplings <= MOST_COUPLINGS and len(omega) * couplings**2 <= MOST_COUPLING_WORK
+    if 1 < n_waves <= most and cheap:
+        return FactoredSystem(operators, omega, by_columns=False)
+    if packed_size(n_waves) <= min(10 * n_outcomes, packed_size(SOME_WAVES)):
+        return FactoredSystem(operators, omega, by_columns=True)
+    return IteratedSystem(operators, omega)
+
+
+def gmres(operator: Callable[[Array], Array], rhs: Array, rounding: float) -> Array:
+    """GMRES without restarts. SciPy's orthogonalises one vector at a time, and has no way to
+    stop at the rounding floor of a singular system.
+    """
+    length = float(np.linalg.norm(rhs))
+    target = max(1e-12 * length, rounding)
+    if length <= target:
+        return np.zeros_like(rhs)
+    steps = min(MAX_STEPS, len(rhs))
+    basis, upper = np.empty((steps + 1, len(rhs))), np.zeros((steps, steps))
+    turns: list[tuple[float, float]] = []
+    basis[0], goals = rhs / length, [length]
+    for step in range(steps):
+        vector, known = operator(basis[step]), basis[: step + 1]
+        column = known @ vector
+        vector -= column @ known
+        again = known @ vector
+        vector -= again @ known
+        entries, rest = (column + again).tolist(), float(np.linalg.norm(vector))
+        for i, (cos, sin) in enumerate(turns):
+            above, below = entries[i : i + 2]
+            entries[i : i + 2] = cos * above + sin * below, cos * below - sin * above
+        pivot = float(np.hypot(entries[-1], rest))
+        stalled = step > 0 and abs(entries[-1]) < 0.05 * pivot and abs(goals[-1]) < 1e3 * target
+        if stalled or pivot <= 1e-13 * upper[0, 0]:
+            break
+        turns.append((entries[-1] / pivot, rest / pivot))
+        upper[:step, step], upper[step, step] = entries[:-1], pivot
+        goals[-1:] = turns[-1][0] * goals[-1], -turns[-1][1] * goals[-1]
+        if abs(goals[-1]) <= target:
+            break
+        basis[step + 1] = vector / rest
+    if not (turns and abs(goals[-1]) <= 1e4 * target):
+        raise NotConvergedError
+    count = len(turns)
+    return solve_triangular(upper[:count, :count], goals[:-1]) @ basis[:count]

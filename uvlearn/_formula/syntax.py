@@ -1,0 +1,167 @@
+"""The text of a formula: its parts, its quoted names, and habits that would be misread."""
+
+import keyword
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from .._exceptions import import_optional, warn
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_ALIAS = re.compile(r"_quoted(\d+)_")
+_OPERAND = r"[\w.]+(?:\(#*\))?|\{#*\}"
+_NO_INSTRUMENTS = (
+    "uvlearn fits least squares only, and {!r} is a formula for instrumental variables. Use a "
+    "package for those, such as linearmodels or pyfixest."
+)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """formulaic's terms, in which each quoted name is an alias.
+
+    formulaic makes its own aliases, but gives names that differ only in punctuation the same one,
+    and none to a Python keyword.
+    """
+
+    outcomes: list[Any]
+    terms: list[Any]
+    effects: list[list[str]]  # the columns that make up each factor after |
+    quoted: list[str]
+
+    def column(self, name: str) -> str:
+        """The name of the column or variable that a name in the terms stands for."""
+        alias = _ALIAS.fullmatch(name)
+        return self.quoted[int(alias[1])] if alias else name
+
+    def show(self, code: str) -> str:
+        """An expression as the user typed it."""
+
+        def restore(alias: re.Match[str]) -> str:
+            name = self.quoted[int(alias[1])]
+            return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+        return _ALIAS.sub(restore, code)
+
+    def name(self, factor: Any) -> str:
+        is_code = factor.eval_method.value == "python"
+        return self.show(factor.expr) if is_code else self.column(factor.expr)
+
+
+def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
+    """`available` are the columns that a dot stands for. A stored formula is not `checked` again."""
+    formulaic, quoted = import_optional("formulaic", "formula"), list[str]()
+    if not isinstance(formula, str):
+        raise TypeError(f"The formula must be text, such as 'y ~ x'; got {type(formula).__name__}.")
+
+    def alias(name: str) -> str:
+        if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
+            return name
+        if name not in quoted:
+            quoted.append(name)
+        return f"_quoted{quoted.index(name)}_"
+
+    text = _QUOTED.sub(lambda found: found[1] or alias(found[2]), formula)
+    left, right, effects = _split(formula, text)
+    parsed = Parsed([], [], [], quoted)
+    factors = [] if effects is None else _read_effects(effects, parsed)
+    if checked:
+        _check_habits(left, right, parsed)
+    taken = {name for factor in factors for name in factor}
+    names = [name if name in text else alias(name) for name in available if name not in taken]
+    found = formulaic.Formula.from_spec(
+        f"{left} ~ {right}", context={"__formulaic_variables_available__": names}
+    )
+    return Parsed(list(found.lhs), list(found.rhs), factors, quoted)
+
+
+def _mask(text: str) -> str:
+    """The text with # for all that is inside a string, or in the brackets of Python code."""
+    out, code_depth = [], 0
+    text = _QUOTED.sub(lambda found: "#" * len(found[0]), text)
+    for place, character in enumerate(text):
+        if code_depth and character in ")]}":
+            code_depth -= 1
+        out.append("#" if code_depth else character)
+        is_call = character in "([" and re.match(r"[\w)\]]", text[max(place - 1, 0)])
+        if character == "{" or is_call or (code_depth and character in "(["):
+            code_depth += 1
+    return "".join(out)
+
+
+def _split(formula: str, text: str) -> tuple[str, str, str | None]:
+    mask = _mask(text)
+    if mask.count("~") > 1:
+        raise ValueError(_NO_INSTRUMENTS.format(formula))
+    left, tilde = text[: max(mask.find("~"), 0)], mask.find("~")
+    bars = [place for place, character in enumerate(mask) if character == "|"]
+    if not left.strip() or len(bars) > 1 or (bars and bars[0] < tilde):
+        raise ValueError(
+            f"The formula must have the form 'y ~ x1 + x2', or 'y ~ x1 + x2 | state + year' with "
+            f"fixed effects; got {formula!r}. uvlearn fits least squares only."
+        )
+    if not bars:
+        return left, text[tilde + 1 :], None
+    if mask[: bars[0]].count("(") > mask[: bars[0]].count(")"):
+        raise ValueError(
+            f"uvlearn fits least squares only, and {formula!r} has a random effect. Write fixed "
+            "effects as 'y ~ x | state', or cluster with groups=."
+        )
+    return left, text[tilde + 1 : bars[0]], text[bars[0] + 1 :]
+
+
+def _read_effects(text: str, parsed: Parsed) -> list[list[str]]:
+    factors = []
+    for term in text.split("+"):
+        parts = [re.sub(r"^C\((.*)\)$", r"\1", part.strip()) for part in re.split(r"[\^:]", term)]
+        if not all(re.fullmatch(r"[\w.]+", part) for part in parts):
+            raise ValueError(
+                f"After | come names of columns, as in 'state + year' or 'state^year'; got "
+                f"{parsed.show(term.strip())!r}. Make that a column first. For a slope by level, "
+                "put x:C(state) before the |."
+            )
+        names = [parsed.column(part) for part in parts]
+        if names != ["0"] and names not in factors:
+            factors.append(names)
+    return factors
+
+
+def _check_habits(left: str, right: str, parsed: Parsed) -> None:
+    if re.search(r"[-*/^]", _mask(left)):
+        raise ValueError(
+            f"Arithmetic on the left side must be inside I(): write "
+            f"I({parsed.show(left.strip()).replace('^', '**')}) ~ ..."
+        )
+    if "#" in _QUOTED.sub("", right):
+        raise ValueError(
+            "Write Stata's a#b as a:b and a##b as a*b, with C(a) for i.a and a for c.a."
+        )
+    mask = _mask(right)
+
+    def typed(found: re.Match[str], group: int) -> str:
+        return parsed.show(right[found.start(group) : found.end(group)].strip())
+
+    for power in re.finditer(rf"({_OPERAND}|\([^()+*]*\))\s*(?:\*\*|\^)\s*([\w.]+)", mask):
+        if power[1] != ".":
+            raise ValueError(
+                f"In a formula, {typed(power, 0)} is {typed(power, 1)} crossed with itself, which "
+                f"is no new term. For the power, write I({typed(power, 1)}**{power[2]})."
+            )
+    for product in re.finditer(rf"(?<![\w.])(?=({_OPERAND})\s*[*:]\s*({_OPERAND}))", mask):
+        if typed(product, 1) == typed(product, 2):
+            raise ValueError(
+                f"In a formula, {typed(product, 1)} times itself is no new term. For the square, "
+                f"write I({typed(product, 1)}**2)."
+            )
+    if re.search(r"(?<![\w.])\.(?![\w.])", mask):
+        return
+    warn(
+        f"'- {typed(removed, 1)}' takes a term out of the formula, which has no such term. To "
+        "subtract, write it inside I(), as in I(a - b)."
+        for removed in re.finditer(rf"-\s*({_OPERAND})", mask)
+        if removed[1] not in ("0", "1")
+        and len(
+            re.findall(rf"(?<![\w.]){re.escape(typed(removed, 1))}(?![\w.])", parsed.show(right))
+        )
+        == 1
+    )

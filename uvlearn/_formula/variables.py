@@ -1,0 +1,130 @@
+"""What the names in a formula's code stand for: columns, the caller's variables, or functions."""
+
+import builtins
+import os
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._inference.contrasts import list_names
+from .._inputs.containers import is_instance
+from .factors import OWN_FUNCTIONS
+from .frames import Frame, as_series
+
+_HINTS = {
+    "factor": "Write C(x) for a category.",
+    "as": "Write C(x) for a category.",
+    "ifelse": "Write np.where(condition, a, b).",
+    "c": "Write a list as [1, 2].",
+    "ln": "Write np.log(x).",
+    "TRUE": "Write True.",
+    "FALSE": "Write False.",
+}
+_STATA = {
+    "i": "C({})",
+    "c": "{}",
+    "L": "I({}.groupby(unit).shift())",
+    "D": "I({}.groupby(unit).diff())",
+}
+
+
+def caller_namespace() -> Mapping[str, Any]:
+    """The names in the nearest calling code that is neither this package nor scikit-learn."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    skipped = package, os.path.dirname(str(sys.modules["sklearn"].__file__)) + os.sep
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(skipped):
+        frame = frame.f_back
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Variables:
+    """`columns` has those with a value for each of the frame's rows, and `constants` the rest."""
+
+    def __init__(self, frame: Frame, namespace: Mapping[str, Any], constants: list[str]) -> None:
+        self.frame, self._namespace, self._never_rows = frame, namespace, constants
+        self._transforms = ChainMap(OWN_FUNCTIONS, sys.modules["formulaic"].transforms.TRANSFORMS)
+        self.columns: dict[str, Any] = {}
+        self.constants: dict[str, Any] = {}
+
+    def function(self, name: str) -> Any:
+        """A variable that cannot be called does not hide a function of the same name."""
+        own = self._namespace.get(name)
+        is_formulaics = (
+            getattr(own, "__module__", "").startswith("formulaic") if callable(own) else False
+        )
+        for found in (
+            None if is_formulaics and name in OWN_FUNCTIONS else own,
+            self._transforms.get(name),
+            getattr(builtins, name, None),
+        ):
+            if callable(found):
+                return found
+        hint = f"Write np.{name}." if hasattr(np, name) else "Define it where you call the formula."
+        raise ValueError(
+            f"The formula calls {name}, which is not a function. {_HINTS.get(name, hint)}"
+        )
+
+    def load(self, key: str, name: str, by_row: bool = True) -> None:
+        """`key` is the name in the code. Without `by_row`, as for a table to look up in, a
+        caller's variable is left as it is.
+        """
+        column = self.frame.find(name)
+        if key in self.columns or key in self.constants:
+            return
+        if column is not None:
+            self.columns[key] = self.frame.column(column, "The formula uses")
+            return
+        for known in self._namespace, self._transforms, vars(builtins):
+            if name in known:
+                rows = (
+                    self._align(name, known[name])
+                    if by_row and name not in self._never_rows
+                    else None
+                )
+                if rows is None:
+                    self.constants[key] = known[name]
+                else:
+                    self.columns[key] = rows
+                return
+        prefix, _, rest = name.partition(".")
+        hint = _HINTS.get(name, f"The columns are {list_names(self.frame.names, 50)}.")
+        if rest in self.frame.names and prefix in _STATA:
+            hint = f"Write {_STATA[prefix].format(rest)}."
+        raise ValueError(f"The formula uses {name!r}, which is not a column of the data. {hint}")
+
+    def _align(self, name: str, value: Any) -> Any:
+        """A caller's variable in the order of the frame's rows, or None if it has no such rows."""
+        pandas, index, n_rows = sys.modules["pandas"], self.frame.index, self.frame.n_rows
+        if not isinstance(value, pandas.Series | pandas.DataFrame):
+            is_column = (
+                isinstance(value, list | tuple | range | pandas.Index)
+                or is_instance(value, "polars", "Series")
+                or isinstance(value, pandas.api.extensions.ExtensionArray)
+            )
+            if (
+                not (is_column or (isinstance(value, np.ndarray) and value.ndim))
+                or len(value) != n_rows
+            ):
+                return None
+            return as_series(value) if is_column else value
+        if index is not None and not value.index.equals(index):
+            shared = (
+                index.isin(value.index) if value.index.nlevels == index.nlevels else np.zeros(1)
+            )
+            unnamed = len(value) == n_rows and value.index.equals(pandas.RangeIndex(n_rows))
+            if unnamed and not shared.all():
+                pass  # it has no index of its own, and goes by position
+            elif value.index.is_unique and shared.any():
+                value = value.reindex(index)
+            elif len(value) == n_rows or shared.any():
+                raise ValueError(
+                    f"The index of {name!r} cannot be matched with that of the data. Make it a "
+                    f"column of the data, or pass {name}.to_numpy() to match rows by position."
+                )
+        if len(value) != n_rows:
+            return None
+        return as_series(value) if value.ndim == 1 else value.reset_index(drop=True)

@@ -1,0 +1,245 @@
+"""The restricted wild cluster bootstrap (MacKinnon, Nielsen and Webb, 2023), on sums by cluster.
+
+Let g = Zl have unit length, and let d be the estimate less its value under the null. The restricted
+residuals are u = e + dg, or for the "s" and "b" kinds those from the restricted fit without each
+cluster. With multipliers v, the draw's estimate less the null is Σ v_c g_c'u_c. Its score in
+cluster c is v_c a_c'u_c − (C_c'a_c)'Γ Σ_b v_b C_b'u_b, where a is g, or stretched for the jackknife.
+All of this is linear in d, so five numbers describe a draw under every null hypothesis.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._covariance import Given
+from .._covariance.adjusted import adjust
+from .._exceptions import check_option
+from .._kernels.cells import cluster_products
+from .._kernels.inference import Problem
+from .._moments.levels import Table
+from .._progress import Progress
+from .._typing import Array
+from .analyse import infer
+from .choice import TOO_MANY_LEVELS, Choice
+from .contrasts import Contrasts, list_names
+
+# For each kind: whether the residuals, and whether the standard error, are the jackknife's.
+KINDS = {
+    "wcr-c": (False, False),
+    "wcr-v": (False, True),
+    "wcr-s": (True, False),
+    "wcr-b": (True, True),
+}
+MULTIPLIERS = {
+    "rademacher": np.array([-1.0, 1]),
+    "webb": np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1],
+}
+FEW_CLUSTERS = 12
+BLOCK_VALUES, KEPT_DRAWS = 2**17, 200_000
+# Statistics this close count as equal: two Rademacher draws reproduce the sample.
+TIE = 1e-9
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The multipliers of all draws, which can be made again and again."""
+
+    kind: str
+    multipliers: str
+    n_draws: int
+    n_clusters: int
+    seed: int | None  # None enumerates
+
+    def blocks(self, width: int) -> Iterator[Array]:
+        """(C, draws) at a time. `width` is the largest other dimension that they will meet."""
+        values, count = MULTIPLIERS[self.multipliers], self.n_clusters
+        rng, step = np.random.default_rng(self.seed or 0), max(1, BLOCK_VALUES // count)
+        for start in range(0, self.n_draws, step):
+            size = min(step, self.n_draws - start)
+            if self.seed is None:
+                picks = (np.arange(start, start + size) >> np.arange(count)[:, None]) & 1
+            elif len(values) == 2:
+                bits = np.frombuffer(rng.bytes(-(-count * size // 8)), np.uint8)
+                picks = np.unpackbits(bits, count=count * size).reshape(count, size)
+            else:
+                picks = rng.integers(len(values), size=(count, size), dtype=np.uint8)
+            block = 2.0 * picks - 1 if len(values) == 2 else values[picks]
+            yield from np.array_split(block, -(-size * width // (8 * BLOCK_VALUES)), axis=1)
+
+
+def make_scheme(
+    kind: str, multipliers: str, n_draws: int, random_state: Any, n_clusters: int
+) -> Scheme:
+    check_option("kind", kind, KINDS)
+    check_option("multipliers", multipliers, ["auto", *MULTIPLIERS])
+    if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
+        raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")
+    if multipliers == "auto":
+        multipliers = "webb" if n_clusters < FEW_CLUSTERS else "rademacher"
+    if multipliers == "rademacher" and n_clusters < 62 and 2**n_clusters <= n_draws:
+        return Scheme(kind, multipliers, 2**n_clusters, n_clusters, None)
+    return Scheme(kind, multipliers, int(n_draws), n_clusters, draw_seed(random_state))
+
+
+def draw_seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    return int(np.random.default_rng(random_state).integers(2**63))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """One contrast and outcome. The pairs are the terms without d, and those in d."""
+
+    scheme: Scheme
+    estimates: Array  # (2, C): g_c'u_c
+    own: Array  # (2, C): a_c'u_c
+    sums: tuple[Table, Table]  # (K, C): C_c'u_c
+    reach: Table  # (C, K): C_c'a_c
+    metric: Any
+    variance: float  # the sample's, as the draws compute theirs
+
+    def _terms(self) -> Iterator[Array]:
+        """(5, draws): the estimate's two terms, and the variance's three."""
+        with Progress(self.scheme.n_draws, "bootstrap draws") as progress:
+            for v in self.scheme.blocks(self.reach.shape[1]):
+                scores = [self.reach @ (self.metric @ (sums @ v)) for sums in self.sums]
+                for score, own in zip(scores, self.own, strict=True):
+                    score -= own[:, None] * v
+                pairs = (scores[0], scores[0]), scores, (scores[1], scores[1])
+                yield np.vstack([self.estimates @ v, *(np.einsum("cb,cb->b", *p) for p in pairs)])
+                progress.advance(v.shape[1])
+
+    @cached_property
+    def _kept(self) -> list[Array]:
+        return list(self._terms())
+
+    def pvalues(self, gaps: Array) -> Array:
+        """The share of draws with |t*| ≥ |t|, for each d."""
+        d, exceeding = gaps[:, None], np.zeros(len(gaps))
+        for terms in self._kept if self.scheme.n_draws <= KEPT_DRAWS else self._terms():
+            estimate, variance = (
+                terms[0] + d * terms[1],
+                terms[2] + d * (2 * terms[3] + d * terms[4]),
+            )
+            exceeding += (estimate**2 * self.variance >= (1 - TIE) * d**2 * variance).sum(axis=1)
+        return exceeding / self.scheme.n_draws
+
+    def accepted(self, level: float) -> Array:
+        """The smallest and the largest d that a test at this level does not reject."""
+        reach = np.sqrt(self.variance) * np.append(0, 2.0 ** np.arange(-1, 20, 0.5))
+        grids, ends = np.array([-reach, reach]), np.zeros(2)
+        for narrowing in range(9):
+            passes = self.pvalues(grids.ravel()).reshape(2, -1) >= level - 1e-12
+            passes[:, 0] = True
+            last = passes.shape[1] - 1 - passes[:, ::-1].argmax(axis=1)
+            if not narrowing:
+                ends = np.where(passes[:, -1], [-np.inf, np.inf], 0)
+            last = np.minimum(last, passes.shape[1] - 2)
+            grids = np.linspace(grids[[0, 1], last], grids[[0, 1], last + 1], 17).T
+        return ends + grids[:, 0]
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """q contrasts for m outcomes."""
+
+    scheme: Scheme
+    names: list[str]
+    estimate: Array  # (m, q)
+    stderr: Array  # (m, q)
+    pvalue: Array  # (m, q)
+    scale: Array  # (m, q): the units of d
+    draws: dict[tuple[int, int], Draws]
+    warnings: list[str]
+
+    def interval(self, level: float) -> Array:
+        """(2, m, q): the values that a test at 1 − level does not reject."""
+        out = np.full((2, *self.estimate.shape), np.nan)
+        for place, draws in self.draws.items():
+            out[:, *place] = (
+                self.estimate[place] - self.scale[place] * draws.accepted(1 - level)[::-1]
+            )
+        return out
+
+
+def check_bootstrap(two_way: bool, exact: bool) -> None:
+    if two_way:
+        raise ValueError(
+            "The wild cluster bootstrap takes one clustering, but groups has two columns. Fit "
+            "again with the one that has fewer clusters."
+        )
+    if not exact:
+        raise ValueError(
+            f"The wild cluster bootstrap is out of reach: {TOO_MANY_LEVELS}. Use t_test."
+        )
+
+
+def bootstrap(
+    given: Given, contrasts: Contrasts, values: Array, scheme: Scheme, keep: bool = True
+) -> Bootstrap:
+    """With `keep`, the result can give intervals."""
+    (inference,) = infer(given, [Choice("cr1", "clusters")], False)
+    found, jackknife = inference.examine(contrasts), KINDS[scheme.kind][1]
+    scale = np.outer(inference.fit.unit, inference.directions(contrasts.weights)[1])
+    stderr, pvalue, kept = found.stderr, np.full(found.stderr.shape, np.nan), {}
+    alone = (found.problems == Problem.ONE_CLUSTER).any(axis=0)
+    for j in np.flatnonzero(~np.isnan(stderr).all(axis=0)):
+        if alone[j] and jackknife:
+            stderr[:, j] = np.nan
+            continue
+        outcomes = np.flatnonzero(~np.isnan(stderr[:, j]))
+        for o, draws in zip(
+            outcomes, _prepare(given, found.directions[j], scheme, outcomes), strict=True
+        ):
+            gap = (found.estimate[o, j] - values[o, j]) / scale[o, j]
+            pvalue[o, j] = draws.pvalues(np.array([gap]))[0]
+            if jackknife:
+                stderr[o, j] = np.sqrt(draws.variance * (1 - 1 / scheme.n_clusters)) * scale[o, j]
+            if keep:
+                kept[o, j] = draws
+    others = np.where(found.problems == Problem.ONE_CLUSTER, 0, found.problems)
+    warnings = inference.explain(found.names, others)
+    if alone.any():
+        names = list_names([found.names[j] for j in np.flatnonzero(alone)])
+        warnings.append(
+            f"A single cluster determines {names}, and the bootstrap then almost never rejects"
+            f"{', nor does its jackknife exist' if jackknife else ''}. "
+            f"{inference.covariance.if_one_cluster}, and its t_test."
+        )
+    return Bootstrap(scheme, found.names, found.estimate, stderr, pvalue, scale, kept, warnings)
+
+
+def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) -> Iterator[Draws]:
+    cells, operators, moments = given.cells, given.operators, given.moments
+    g, (without_own, jackknife) = (cells.z @ direction)[:, None], KINDS[scheme.kind]
+    a = adjust(operators, g, 1).rows if jackknife else g
+    given_rows = u = np.hstack([g, cells.residuals[:, outcomes]])
+    if without_own:
+        restricted = operators.whole_metric.copy()
+        restricted[: cells.rank, : cells.rank] -= np.outer(direction, direction)
+        u = adjust(operators, u, 1, restricted).rows
+    products, sample = (
+        cluster_products(cells.offsets, v, np.hstack([g, a])) for v in (u, given_rows)
+    )
+    reach, moving = operators.by_cluster(a[:, 0]), operators.by_cluster(u[:, 0])
+    for place, o in enumerate(outcomes, 1):
+        # The clusters are ordered by their data, so that their labels cannot change the draws.
+        squares = moments.residuals.squares[:, o]
+        keys = sample[place, :, 0], sample[0, :, 0], squares / squares.sum()
+        order = np.lexsort([*np.round(keys, 8), moments.design.rows])
+        pair, fixed = products[[place, 0]][:, order], operators.by_cluster(u[:, place])
+        sums = _transpose(fixed[order]), _transpose(moving[order])
+        variance = float(sample[place, :, 1] @ sample[place, :, 1])
+        yield Draws(
+            scheme, pair[..., 0], pair[..., 1], sums, reach[order], operators.metric, variance
+        )
+
+
+def _transpose(table: Table) -> Table:
+    return table.T.tocsr() if sparse.issparse(table) else table.T

@@ -1,0 +1,304 @@
+"""The blend with one wave, where Σ_c = σ²I + τ²ιι' and Z has no crossed effects.
+
+F is a cluster's compressed rows of Z, P = FF', z = F'ι and n = ι'ι. T = Σzz' is diagonal. The own
+part of a contrast l has the weights a = Al, with A = (I + P/2)F.
+"""
+
+cimport cython
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+
+from .simd cimport ADD, ADD_UPPER, OVERWRITE, Vector, padded, size, vector
+
+import numpy as np
+
+from .simd import aligned_zeros
+
+cdef enum:
+    # Rows or clusters that are collected for one product with the k x k sums.
+    TILE = 32
+
+
+cdef struct Scalars:
+    # Of one cluster and a pair of weights a and b.
+    double aa, ab, bb, ai, bi
+    # For W = I and W = T: n_a'Wn_a, n_a'Wn_b, n_b'Wn_b, n_a'Wz and n_b'Wz, where n_a = F'a.
+    double naa[2]
+    double nab[2]
+    double nbb[2]
+    double naz[2]
+    double nbz[2]
+
+
+@cython.final
+cdef class OneWave:
+    """The compressed rows [z, ι, e] of all clusters, with their weights ω."""
+
+    cdef const int64_t[::1] offsets, free_rows
+    cdef const double[:, ::1] values
+    cdef const double[::1] mass, omega
+    cdef double[::1] between, ones
+    cdef size k, ld, most_rows
+    cdef const Vector* simd
+
+    def __init__(self, offsets, values, free_rows, mass, between, omega):
+        self.offsets, self.values, self.free_rows = offsets, values, free_rows
+        self.mass, self.omega, self.k, self.simd = mass, omega, len(between), vector()
+        self.ld = padded(self.k)
+        self.between, self.ones = aligned_zeros(2, self.ld)
+        cdef const double[::1] diagonal = between
+        cdef size i
+        for i in range(self.k):
+            self.between[i], self.ones[i] = diagonal[i], 1
+        for i in range(self.offsets.shape[0] - 1):
+            self.most_rows = max(self.most_rows, self.offsets[i + 1] - self.offsets[i])
+
+    cdef size load(self, size c, double* rows, double* iota, double* z) noexcept nogil:
+        """Copy F and ι, form z, and return the number of rows."""
+        cdef size i, first = self.offsets[c], r = self.offsets[c + 1] - first
+        for i in range(r):
+            memcpy(rows + i * self.ld, &self.values[first + i, 0], self.k * sizeof(double))
+            iota[i] = self.values[first + i, self.k]
+        self.simd.multiply(1, r, self.k, iota, 0, 1, rows, self.ld, z, self.ld, OVERWRITE)
+        return r
+
+    def add_sums(self, size start, size stop, double[:, :, ::1] sums, double[:, ::1] psi,
+                 double[:, :, ::1] scores):
+        """Add to Ψ and to the four k x k `sums`, and write each cluster's e'A to `scores`.
+
+        The sums are what the own part misses of σ², Σ(I − A'(I − P)A) = ΣF'(¾P² + ¼P³)F; what
+        it has of τ², ΣA'ΩA with Ω = vv' + F(T − zz')F' and v = ι − Pι; ΣωF'F; and Σωzz'.
+        Only their upper triangles are filled.
+        """
+        cdef size k = self.k, ld = self.ld, wide = padded(self.most_rows)
+        cdef size outcomes = scores.shape[0], width = self.values.shape[1]
+        cdef double[:, :, ::1] tiles = aligned_zeros(8, TILE + self.most_rows, ld)
+        cdef double[:, :, ::1] squares = aligned_zeros(2, self.most_rows, wide)
+        cdef double[:, :, ::1] columns = aligned_zeros(2, k, wide)
+        cdef double[:, ::1] own = aligned_zeros(outcomes, ld), vectors = aligned_zeros(3, wide)
+        cdef double* hat = &squares[0, 0, 0]
+        cdef double* shared = &squares[1, 0, 0]
+        cdef double* iota = &vectors[0, 0]
+        cdef double* fitted = &vectors[1, 0]
+        cdef double* left = &vectors[2, 0]
+        cdef double* t = &self.between[0]
+        cdef double *f
+        cdef double *once
+        cdef double *missed
+        cdef double *a
+        cdef double *z
+        cdef size c, i, j, r, used = 0, count = 0
+        cdef double omega, n, zz, ztz, trace, weighted_trace
+        cdef const Vector* simd = self.simd
+        with nogil:
+            for c in range(start, stop):
+                # The tiles pair up as the two sides of each sum.
+                once, missed, a = &tiles[0, used, 0], &tiles[1, used, 0], &tiles[2, used, 0]
+                f, z = &tiles[4, used, 0], &tiles[6, count, 0]
+                r, omega, n = self.load(c, f, iota, z), self.omega[c], self.mass[c]
+                for j in range(k):
+                    for i in range(r):
+                        columns[0, j, i] = f[i * ld + j]
+                        columns[1, j, i] = f[i * ld + j] * t[j]
+                simd.multiply(r, k, r, f, ld, 1, &columns[0, 0, 0], wide, hat, wide, OVERWRITE)
+                simd.multiply(r, k, r, f, ld, 1, &columns[1, 0, 0], wide, shared, wide, OVERWRITE)
+                simd.multiply(1, r, r, iota, 0, 1, hat, wide, fitted, wide, OVERWRITE)
+                zz = ztz = trace = weighted_trace = 0
+                for j in range(k):
+                    zz += z[j] * z[j]
+                    ztz += z[j] * z[j] * t[j]
+                for i in range(r):
+                    trace += hat[i * wide + i]
+                    weighted_trace += shared[i * wide + i]
+                    left[i] = iota[i] - fitted[i]
+                    fitted[i] = -fitted[i]
+                psi[0, 0] += omega * (self.free_rows[c] - trace)
+                psi[0, 1] += omega * (n - 2 * zz + weighted_trace)
+                psi[1, 0] += omega * (n - zz)
+                psi[1, 1] += omega * ((n - zz) * (n - zz) + (ztz - zz * zz))
+                # vv' − Pιι'P = vι' − ιι'P
+                simd.multiply(r, 2, r, left, 1, -2 * wide, iota, wide, shared, wide, ADD)
+
+                simd.multiply(r, r, k, hat, wide, 1, f, ld, once, ld, OVERWRITE)
+                simd.multiply(r, r, k, hat, wide, 1, once, ld, missed, ld, OVERWRITE)
+                simd.mix(r, k, ld, 0.75, once, 0.25, missed, missed)
+                simd.mix(r, k, ld, 1, f, 0.5, once, a)
+                simd.multiply(r, r, k, shared, wide, 1, a, ld, &tiles[3, used, 0], ld, OVERWRITE)
+                simd.mix(r, k, ld, omega, f, 0, f, &tiles[5, used, 0])
+                simd.mix(1, k, ld, omega, z, 0, z, &tiles[7, count, 0])
+                simd.multiply(outcomes, r, k, &self.values[self.offsets[c], k + 1], 1, width, a, ld,
+                              &own[0, 0], ld, OVERWRITE)
+                for i in range(outcomes):
+                    memcpy(&scores[i, c, 0], &own[i, 0], k * sizeof(double))
+                used, count = used + r, count + 1
+                if used >= TILE or c == stop - 1:
+                    for i in range(4):
+                        simd.multiply(k, count if i == 3 else used, k, &tiles[2 * i, 0, 0], 1, ld,
+                                      &tiles[2 * i + 1, 0, 0], ld, &sums[i, 0, 0], ld, ADD_UPPER)
+                    used = count = 0
+
+    def remainders(self, const double[:, :, ::1] sums):
+        """(2, k, k): what the own part misses of σ² and of τ², from the `sums` of all clusters."""
+        out_array = np.empty((2, self.k, self.k))
+        cdef double[:, :, ::1] out = out_array
+        cdef size a, b
+        for a in range(self.k):
+            for b in range(a, self.k):
+                out[0, a, b] = out[0, b, a] = sums[0, a, b]
+                out[1, a, b] = out[1, b, a] = -sums[1, a, b]
+            out[1, a, a] += self.between[a]
+        return out_array
+
+    def add_traces(self, size start, size stop, const double[:, :] contrasts,
+                   const double[:, :] theta, double[:, :, :, ::1] sums, double[:, ::1] totals):
+        """For the forms A_c = (ab' + ba')/2 + ω(θ₀I + θ₁ιι'), add what `finish_traces` needs.
+
+        `contrasts` has a row for the a of each form, and then as many for b unless b = a.
+        With μ = F'A_cι, the `sums` of a form are Σn_a n_b', Σμz' and Σ(ι'A_cι)zz'. Its `totals`
+        are the terms of p, q, T₀, T₁ and T₂ that involve one cluster alone.
+        """
+        cdef size k = self.k, ld = self.ld, q = theta.shape[0], n_vectors = contrasts.shape[0]
+        cdef size other = n_vectors - q, wide = padded(n_vectors), long = padded(self.most_rows)
+        cdef size tile = min(TILE, stop - start), c, h, i, j, r, count = 0
+        cdef double[:, ::1] directions = aligned_zeros(k, wide), half = aligned_zeros(k, wide)
+        cdef double[:, ::1] rows = aligned_zeros(self.most_rows, ld), zs = aligned_zeros(tile, ld)
+        cdef double[:, :, ::1] weights = aligned_zeros(2, self.most_rows, wide)
+        cdef double[:, :, :, ::1] tiles = aligned_zeros(3, tile, n_vectors, ld)
+        cdef double[:, ::1] forms = aligned_zeros(6, wide), row_forms = aligned_zeros(4, long)
+        cdef double[::1] iota = np.zeros(self.most_rows)
+        cdef int64_t[::1] nowhere = np.zeros(max(wide, long), np.int64)
+        cdef double* f = &rows[0, 0]
+        cdef double* a = &weights[0, 0, 0]
+        cdef double* t = &self.between[0]
+        cdef double *z
+        cdef double *n
+        cdef double *na
+        cdef double *nb
+        cdef double trace[2]
+        cdef double zz[2]
+        cdef double alpha, beta, gamma, whole
+        cdef Scalars s
+        cdef const Vector* simd = self.simd
+        with nogil:
+            for h in range(n_vectors):
+                for j in range(k):
+                    directions[j, h] = contrasts[h, j]
+            for c in range(start, stop):
+                z, n = &zs[count, 0], &tiles[0, count, 0, 0]
+                r = self.load(c, f, &iota[0], z)
+                simd.multiply(r, k, n_vectors, f, ld, 1, &directions[0, 0], wide, a, wide,
+                              OVERWRITE)
+                simd.multiply(k, r, n_vectors, f, 1, ld, a, wide, &half[0, 0], wide, OVERWRITE)
+                simd.mix(k, n_vectors, wide, 0.5, &half[0, 0], 0, &half[0, 0], &half[0, 0])
+                simd.multiply(r, k, n_vectors, f, ld, 1, &half[0, 0], wide, a, wide, ADD)
+                simd.multiply(n_vectors, r, k, a, 1, wide, f, ld, n, ld, OVERWRITE)
+                # The rows of `forms` are n'n, n'Tn, n'z, n'Tz, a'a and a'ι.
+                simd.row_forms(n_vectors, k, n, ld, &self.ones[0], t, &nowhere[0], z, ld,
+                               &forms[0, 0], wide)
+                memset(&forms[4, 0], 0, wide * sizeof(double))
+                simd.add_squares(r, 0, n_vectors, a, wide, &forms[4, 0])
+                simd.multiply(1, r, n_vectors, &iota[0], 0, 1, a, wide, &forms[5, 0], wide,
+                              OVERWRITE)
+                simd.row_forms(r, k, f, ld, &self.ones[0], t, &nowhere[0], z, ld, &row_forms[0, 0],
+                               long)
+                trace[0] = trace[1] = zz[0] = zz[1] = 0
+                for i in range(r):
+                    for j in range(2):
+                        trace[j] += row_forms[j, i]
+                        zz[j] += row_forms[2 + j, i] * iota[i]
+                for h in range(q):
+                    na, nb = n + h * ld, n + (h + other) * ld
+                    s.aa, s.bb = forms[4, h], forms[4, h + other]
+                    s.ai, s.bi, s.ab = forms[5, h], forms[5, h + other], s.aa
+                    for j in range(2):
+                        s.naa[j] = s.nab[j] = forms[j, h]
+                        s.nbb[j] = forms[j, h + other]
+                        s.naz[j], s.nbz[j] = forms[2 + j, h], forms[2 + j, h + other]
+                    if other:
+                        s.ab = s.nab[0] = s.nab[1] = 0
+                        for i in range(r):
+                            s.ab += a[i * wide + h] * a[i * wide + h + other]
+                        for j in range(k):
+                            s.nab[0] += na[j] * nb[j]
+                            s.nab[1] += na[j] * nb[j] * t[j]
+                    alpha, beta = self.omega[c] * theta[h, 0], self.omega[c] * theta[h, 1]
+                    gamma = alpha + beta * self.mass[c]
+                    whole = s.ai * s.bi + gamma * self.mass[c]
+                    add_own_terms(&s, alpha, beta, self.mass[c], self.free_rows[c], trace, zz,
+                                  &totals[h, 0])
+                    for j in range(k):
+                        tiles[1, count, h, j] = 0.5 * (s.bi * na[j] + s.ai * nb[j]) + gamma * z[j]
+                        tiles[2, count, h, j] = whole * z[j]
+                count += 1
+                if count < tile and c < stop - 1:
+                    continue
+                for h in range(q):
+                    simd.multiply(k, count, k, &tiles[0, 0, h, 0], 1, n_vectors * ld,
+                                  &tiles[0, 0, h + other, 0], n_vectors * ld, &sums[h, 0, 0, 0], ld,
+                                  ADD)
+                    for i in range(1, 3):
+                        simd.multiply(k, count, k, &tiles[i, 0, h, 0], 1, n_vectors * ld,
+                                      &zs[0, 0], ld, &sums[h, i, 0, 0], ld, ADD)
+                count = 0
+
+    def finish_traces(self, const double[:, :] theta, const double[:, :, ::1] pooled,
+                      const double[:, :, :, ::1] sums, double[:, ::1] totals):
+        """Add the terms between clusters. `pooled` is the sums of `add_sums`.
+
+        With N = ΣF'A_cF, J = Σμz' and E = Σ(ι'A_cι)zz', they are
+
+            p: −tr N               T₀: tr N²
+            q: tr NT − 2 tr J      T₁: 2 tr NJ − tr NTN
+            T₂: 2 tr NE + 2 tr J² − 4 tr JNT + tr NTNT
+        """
+        cdef size h, a, b, low, high
+        cdef double n, j
+        cdef double* t = &self.between[0]
+        cdef double* out
+        with nogil:
+            for h in range(theta.shape[0]):
+                out = &totals[h, 0]
+                for a in range(self.k):
+                    for b in range(self.k):
+                        low, high, j = min(a, b), max(a, b), sums[h, 1, a, b]
+                        n = 0.5 * (sums[h, 0, a, b] + sums[h, 0, b, a]) + (
+                            theta[h, 0] * pooled[2, low, high] + theta[h, 1] * pooled[3, low, high])
+                        if a == b:
+                            out[0] -= n
+                            out[1] += n * t[a] - 2 * j
+                        out[2] += n * n
+                        out[3] += n * (2 * j - n * t[a])
+                        out[4] += 2 * (n * sums[h, 2, a, b] + j * sums[h, 1, b, a]) + (
+                            n * t[a] * (n * t[b] - 4 * j))
+
+
+cdef inline void add_own_terms(const Scalars* s, double alpha, double beta, double n, double rows,
+                               const double* trace, const double* zz, double* out) noexcept nogil:
+    """One cluster's terms for A = (ab' + ba')/2 + αI + βιι', with μ = F'Aι and N₂ = F'A²F:
+
+    p: tr A       T₀: tr A² − 2 tr N₂
+    q: ι'Aι       T₁: ι'A²ι − 2 ι'A²Fz + tr N₂T − μ'μ
+    T₂: (ι'Aι)² − 4 (ι'Aι) μ'z + 2 μ'Tμ
+    """
+    cdef double gamma = alpha + beta * n, whole = s.ai * s.bi + gamma * n
+    cdef double shared = (alpha + gamma) * beta
+    cdef double square[2]
+    cdef double mu_mu[2]
+    cdef double mixed[2]
+    cdef size j
+    for j in range(2):
+        mixed[j] = s.ai * s.nbz[j] + s.bi * s.naz[j]
+        square[j] = (0.25 * (s.aa * s.nbb[j] + s.bb * s.naa[j]) + (0.5 * s.ab + 2 * alpha)
+                     * s.nab[j] + beta * mixed[j] + alpha * alpha * trace[j] + shared * zz[j])
+        mu_mu[j] = (0.25 * (s.bi * s.bi * s.naa[j] + s.ai * s.ai * s.nbb[j])
+                    + 0.5 * s.ai * s.bi * s.nab[j] + gamma * (mixed[j] + gamma * zz[j]))
+    cdef double mu_z = 0.5 * mixed[0] + gamma * zz[0]
+    cdef double along_a = 0.5 * (s.aa * s.bi + s.ab * s.ai) + gamma * s.ai
+    cdef double along_b = 0.5 * (s.ab * s.bi + s.bb * s.ai) + gamma * s.bi
+    out[0] += s.ab + alpha * rows + beta * n
+    out[1] += whole
+    out[2] += (0.5 * (s.ab * s.ab + s.aa * s.bb) + 2 * (alpha * s.ab + beta * s.ai * s.bi)
+               + alpha * alpha * rows + shared * n - 2 * square[0])
+    out[3] += (along_a * (0.5 * s.bi - s.nbz[0]) + along_b * (0.5 * s.ai - s.naz[0])
+               + (gamma - 2 * beta * zz[0]) * whole - 2 * alpha * mu_z + square[1] - mu_mu[0])
+    out[4] += whole * (whole - 4 * mu_z) + 2 * mu_mu[1]

@@ -1,0 +1,354 @@
+"""Sums over clusters for errors with covariance Σ = σ²D + BΛB', in the notation of window.pyx.
+
+The residual maker is M = J − CΓC', with Γ the `metric`. Its sandwich of Σ has, for one cluster,
+the block Ω = Σ − ΣCΓC' − CΓC'Σ + CSC', where the `middle` S is Γ(C'ΣC)Γ over all clusters.
+"""
+
+from libc.stdint cimport int64_t
+
+from .simd cimport ADD, OVERWRITE, size
+from .window cimport Form, Window
+
+import numpy as np
+
+from .simd import aligned_zeros
+
+
+cdef double[:, :, ::1] blocks(Window view, size count):
+    return aligned_zeros(count, view.spare.shape[1], view.ld)
+
+
+cdef double[:, ::1] squares(size count, size length):
+    return np.empty((count, length * length))
+
+
+cdef inline void times(Window view, size w, const double* matrix, const double* u, double* out,
+                       int mode) noexcept nogil:
+    view.simd.multiply(view.m, view.m, w, matrix, view.m, 1, u, view.ld, out, view.ld, mode)
+
+
+def sum_series(Window view, size start, size stop, const double[:, :] rows,
+               const double[:, ::1] middle, const double[::1] coefficients,
+               const int64_t[:] terms, double[:, ::1] out):
+    """out_c = Σ_j coefficients[j]·(C middle C')ʲ J rows_c, with terms[c] terms."""
+    cdef double[:, :, ::1] work = blocks(view, 4)
+    cdef double[:, ::1] local = squares(1, view.most_columns)
+    cdef double* power = &work[0, 0, 0]
+    cdef double* total = &work[1, 0, 0]
+    cdef const double* matrix
+    cdef size c, i, j, first, w, ld = view.ld
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            matrix = view.among_columns(&middle[0, 0], &local[0, 0]) if terms[c] > 1 else NULL
+            first = 0
+            while first < rows.shape[1]:
+                w = min(ld, rows.shape[1] - first)
+                view.read(rows, first, w, power)
+                view.sweep(w, power)
+                view.simd.mix(view.r, w, ld, coefficients[0], power, 0, power, total)
+                for j in range(1, terms[c]):
+                    view.to_columns(w, power, &work[2, 0, 0])
+                    times(view, w, matrix, &work[2, 0, 0], &work[3, 0, 0], OVERWRITE)
+                    view.from_columns(w, &work[3, 0, 0], power, OVERWRITE)
+                    view.simd.mix(view.r, w, ld, 1, total, coefficients[j], power, total)
+                for i in range(view.r):
+                    for j in range(w):
+                        out[view.first + i, first + j] = total[i * ld + j]
+                first += w
+
+
+def own_leverages(Window view, size start, size stop, const double[:, ::1] middle,
+                  double[::1] out):
+    """out[c] = tr C middle C', for a middle with no entries between slopes and effects."""
+    cdef size c, i, j, f, g, first, w, k = view.k, width = view.values.shape[1]
+    cdef double[:, :, ::1] work = blocks(view, 2)
+    cdef double total, row
+    cdef const double* line
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            total, first = 0, k
+            for i in range(view.r):
+                row = 0
+                for j in range(k):
+                    row += view.z[i * width + j] * view.z[i * width + j]
+                total += row
+            while first < view.m:
+                w = min(view.ld, view.m - first)
+                view.column_block(first, w, &work[0, 0, 0])
+                for f in range(view.n_factors):
+                    for i in range(view.r):
+                        g = view.columns[k + view.column_of[f, view.first + i]]
+                        line, row = &middle[g, 0], 0
+                        for j in range(w):
+                            row += line[view.columns[first + j]] * work[0, i, j]
+                        total += row * view.iota[i]
+                first += w
+            out[c] = total
+
+
+def write_columns(Window view, const int64_t[::1] clusters, double[:, :, ::1] out,
+                  int64_t[:, ::1] places):
+    """C itself, and the places of its columns, for clusters of one shape."""
+    cdef double[:, :, ::1] work = blocks(view, 1)
+    cdef size h, i, j, first, w
+    with nogil:
+        for h in range(clusters.shape[0]):
+            view.look_at(clusters[h])
+            first = 0
+            while first < view.m:
+                w = min(view.ld, view.m - first)
+                view.column_block(first, w, &work[0, 0, 0])
+                for j in range(w):
+                    places[h, first + j] = view.columns[first + j]
+                    for i in range(view.r):
+                        out[h, i, first + j] = work[0, i, j]
+                first += w
+
+
+def add_projection(Window view, size start, size stop, const double[:] omega, double noise,
+                   const double[:, ::1] waves, size power, double[:, ::1] out):
+    """out += Σ ω C'(noise·D + B waves B')^power C, for a power of 1 or 2."""
+    cdef double[:, :, ::1] work = blocks(view, 3)
+    cdef double[:, ::1] local = squares(1, view.most_waves)
+    cdef Form form = Form(noise, waves is not None, NULL, NULL)
+    cdef size c, j, first, w
+    cdef double* result = &work[power, 0, 0]
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            if form.shared:
+                form.waves = view.among_waves(&waves[0, 0], &local[0, 0])
+            first = 0
+            while first < view.m:
+                w = min(view.ld, view.m - first)
+                view.column_block(first, w, &work[0, 0, 0])
+                for j in range(power):
+                    view.apply(w, &form, &work[j, 0, 0], &work[j + 1, 0, 0])
+                view.simd.mix(view.r, w, view.ld, omega[c], result, 0, result, result)
+                view.add_columns(first, w, result, &out[0, 0])
+                first += w
+
+
+cdef void half_block(Window view, size w, const Form* form, const double* metric,
+                     const double* middle, double[:, :, ::1] work) noexcept nogil:
+    """work[1] = (Σ/2 − CΓC'Σ + CSC'/2) work[0]. That operator plus its transpose is Ω."""
+    cdef double* v = &work[0, 0, 0]
+    cdef double* out = &work[1, 0, 0]
+    cdef double* u = &work[2, 0, 0]
+    cdef double* mixed = &work[3, 0, 0]
+    view.apply(w, form, v, out)
+    view.to_columns(w, v, u)
+    view.simd.mix(view.m, w, view.ld, -0.5, u, 0, u, u)
+    times(view, w, middle, u, mixed, OVERWRITE)
+    if form.noise != 0 or form.shared != 0:
+        view.to_columns(w, out, u)
+        times(view, w, metric, u, mixed, ADD)
+    view.simd.mix(view.r, w, view.ld, -0.5, out, 0, out, out)
+    view.from_columns(w, mixed, out, ADD)
+    view.simd.mix(view.r, w, view.ld, -1, out, 0, out, out)
+
+
+def add_expectation(Window view, size start, size stop, const double[:] inner,
+                    const double[:] outer, double noise, const double[:, ::1] waves,
+                    const double[:, ::1] metric, const double[:, ::1] middle, double[:, ::1] out):
+    """Half of Σ outer·B'ΩB, where Σ = inner·(noise·D + B waves B'). Add the transpose."""
+    cdef double[:, :, ::1] work = blocks(view, 4)
+    cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
+    cdef Form form = Form(0, 0, NULL, NULL)
+    cdef const double* own_metric
+    cdef const double* own_middle
+    cdef size c, i, j, first, w
+    cdef bint shared = waves is not None
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
+            own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
+            form.noise, first = inner[c] * noise, 0
+            if shared:
+                form.shared, form.waves = inner[c], view.among_waves(&waves[0, 0], &own[0, 0])
+            while first < view.t:
+                w = min(view.ld, view.t - first)
+                view.wave_block(first, w, &work[0, 0, 0])
+                half_block(view, w, &form, own_metric, own_middle, work)
+                view.to_waves(w, &work[1, 0, 0], &work[2, 0, 0])
+                for i in range(view.t):
+                    for j in range(w):
+                        out[view.waves[i], view.waves[first + j]] += outer[c] * work[2, i, j]
+                first += w
+
+
+def add_own_expectation(Window view, size start, size stop, const double[:, :] rows, double noise,
+                        const double[:, ::1] waves, const double[:, ::1] metric,
+                        const double[:, ::1] middle, double[:, ::1] out):
+    """Half of Σ rows_c'Ω rows_c, in a padded `out`. Add the transpose."""
+    cdef double[:, :, ::1] work = blocks(view, 4)
+    cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
+    cdef Form form = Form(noise, waves is not None, NULL, NULL)
+    cdef const double* own_metric
+    cdef const double* own_middle
+    cdef size c, first, w, q = rows.shape[1]
+    cdef size row_step = rows.strides[0] // <size>sizeof(double)
+    cdef size column_step = rows.strides[1] // <size>sizeof(double)
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
+            own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
+            if form.shared:
+                form.waves = view.among_waves(&waves[0, 0], &own[0, 0])
+            first = 0
+            while first < q:
+                w = min(view.ld, q - first)
+                view.read(rows, first, w, &work[0, 0, 0])
+                half_block(view, w, &form, own_metric, own_middle, work)
+                view.simd.multiply(q, view.r, w, &rows[view.first, 0], column_step, row_step,
+                                   &work[1, 0, 0], view.ld, &out[0, first], out.shape[1], ADD)
+                first += w
+
+
+def write_couplings(Window view, size start, size stop, const double[:, ::1] metric,
+                    double[:, :, ::1] couplings, double[:, :, :, ::1] grams):
+    """For each cluster, padded with zeros to all K columns and T waves: F = B'C in `couplings`,
+    and N = B'JB and N − 2FΓF' in `grams`.
+    """
+    cdef double[:, :, ::1] work = blocks(view, 5)
+    cdef double[:, ::1] local = squares(1, view.most_columns)
+    cdef const double* own_metric
+    cdef size c, i, j, first, w, wave
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
+            first = 0
+            while first < view.t:
+                w = min(view.ld, view.t - first)
+                view.wave_block(first, w, &work[0, 0, 0])
+                view.to_columns(w, &work[0, 0, 0], &work[1, 0, 0])
+                times(view, w, own_metric, &work[1, 0, 0], &work[2, 0, 0], OVERWRITE)
+                view.from_columns(w, &work[2, 0, 0], &work[3, 0, 0], OVERWRITE)
+                view.to_waves(w, &work[0, 0, 0], &work[2, 0, 0])
+                view.to_waves(w, &work[3, 0, 0], &work[4, 0, 0])
+                for j in range(w):
+                    wave = view.waves[first + j]
+                    for i in range(view.m):
+                        couplings[c - start, wave, view.columns[i]] = work[1, i, j]
+                    for i in range(view.t):
+                        grams[0, c - start, wave, view.waves[i]] = work[2, i, j]
+                        grams[1, c - start, wave, view.waves[i]] = work[2, i, j] - 2 * work[4, i, j]
+                first += w
+
+
+cdef double inner_product(Window view, size w, const double* u, const double* v) noexcept nogil:
+    cdef size i, j
+    cdef double total = 0
+    for i in range(view.r):
+        for j in range(i * view.ld, i * view.ld + w):
+            total += u[j] * v[j]
+    return total
+
+
+cdef double contract(Window view, const Form* form, size first, size w, const double* v,
+                     double* sums) noexcept nogil:
+    """For v = X[B, a][:, first:first + w], those columns' part of tr X(BΘB' + ba')."""
+    cdef size i, j, waves = min(w, view.t - first) if form.shared != 0 else 0
+    cdef double total = 0
+    if waves > 0:
+        view.to_waves(waves, v, sums)
+        for i in range(view.t):
+            for j in range(waves):
+                total += form.waves[i * view.t + first + j] * sums[i * view.ld + j]
+        total *= form.shared
+    if form.own != NULL and first + w > view.t:
+        for i in range(view.r):
+            total += form.own[2 * i + 1] * v[i * view.ld + w - 1]
+    return total
+
+
+def add_traces(Window view, size start, size stop, const double[:] omega, const double[:] noise,
+               const double[:, :, ::1] waves, const double[:, :] left, const double[:, :] right,
+               double effects, double[:, :, :, ::1] sums, double[:, ::1] totals):
+    """For Σ = D + effects·BB' and each form A = (ab' + ba')/2 + ω(noise·D + B waves B').
+
+    The columns of `left` and `right` are the a and b. A form's `totals` get Σ tr AΣ and
+    Σ tr (AΣ)², but for the terms in D alone. Its `sums` get ΣC'XC for X = A and AΣA, and then
+    for ΣA, ΣAΣ and ΣAΣA unless Σ is J.
+    """
+    cdef double[:, :, ::1] work = blocks(view, 5)
+    cdef double[:, ::1] local = squares(1, view.most_waves), own = np.empty((view.most_rows, 2))
+    cdef double* v = &work[0, 0, 0]
+    cdef double* x = &work[1, 0, 0]
+    cdef double* y = &work[2, 0, 0]
+    cdef double* u = &work[3, 0, 0]
+    cdef double* spare = &work[4, 0, 0]
+    cdef bint has_own = left is not None, shared = waves is not None
+    cdef bint plain = effects == 0 and not view.unequal
+    cdef Form sigma = Form(1, effects, NULL, NULL), alone = Form(1, 0, NULL, NULL)
+    cdef Form doubled = Form(2, effects, NULL, NULL), form, wider
+    cdef size c, h, i, first, w
+    cdef double second, fourth
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            # tr DΣ and tr (DΣ)², less tr D² and tr D⁴
+            second, fourth, first = 0, 0, 0
+            while first < view.t and effects != 0 and shared:
+                w = min(view.ld, view.t - first)
+                view.wave_block(first, w, v)
+                view.apply(w, &alone, v, x)
+                view.apply(w, &doubled, x, y)
+                second += effects * inner_product(view, w, v, x)
+                fourth += effects * inner_product(view, w, x, y)
+                first += w
+            for h in range(totals.shape[0]):
+                form = Form(0, 0, NULL, NULL)
+                if shared:
+                    form.noise, form.shared = omega[c] * noise[h], omega[c]
+                    form.waves = view.among_waves(&waves[h, 0, 0], &local[0, 0])
+                if has_own:
+                    form.own = &own[0, 0]
+                    for i in range(view.r):
+                        own[i, 0], own[i, 1] = left[view.first + i, h], right[view.first + i, h]
+                # With A = αD + L, tr (AΣ)² = α² tr (DΣ)² + tr LΣ(A + αD)Σ.
+                wider = form
+                wider.noise *= 2
+                totals[h, 0] += form.noise * second
+                totals[h, 1] += form.noise * form.noise * fourth
+                first = 0 if shared else view.t
+                while first < view.t + has_own:
+                    w = min(view.ld, view.t + has_own - first)
+                    view.wave_block(first, w, v)
+                    for i in range(view.r if first + w > view.t else 0):
+                        v[i * view.ld + w - 1] = own[i, 0]
+                    if plain:
+                        totals[h, 0] += contract(view, &form, first, w, v, spare)
+                        view.apply(w, &wider, v, x)
+                    else:
+                        view.apply(w, &sigma, v, x)
+                        totals[h, 0] += contract(view, &form, first, w, x, spare)
+                        view.apply(w, &wider, x, y)
+                        view.apply(w, &sigma, y, x)
+                    totals[h, 1] += contract(view, &form, first, w, x, spare)
+                    first += w
+                first = 0
+                while first < view.m:
+                    w = min(view.ld, view.m - first)
+                    view.column_block(first, w, v)
+                    view.apply(w, &form, v, x)
+                    view.add_columns(first, w, x, &sums[h, 0, 0, 0])
+                    if plain:
+                        view.apply(w, &form, x, u)
+                    else:
+                        view.apply(w, &sigma, x, y)
+                        view.add_columns(first, w, y, &sums[h, 2, 0, 0])
+                        view.apply(w, &form, y, u)
+                        view.apply(w, &sigma, u, x)
+                        view.add_columns(first, w, x, &sums[h, 4, 0, 0])
+                        view.apply(w, &sigma, v, x)
+                        view.apply(w, &form, x, y)
+                        view.apply(w, &sigma, y, x)
+                        view.add_columns(first, w, x, &sums[h, 3, 0, 0])
+                    view.add_columns(first, w, u, &sums[h, 1, 0, 0])
+                    first += w

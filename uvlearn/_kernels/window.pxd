@@ -1,0 +1,42 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from .simd cimport Vector, size
+
+
+cdef struct Form:
+    # J(noise·D + shared·BΘB' + (ab' + ba')/2)J on one cluster.
+    double noise, shared
+    const double* waves  # Θ on the cluster's own waves, or NULL for I
+    const double* own  # a and b side by side, or NULL
+
+
+@cython.final
+cdef class Window:
+    cdef const int64_t[::1] offsets, wave_start, wave_list, level_start, column_start, column_list
+    cdef const int64_t[:, ::1] wave_of, level_of, column_of
+    cdef const double[:, ::1] values
+    cdef const double[::1] iotas, noises, pulls
+    cdef const Vector* simd
+    cdef size k, n_waves, n_columns, n_factors, most_rows, most_waves, most_columns, ld
+    cdef bint sweeps, unequal
+    # The cluster in view: its first row, and its numbers of rows, waves, columns and levels.
+    cdef size first, r, t, m, levels
+    cdef const double* z
+    cdef const double* iota
+    cdef const int64_t* waves
+    cdef int64_t[::1] columns, count_up
+    cdef double[:, :, ::1] spare
+
+    cdef void look_at(self, size c) noexcept nogil
+    cdef const double* among_columns(self, const double* matrix, double* out) noexcept nogil
+    cdef const double* among_waves(self, const double* matrix, double* out) noexcept nogil
+    cdef void read(self, const double[:, :] rows, size first, size w, double* out) noexcept nogil
+    cdef void column_block(self, size first, size w, double* out) noexcept nogil
+    cdef void wave_block(self, size first, size w, double* out) noexcept nogil
+    cdef void sweep(self, size w, double* v) noexcept nogil
+    cdef void to_columns(self, size w, const double* v, double* out) noexcept nogil
+    cdef void from_columns(self, size w, const double* u, double* out, int mode) noexcept nogil
+    cdef void to_waves(self, size w, const double* v, double* out) noexcept nogil
+    cdef void apply(self, size w, const Form* form, const double* v, double* out) noexcept nogil
+    cdef void add_columns(self, size first, size w, const double* v, double* out) noexcept nogil

@@ -1,0 +1,187 @@
+"""One cluster's compressed rows as linear operators, none of which is formed as a matrix.
+
+J sweeps out the nested effects. C = J[z, ι·dummies] has the K columns of the slopes and of the
+crossed effects, of which a cluster touches m. B has ι in one column per wave, and D is the noise
+of each row. The operators act on blocks of w ≤ ld columns that lie in the range of J.
+"""
+
+cimport cython
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from .simd cimport ADD, OVERWRITE, padded, size, vector
+
+import numpy as np
+
+from .simd import aligned_zeros
+
+cdef enum:
+    # Whole strips of the matrix product in every instruction set.
+    BLOCK = 48
+
+
+@cython.final
+cdef class Window:
+    """One thread's view of an `Index`. `width` is the most columns that it is to work on."""
+
+    def __init__(self, index, size width):
+        self.offsets, self.values, self.k = index.offsets, index.values, index.rank
+        self.iotas, self.noises, self.pulls = index.iota, index.noise, index.pull
+        self.wave_of, self.wave_start, self.wave_list = index.waves
+        self.level_of, self.level_start, _ = index.levels
+        self.column_of, self.column_start, self.column_list = index.columns
+        self.n_waves, self.n_columns = index.n_waves, index.n_columns
+        self.n_factors, self.sweeps = self.column_of.shape[0], self.level_of.shape[0]
+        self.unequal, self.simd = index.noise is not None, vector()
+        self.most_rows, self.most_waves = index.most_rows, index.most_waves
+        self.most_columns = index.most_columns
+        self.ld = padded(min(width, BLOCK))
+        cdef size tallest = max(self.most_rows, self.most_columns, 2)
+        self.columns, self.count_up = np.arange(self.most_columns), np.arange(self.most_rows)
+        self.spare = aligned_zeros(3, tallest, self.ld)
+
+    cdef void look_at(self, size c) noexcept nogil:
+        cdef size j, k = self.k
+        self.first, self.r = self.offsets[c], self.offsets[c + 1] - self.offsets[c]
+        self.z, self.iota = &self.values[self.first, 0], &self.iotas[self.first]
+        self.t = self.wave_start[c + 1] - self.wave_start[c]
+        self.waves = &self.wave_list[self.wave_start[c]]
+        self.levels = self.level_start[c + 1] - self.level_start[c]
+        self.m = k + self.column_start[c + 1] - self.column_start[c]
+        for j in range(self.m - k):
+            self.columns[k + j] = k + self.column_list[self.column_start[c] + j]
+
+    cdef const double* among_columns(self, const double* matrix, double* out) noexcept nogil:
+        """The m x m part of a K x K matrix."""
+        return part(matrix, self.n_columns, &self.columns[0], self.m, out)
+
+    cdef const double* among_waves(self, const double* matrix, double* out) noexcept nogil:
+        return part(matrix, self.n_waves, self.waves, self.t, out)
+
+    cdef void read(self, const double[:, :] rows, size first, size w, double* out) noexcept nogil:
+        """out = the cluster's part of rows[:, first:first + w]"""
+        cdef size i, j
+        memset(out, 0, self.r * self.ld * sizeof(double))
+        for i in range(self.r):
+            for j in range(w):
+                out[i * self.ld + j] = rows[self.first + i, first + j]
+
+    cdef void column_block(self, size first, size w, double* out) noexcept nogil:
+        """out = C[:, first:first + w]"""
+        cdef size f, i, j, width = self.values.shape[1]
+        memset(out, 0, self.r * self.ld * sizeof(double))
+        for i in range(self.r):
+            for j in range(min(w, self.k - first)):
+                out[i * self.ld + j] = self.z[i * width + first + j]
+        for f in range(self.n_factors):
+            for i in range(self.r):
+                j = self.k + self.column_of[f, self.first + i] - first
+                if 0 <= j < w:
+                    out[i * self.ld + j] = self.iota[i]
+        if self.n_factors:
+            self.sweep(w, out)
+
+    cdef void wave_block(self, size first, size w, double* out) noexcept nogil:
+        """out = JB[:, first:first + w]"""
+        cdef size i, j
+        memset(out, 0, self.r * self.ld * sizeof(double))
+        for i in range(self.r):
+            j = self.wave_of[0, self.first + i] - first
+            if 0 <= j < w:
+                out[i * self.ld + j] = self.iota[i]
+        self.sweep(w, out)
+
+    cdef void sweep(self, size w, double* v) noexcept nogil:
+        """v = Jv. A row's pull is ι over its level's Σι²."""
+        if not self.sweeps:
+            return
+        cdef double* sums = &self.spare[0, 0, 0]
+        cdef const int64_t* level = &self.level_of[0, self.first]
+        if self.levels == 1:
+            self.simd.multiply(1, self.r, w, self.iota, 0, 1, v, self.ld, sums, self.ld, OVERWRITE)
+        else:
+            memset(sums, 0, self.levels * self.ld * sizeof(double))
+            self.simd.scatter(self.r, w, v, self.ld, self.iota, 1, level, sums, self.ld)
+        self.simd.spread(self.r, w, sums, self.ld, level, &self.pulls[self.first], -1, v, self.ld,
+                         ADD)
+
+    cdef void to_columns(self, size w, const double* v, double* out) noexcept nogil:
+        """out = C'v"""
+        cdef size f, ld = self.ld
+        self.simd.multiply(self.k, self.r, w, self.z, 1, self.values.shape[1], v, ld, out, ld,
+                           OVERWRITE)
+        out += self.k * ld
+        memset(out, 0, (self.m - self.k) * ld * sizeof(double))
+        for f in range(self.n_factors):
+            self.simd.scatter(self.r, w, v, ld, self.iota, 1, &self.column_of[f, self.first], out,
+                              ld)
+
+    cdef void from_columns(self, size w, const double* u, double* out, int mode) noexcept nogil:
+        """out = Cu, or += that"""
+        cdef size f, ld = self.ld
+        self.simd.multiply(self.r, self.k, w, self.z, self.values.shape[1], 1, u, ld, out, ld, mode)
+        for f in range(self.n_factors):
+            self.simd.spread(self.r, w, u + self.k * ld, ld, &self.column_of[f, self.first],
+                             self.iota, 1, out, ld, ADD)
+        if self.n_factors:
+            self.sweep(w, out)
+
+    cdef void to_waves(self, size w, const double* v, double* out) noexcept nogil:
+        """out = B'v"""
+        memset(out, 0, self.t * self.ld * sizeof(double))
+        self.simd.scatter(self.r, w, v, self.ld, self.iota, 1, &self.wave_of[0, self.first], out,
+                          self.ld)
+
+    cdef void apply(self, size w, const Form* form, const double* v, double* out) noexcept nogil:
+        """out = form·v, in another place than v."""
+        cdef size r = self.r, ld = self.ld
+        cdef double* sums = &self.spare[1, 0, 0]
+        cdef double* mixed = &self.spare[2, 0, 0]
+        if self.unequal:
+            self.simd.spread(r, w, v, ld, &self.count_up[0], &self.noises[self.first], form.noise,
+                             out, ld, OVERWRITE)
+        else:
+            self.simd.mix(r, w, ld, form.noise, v, 0, v, out)
+        if form.own != NULL:
+            self.simd.multiply(2, r, w, form.own + 1, -1, 2, v, ld, sums, ld, OVERWRITE)
+            self.simd.mix(2, w, ld, 0.5, sums, 0, sums, sums)
+            self.simd.multiply(r, 2, w, form.own, 2, 1, sums, ld, out, ld, ADD)
+        if form.shared != 0:
+            self.to_waves(w, v, sums)
+            if form.waves != NULL:
+                self.simd.multiply(self.t, self.t, w, form.waves, self.t, 1, sums, ld, mixed, ld,
+                                   OVERWRITE)
+                sums = mixed
+            self.simd.spread(r, w, sums, ld, &self.wave_of[0, self.first], self.iota, form.shared,
+                             out, ld, ADD)
+        if form.shared != 0 or self.unequal:
+            self.sweep(w, out)
+
+    cdef void add_columns(self, size first, size w, const double* v, double* out) noexcept nogil:
+        """Add C'v to the K x K matrix `out`, under the cluster's columns from `first` on."""
+        cdef size i, j
+        cdef double* sums = &self.spare[1, 0, 0]
+        cdef double* row
+        cdef const int64_t* columns = &self.columns[0]
+        self.to_columns(w, v, sums)
+        for i in range(self.m):
+            row = out + columns[i] * self.n_columns
+            if self.m == self.n_columns:
+                for j in range(w):
+                    row[first + j] += sums[j]
+            else:
+                for j in range(w):
+                    row[columns[first + j]] += sums[j]
+            sums += self.ld
+
+
+cdef const double* part(const double* matrix, size n, const int64_t* chosen, size count,
+                        double* out) noexcept nogil:
+    """Where all n are chosen, they are in order."""
+    cdef size i, j
+    if count == n:
+        return matrix
+    for i in range(count):
+        for j in range(count):
+            out[i * count + j] = matrix[chosen[i] * n + chosen[j]]
+    return out

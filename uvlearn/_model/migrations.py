@@ -1,0 +1,75 @@
+"""An estimator's stored state, brought from any earlier format to the current one."""
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs.plain import plain_label
+from .storage import FORMAT
+
+State = dict[str, Any]
+
+
+def migrate(state: State) -> State:
+    state = dict(state)
+    number = state.pop("format", None)
+    if number not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"This model was saved in format {number}, but this uvlearn reads formats up to "
+            f"{FORMAT}. Upgrade uvlearn to open it."
+        )
+    return _from_format_1(state) if number == 1 else state
+
+
+def _from_format_1(state: State) -> State:
+    """It had one clustering, one nested factor whose effects it did not keep, and precisions."""
+    state = {**state, "weight_type": "precision"}
+    if "_recipe" in state:
+        recipe = state["_recipe"]
+        encoders = recipe["encoders"].items()
+        state["_recipe"] = {
+            **{key: recipe[key] for key in ("formula", "available", "columns", "transforms")},
+            "levels": {
+                name: [plain_label(level) for level in own.get("categories", ())]
+                for name, (kind, own) in encoders
+                if kind == "categorical"
+            },
+            "parts": [],
+            "constants": [],
+            "effects": [],
+            "events": {},
+        }
+    if "_fitted" not in state:
+        return state
+    fitted = dict(state["_fitted"])
+    names, moments = fitted["names"], dict(fitted["moments"])
+    listed = {key: [] if names[key] is None else [names[key]] for key in ("groups", "absorb")}
+    design, factors = moments["design"], moments.pop("factors")
+    moments.update(effects=None, cells=None, two_way=None, row_sums=None)
+    if listed["absorb"]:
+        moments["effects"] = {
+            "labels": [],
+            "values": [],
+            "hidden": [],
+            "rank": int((design["rows"] - design["free_rows"]).sum()),
+            "counted": 1,
+            "exact": True,
+            "total_squares": np.full(len(moments["fit"]["unit"]), np.nan),
+        }
+    if factors is not None:
+        # The rows F have the sums of products that cells must have, but for ι'ι.
+        unused = "waves wave_labels nested crossed metric noise noise_traces noise_squares"
+        moments["cells"] = dict.fromkeys(unused.split()) | {
+            "offsets": factors["offsets"],
+            "values": np.ascontiguousarray(
+                np.column_stack([factors["factor"], factors["iota"], factors["residuals"]])
+            ),
+            "rank": len(design["between"]),
+            "scale": design["iota_scale"],
+            "mass": design["mass"],
+            "fitted_rows": factors["fitted_rows"],
+            "n_waves_given": 0,
+        }
+    fitted["gives_tests"] = fitted.pop("has_groups")
+    fitted.update(names={**names, **listed, "terms": {}}, moments=moments)
+    return {**state, "_fitted": fitted}

@@ -1,0 +1,147 @@
+"""The rows behind `Cells`, while blocks are still being read and merged."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._inputs import Block
+from .._kernels.labels import hash_rows, places_by_code
+from .._typing import Array
+from .quadrature import compress_weighted
+
+
+@dataclass(frozen=True)
+class CellPlan:
+    """The labels of a cell are its period, if there are waves, and its level of each factor."""
+
+    rank: int
+    large: Array  # (C,): the clusters that are summed by cell; the others keep their rows
+    sampling: bool
+    waves: Array | None
+    n_periods: int
+    factors: tuple[int, ...]  # places in `absorb`
+    levels: tuple[Array, ...]
+    nested: bool  # whether the first factor is nested in the clusters
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether a cluster is one cell, about which the first read knows enough."""
+        return self.waves is None and not self.factors and not self.sampling
+
+    def periods(self, waves: Array) -> Array:
+        """Neighbouring waves share a period, where there are too many."""
+        count = 0 if self.waves is None else len(self.waves)
+        return waves if count == self.n_periods else waves * self.n_periods // count
+
+    def labels(self, block: Block) -> list[Array]:
+        columns = [
+            block.factors[f].codes_in(v) for f, v in zip(self.factors, self.levels, strict=True)
+        ]
+        if self.waves is None or block.waves is None:
+            return columns
+        return [self.periods(block.waves.codes_in(self.waves)), *columns]
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where the given rows go. A large cluster has its cells, and then k rows left empty."""
+
+    offsets: Array  # (C + 1,)
+    labels: Array  # (columns, R)
+    kept: Array | None  # each given row's place, or −1
+    cells: Array | None  # each given row's cell, or −1
+    cell_places: Array
+
+
+def find_places(plan: CellPlan, clusters: Array, labels: list[Array]) -> Places:
+    large, kept, cells, first = plan.large, None, None, np.empty(0, np.int64)
+    if labels and large.any():
+        cells, first = number_cells([clusters, *labels])
+        wanted = np.append(large, False)[clusters[first]]
+        if not wanted.all():
+            cells, first = np.where(wanted, np.cumsum(wanted) - 1, -1)[cells], first[wanted]
+    sizes = np.bincount(clusters[first], minlength=len(large)) if labels else large.astype(np.int64)
+    sizes += plan.rank * (sizes > 0)
+    if not large.all():
+        live = clusters if clusters.min(initial=0) >= 0 else clusters[clusters >= 0]
+        sizes = np.where(large, sizes, np.bincount(live, minlength=len(large)))
+    offsets = np.append(0, np.cumsum(sizes))
+    if not large.all():
+        kept = places_by_code(clusters, np.where(large, -1, offsets[:-1]))
+    cell_places = places_by_code(clusters[first], offsets[:-1].copy())
+
+    out = np.empty((len(labels), offsets[-1] + 1), np.int64)  # place −1 is the spare last one
+    filled = np.flatnonzero(large & (sizes > 0)) if labels else first
+    empty = offsets[filled + 1, None] - 1 - np.arange(plan.rank)
+    for row, column in zip(out, labels, strict=True):
+        if kept is not None:
+            row[kept] = column
+        row[cell_places] = column[first]
+        row[empty] = row[offsets[filled], None]
+    return Places(offsets, out[:, :-1], kept, cells, cell_places)
+
+
+def number_cells(columns: list[Array]) -> tuple[Array, Array]:
+    """A code for each combination of the columns' codes, and the first row of each."""
+    distinct = list({id(column): column for column in columns}.values())
+    key, count = distinct[0], int(distinct[0].max(initial=0)) + 2
+    for column in distinct[1:]:
+        size = int(column.max(initial=0)) + 2
+        if count * size > 2**62:
+            key, first = hash_rows(key.view(np.uint64)[:, None])
+            count = len(first) + 1
+        key, count = key * size + column, count * size
+    return hash_rows(key.view(np.uint64)[:, None])
+
+
+@dataclass(frozen=True)
+class CellRows:
+    """The cells of a large cluster hold Σι·[z, ι, e]."""
+
+    plan: CellPlan
+    offsets: Array
+    labels: Array
+    values: Array
+    noise: Array | None = None  # (R,), for sampling weights
+    spare: Array | None = None  # (2, C): the part of Σd² and Σd⁴ that no row carries
+
+    def owners(self) -> Array:
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    def merge(self, other: Self) -> Self:
+        plan, owners = self.plan, np.append(self._in_use(), other._in_use())
+        labels = list(np.hstack([self.labels, other.labels]))
+        places, given = find_places(plan, owners, labels), np.vstack([self.values, other.values])
+        values = np.zeros((places.offsets[-1] + 1, given.shape[1]))
+        if places.kept is not None:
+            values[places.kept] = given
+        if places.cells is not None:
+            np.add.at(values, np.append(places.cell_places, -1)[places.cells], given)
+        if self.noise is None or other.noise is None or places.kept is None:
+            return type(self)(plan, places.offsets, places.labels, values[:-1])
+        noise = np.empty(len(values) - 1)
+        noise[places.kept] = np.append(self.noise, other.noise)
+        spare = np.add(self.spare, other.spare)  # type: ignore[arg-type]
+        return type(self)(plan, places.offsets, places.labels, values[:-1], noise, spare).weigh()
+
+    def _in_use(self) -> Array:
+        """Each row's cluster, or −1 for the rows left empty."""
+        owners = self.owners()
+        last = np.arange(len(owners)) >= self.offsets[owners + 1] - self.plan.rank
+        return np.where(last & self.plan.large[owners], -1, owners)
+
+    def weigh(self) -> Self:
+        """For sampling weights: note each row's noise, and compress the large cells."""
+        count, owners, k = len(self.offsets) - 1, self.owners(), self.plan.rank
+        noise = self.values[:, k] ** 2 if self.noise is None else self.noise
+        spare = np.zeros((2, count)) if self.spare is None else self.spare
+        cells, first = number_cells([owners, *self.labels])
+        source, values, nodes = compress_weighted(cells, len(first), self.values, noise, k)
+        spare = spare + [
+            np.bincount(owners, noise**power, count)
+            - np.bincount(owners[source], nodes**power, count)
+            for power in (2, 4)
+        ]
+        offsets = np.append(0, np.cumsum(np.bincount(owners[source], minlength=count)))
+        return type(self)(self.plan, offsets, self.labels[:, source], values, nodes, spare)

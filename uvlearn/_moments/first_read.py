@@ -1,0 +1,211 @@
+"""From a source's rows to the coefficients and the design: enough to choose an estimator."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from .._inputs import Block, Data, locate
+from .._kernels.simd import aligned_zeros, padded
+from .._threads import serial_blas
+from .._typing import Array
+from .basis import DATA_NOISE, MAX_GROWTH, Basis, find_basis
+from .between import diagonalise_between, trace_powers
+from .gram import GramSums, View, read_first_gram, read_gram
+from .levels import dense, scale_rows
+from .projection import Projection
+from .sparse_rows import Metric
+from .sums import Design, Effects, Fit
+from .sweep import Layout, Solution, solve_effects
+
+
+@dataclass(frozen=True)
+class FirstRead:
+    fit: Fit
+    design: Design
+    effects: Effects | None
+    layout: Layout | None
+    projection: Projection
+    table: Array  # see ResidualPass
+    mass: Array  # (C,): ι'ι, also where effects are absorbed
+    quartic: Array  # (C,): Σι⁴
+    waves: Array | None
+    straddles: bool
+    by_cluster: Array | None  # each cluster's Gram matrix, where that can replace a second read
+
+    @property
+    def has_crossed(self) -> bool:
+        return self.layout is not None and bool(self.layout.crossed)
+
+
+def first_read(
+    data: Data, fit_intercept: bool, layout: Layout | None, by_cluster: bool = False
+) -> FirstRead:
+    """`by_cluster` says that each cluster's Gram matrix may be all that a second read is for."""
+    solution = None if layout is None else solve_effects(layout)
+    sweep = None if solution is None else solution.sweep
+    intercept = fit_intercept and not data.has_absorb
+    by_cluster = by_cluster and isinstance(data.source, Block)
+    first = data.source.reduce(
+        partial(read_first_gram, centred=intercept, sweep=sweep, by_cluster=by_cluster)
+    )
+    _check_clusters(first.labels, data.has_groups and not data.two_way)
+
+    def reread(refine: Array) -> GramSums:
+        return data.source.reduce(partial(read_gram, view=View(first.shift, sweep, refine)))
+
+    with serial_blas(len(first.gram)):
+        norms = _norms(first, solution)
+        candidates = np.ones(len(first.gram), bool)
+        candidates[0] = intercept
+        basis = find_basis(first, candidates, norms, reread)
+        scale = 1 / float(_power_of_two(math.sqrt(first.gram[0, 0] / first.counts[:, 0].sum())))
+        mass = first.sums[:, 0] * scale**2
+        design, rotation = _describe_design(data, first, basis, layout, scale)
+
+    matrix, (n_design, rank) = basis.matrix @ rotation, basis.matrix.shape
+    unit = _power_of_two(np.maximum(basis.residual_norm, basis.noise) / design.rows.sum() ** 0.5)
+    to_rows = aligned_zeros(n_design, padded(len(norms)))
+    to_rows[:, :rank], to_rows[:, n_design : len(norms)] = matrix, -basis.correction
+    fit = _fit(first, basis, basis.transform @ matrix, solution, norms, unit)
+    return FirstRead(
+        fit,
+        design,
+        None if layout is None or solution is None else _effects(data, layout, solution, fit),
+        layout,
+        Projection(View(first.shift, sweep, basis.refine), to_rows, 1 / unit, rank, scale),
+        basis.sums.sums,
+        mass,
+        first.counts[:, 1] * design.iota_scale**4,
+        first.waves,
+        first.straddles,
+        first.by_cluster if _keeps_residual_digits(first, basis) else None,
+    )
+
+
+def _describe_design(
+    data: Data, first: GramSums, basis: Basis, layout: Layout | None, scale: float
+) -> tuple[Design, Array]:
+    """Also the rotation of Z. The table of `basis.sums` becomes that of ResidualPass."""
+    rows, rank = first.counts[:, 0].astype(np.int64), basis.matrix.shape[1]
+    one_way = data.has_groups and not data.two_way
+    if layout is not None and not (one_way and layout.nested is None and layout.is_exact()):
+        scale = 0.0
+    mass, table = first.sums[:, 0] * scale**2, basis.sums.sums
+    rotation, between = diagonalise_between(table, basis.matrix * scale)
+    powers = np.array([rows.sum() - rank, *trace_powers(table, mass, between)])
+    free_rows = rows
+    if layout is not None:
+        powers[0] -= layout.rank
+        places = locate(first.labels, layout.sums.labels[-1]) if one_way else np.empty(0, np.int64)
+        if layout.nested is not None:
+            free_rows = rows - layout.nested_levels()[places]
+        elif scale:
+            powers[1:3] -= _crossed_powers(layout, places, table[:, :rank], mass, scale)
+            powers[3:] = np.nan
+    sums = table[:, :rank]
+    return Design(first.labels, rows, free_rows, mass, sums, between, powers, scale), rotation
+
+
+def _crossed_powers(layout: Layout, places: Array, z: Array, mass: Array, scale: float) -> Array:
+    """What crossed effects take from tr G and tr G². They take SΓS' from G, with S their sums."""
+    tables = [sparse.csr_array(layout.sums.table(len(layout.sizes), f)) for f in layout.crossed]
+    sums = sparse.hstack(tables, format="csr")[places] * scale
+    if sums.nnz > math.prod(sums.shape) / 8:
+        sums = sums.toarray()
+    metric, shared = Metric(0, layout.leverage.inverse()), sums.T @ z
+    plain, weighted = (metric @ dense(sums.T @ s) for s in (sums, scale_rows(sums, mass)))
+    square = 2 * weighted.trace() - 2 * np.vdot(shared, metric @ shared) - np.vdot(plain, plain.T)
+    return np.array([plain.trace(), square])
+
+
+def _keeps_residual_digits(first: GramSums, basis: Basis) -> bool:
+    """Whether e'e can be had from the Gram matrix, whose rounding grows as |y|²/|e|²."""
+    if first.by_cluster is None or basis.refine is not None:
+        return False
+    return bool((basis.inflation * first.squares <= MAX_GROWTH * basis.residual_norm**2).all())
+
+
+def _check_clusters(labels: Array, has_groups: bool) -> None:
+    if not len(labels):
+        raise ValueError(
+            "There is nothing to fit: X has 0 samples, or every sample_weight is zero."
+        )
+    if has_groups:
+        check_two_clusters(labels)
+
+
+def check_two_clusters(labels: Array) -> None:
+    if len(labels) == 1:
+        raise ValueError(
+            f"groups has only one cluster ({labels[0]}) with positive weight. Clustered standard "
+            "errors need at least two; check that groups is the right column."
+        )
+
+
+def _power_of_two(values: Array | float) -> Array:
+    return np.ldexp(1.0, np.frexp(values / 2**0.5)[1])
+
+
+def _norms(first: GramSums, solution: Solution | None) -> Array:
+    """The lengths of the columns [ι, X, Y] before any centring, roughly.
+
+    They set what counts as rounding, so they also carry what an inexact sweep leaves.
+    """
+    squares = np.concatenate([first.gram.diagonal(), first.squares])
+    if solution is None:
+        return np.sqrt(squares + first.gram[0, 0] * first.shift**2)
+    swept = solution.between * (1 + solution.noise / DATA_NOISE) ** 2
+    return np.sqrt(squares + swept + first.gram[0, 0] * solution.mean**2)
+
+
+def _fit(
+    first: GramSums,
+    basis: Basis,
+    matrix: Array,
+    solution: Solution | None,
+    norms: Array,
+    unit: Array,
+) -> Fit:
+    """Undo the centring, and move the intercept from first place to last."""
+    design, total, coef = len(matrix), first.squares, basis.coef.copy()
+    origin, absorbed = first.shift, np.zeros(design, bool)
+    if solution is not None:
+        origin, absorbed = (
+            solution.mean,
+            first.gram.diagonal() <= (DATA_NOISE * norms[:design]) ** 2,
+        )
+    if basis.kept[0]:
+        total = total - first.gram[0, design:] ** 2 / first.gram[0, 0]
+    coef[0] += origin[design:] - origin[:design] @ coef
+    matrix[0] -= first.shift[:design] @ matrix
+    order = np.arange(1, design + 1) % design
+    return Fit(
+        coef[order].T,
+        matrix[order],
+        basis.kept[order],
+        absorbed[order],
+        unit,
+        (basis.noise / unit) ** 2,
+        total / unit**2,
+    )
+
+
+def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effects:
+    design, outcomes = fit.coef.shape[1], len(fit.unit)
+    values = [np.zeros((outcomes, size)) for size in layout.sizes]
+    for f, table in zip(solution.sweep.factors, solution.sweep.tables, strict=True):
+        own = table[:, design : design + outcomes].T - fit.coef[:, :-1] @ table[:, 1:design].T
+        mass = layout.sums.means[f][:, 0]
+        values[f] = own - (own @ mass / mass.sum())[:, None]
+    return Effects(
+        list(layout.sums.labels[: len(values)]),
+        values,
+        list(solution.hidden),
+        layout.rank,
+        layout.counted,
+        layout.is_exact(data.has_groups),
+        fit.total_squares + solution.between[design:] / fit.unit**2,
+    )

@@ -1,0 +1,114 @@
+"""Appendix C's fourth moments where Z has crossed effects, or the noise is that of sampling
+weights. They need what the cells show of the whole design, and so one more read.
+
+For a component Σ of the errors, with S = Γ(C'ΣC)Γ, the covariance of u'e and v'e is
+u'Σv − u'ΣCΓC'v − u'CΓC'Σv + u'CSC'v. Here u and v are a single row and its cluster's ι.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from .._inputs import Block, Data
+from .._typing import Array
+from .first_read import FirstRead
+from .levels import Table, dense
+from .projection import Projection
+from .residuals import fourth_system
+from .single_rows import Crossing, cross
+from .sparse_rows import SparseRows, cell_rows
+from .sums import Cells, Residuals
+
+CHUNK_VALUES = 2**19
+
+
+@dataclass(frozen=True)
+class _Plan:
+    projection: Projection
+    crossing: Crossing
+    labels: Array
+    sampling: bool
+    metric: Array
+    middles: tuple[Array, Array]  # S for D and for BB'
+    sums: Table  # (C, K): C_c'ι
+    noise_sums: Table  # (C, K): C_c'Dι
+    mass: Array  # (C,): ι'ι
+    noise_mass: Array  # (C,): ι'Dι
+    totals: Array  # (C, m): ι'e
+
+
+@dataclass(frozen=True)
+class _Sums:
+    products: Array
+    observed: Array
+
+    def merge(self, other: Self) -> Self:
+        return type(self)(self.products + other.products, self.observed + other.observed)
+
+
+def add_fourth_moments(data: Data, first: FirstRead, cells: Cells, own: Residuals) -> Residuals:
+    (rows, metric), owners = cell_rows(cells), cells.owners()
+    noise = np.ones(len(owners)) if cells.noise is None else cells.noise
+    matrix, places = rows.matrix(), (owners, np.arange(len(owners)))
+    sums, noise_sums = (sparse.csr_array((cells.iota * d, places)) @ matrix for d in (1, noise))
+    plan = _Plan(
+        first.projection,
+        cross(first.layout, first.layout.crossed if first.layout else ()),
+        first.design.labels,
+        cells.noise is not None,
+        metric.matrix(),
+        (metric.around(rows.gram(noise)), metric.around(dense(sums.T @ sums))),
+        sums,
+        noise_sums,
+        cells.mass,
+        np.bincount(owners, cells.iota**2 * noise),
+        own.sums,
+    )
+    found = data.source.reduce(partial(_read, plan=plan))
+    return replace(own, fourth_system=fourth_system(found.products), fourth_sums=found.observed)
+
+
+def _read(block: Block, plan: _Plan) -> _Sums:
+    codes, k = block.clusters.codes_in(plan.labels), plan.projection.rank
+    order = np.argsort(codes, kind="stable")[(codes < 0).sum() :]
+    levels = plan.crossing.codes(block)
+    products, observed = np.zeros((6, 6)), np.zeros((3, plan.totals.shape[1]))
+    step = max(256, CHUNK_VALUES // (len(plan.metric) + plan.totals.shape[1]))
+    for index, values in plan.projection.chunks(block, order, step):
+        rows = plan.crossing.rows(levels, index, values[:, :k], values[:, k])
+        vectors = _vectors(plan, rows, *np.unique(codes[index], return_inverse=True))
+        products += vectors @ vectors.T
+        own, shared = values[:, k + 1 :] ** 2, (values[:, k, None] * plan.totals[codes[index]]) ** 2
+        observed += [(own * own).sum(axis=0), (own * shared).sum(axis=0), (shared**2).sum(axis=0)]
+    return _Sums(products, observed)
+
+
+def _vectors(plan: _Plan, rows: SparseRows, clusters: Array, place: Array) -> Array:
+    """m₁₀, m₂₁, m₁₁, m₂₂, m₁₂ and m₂₃: variances and covariances of e_i and ι_i·ι'e_c."""
+
+    def by_row(table: Array) -> Array:
+        k = rows.z.shape[1]
+        slopes = np.einsum("ij,ij->i", rows.z, table[place, :k])
+        return slopes + rows.iota * table[place, k + rows.levels].sum(axis=0)
+
+    def by_cluster(first: Table, second: Array) -> Array:
+        return np.einsum("ck,ck->c", dense(first), second)[place]
+
+    iota, s, t = rows.iota, plan.sums[clusters], plan.noise_sums[clusters]
+    d, n = iota**2 if plan.sampling else 1, plan.mass[clusters][place]
+    pulled, (noisy, shared) = s @ plan.metric, (s @ middle for middle in plan.middles)
+    along, leverage = by_row(pulled), by_cluster(s, pulled)
+    noise_mass = plan.noise_mass[clusters][place]
+    return np.array(
+        [
+            d * (1 - 2 * rows.forms(plan.metric)) + rows.forms(plan.middles[0]),
+            iota * (iota - 2 * along) + rows.forms(plan.middles[1]),
+            iota * (d * (iota - along) + by_row(noisy - t @ plan.metric)),
+            iota * (iota * (n - leverage) - n * along + by_row(shared)),
+            iota**2 * (noise_mass - 2 * by_cluster(t, pulled) + by_cluster(s, noisy)),
+            iota**2 * (n * (n - 2 * leverage) + by_cluster(s, shared)),
+        ]
+    )

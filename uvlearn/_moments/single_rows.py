@@ -1,0 +1,143 @@
+"""The sums behind HC0 to HC3, for which each row is a cluster and every factor is crossed."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from typing import Self
+
+import numpy as np
+
+from .._inputs import Block, Data
+from .._typing import Array
+from .first_read import FirstRead
+from .projection import Projection
+from .sparse_rows import Metric, SparseRows
+from .sums import SATURATION, RowSums
+from .sweep import Layout
+
+CHUNK_VALUES = 2**17
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Factors whose levels are numbered one after the other."""
+
+    factors: tuple[int, ...]
+    levels: tuple[Array, ...]
+
+    def codes(self, block: Block) -> list[Array]:
+        return [
+            block.factors[f].codes_in(v) for f, v in zip(self.factors, self.levels, strict=True)
+        ]
+
+    def places(self, codes: list[Array], index: Array) -> Array:
+        starts = [0, *accumulate(map(len, self.levels))]
+        places = [column[index] + start for column, start in zip(codes, starts, strict=False)]
+        return np.array(places, np.int64).reshape(len(codes), len(index))
+
+    def rows(self, codes: list[Array], index: Array, z: Array, iota: Array) -> SparseRows:
+        return SparseRows(z, iota, self.places(codes, index), sum(map(len, self.levels)))
+
+
+def cross(layout: Layout | None, factors: tuple[int, ...]) -> Crossing:
+    return Crossing(
+        factors, () if layout is None else tuple(layout.sums.labels[f] for f in factors)
+    )
+
+
+@dataclass(frozen=True)
+class _Plan:
+    projection: Projection
+    crossing: Crossing
+    metric: Array
+    middle: Array | None = None
+    kinds: tuple[str, ...] = ()
+    keeps_rows: bool = False
+
+
+@dataclass(frozen=True)
+class _Sums:
+    total: Array
+    fitted: tuple[Array, ...] = ()
+    kept: tuple[SparseRows, ...] = ()
+
+    def merge(self, other: Self) -> Self:
+        return type(self)(
+            self.total + other.total, self.fitted + other.fitted, self.kept + other.kept
+        )
+
+
+def stretch(rows: SparseRows, leverage: Array, middle: Array | None, kind: str) -> Array:
+    """What a squared residual is multiplied by: zero where the leverage is 1."""
+    live = leverage < 1 - SATURATION
+    if kind == "hc0":
+        return live.astype(float)
+    left = 1 - leverage
+    if kind == "hc3":
+        left = left * left
+    elif middle is not None:  # the residual's variance, if the unscaled errors are alike
+        left = left - leverage + rows.forms(middle) / rows.iota**2
+    return live / np.where(live, left, 1)
+
+
+def read_single_rows(data: Data, first: FirstRead, kinds: list[str], keeps_rows: bool) -> RowSums:
+    layout, projection = first.layout, first.projection
+    crossing, effects = cross(layout, ()), np.empty(0)
+    if layout is not None and layout.is_exact(clustered=False):
+        crossing = cross(layout, layout.live)
+        effects = layout.equations(None, layout.live).inverse() / projection.iota_scale**2
+    metric, middle = Metric(projection.rank, effects), None
+    whole = metric.matrix()
+    if data.sampling and (keeps_rows or "hc2" in kinds):
+        task = partial(_read_noise, plan=_Plan(projection, crossing, whole))
+        middle = metric.around(data.source.reduce(task).total)
+    plan = _Plan(projection, crossing, whole, middle, tuple(kinds), keeps_rows)
+    sums = data.source.reduce(partial(_read_squares, plan=plan))
+    squares, fitted = dict(zip(kinds, sums.total, strict=True)), np.concatenate(sums.fitted)
+    if not keeps_rows:
+        return RowSums(squares, fitted, None, None, None, np.empty(0), None)
+    z = sums.kept[0].z if len(sums.kept) == 1 else np.concatenate([part.z for part in sums.kept])
+    iota, levels = (np.hstack([getattr(p, name) for p in sums.kept]) for name in ("iota", "levels"))
+    return RowSums(squares, fitted, z, iota, levels, effects, middle)
+
+
+def _step(plan: _Plan) -> int:
+    return max(256, CHUNK_VALUES // (plan.projection.rank + 4 + len(plan.projection.scale)))
+
+
+def _read_noise(block: Block, plan: _Plan) -> _Sums:
+    codes, k, total = plan.crossing.codes(block), plan.projection.rank, np.zeros(plan.metric.shape)
+    for index, values in plan.projection.chunks(block, None, max(_step(plan), total.size // 32)):
+        rows = plan.crossing.rows(codes, index, values[:, :k], values[:, k])
+        total += rows.gram(rows.iota**2)
+    return _Sums(total)
+
+
+def _read_squares(block: Block, plan: _Plan) -> _Sums:
+    codes, k = plan.crossing.codes(block), plan.projection.rank
+    total, fitted = np.zeros((len(plan.kinds), block.Y.shape[1], k, k)), [np.empty((0, k))]
+    count = int((block.clusters.codes >= 0).sum()) if plan.keeps_rows else 0
+    needs_iota = bool(codes) or plan.middle is not None
+    kept = SparseRows(
+        np.empty((count, k)),
+        np.empty(count if needs_iota else 0),
+        np.empty((len(codes), count), np.int32),
+        len(plan.metric) - k,
+    )
+    done = 0
+    for index, values in plan.projection.chunks(block, None, _step(plan)):
+        z = np.ascontiguousarray(values[:, :k])
+        rows = plan.crossing.rows(codes, index, z, values[:, k])
+        leverage = rows.forms(plan.metric)
+        for kind, sums in zip(plan.kinds, total, strict=True):
+            weights = values[:, k + 1 :].T ** 2 * stretch(rows, leverage, plan.middle, kind)
+            for weight, out in zip(weights, sums, strict=True):
+                out += (z.T * weight) @ z
+        alone = z[leverage >= 1 - SATURATION]
+        fitted.append(alone[np.abs(alone).max(axis=1) > SATURATION])
+        if plan.keeps_rows:
+            own, done = slice(done, done + len(index)), done + len(index)
+            kept.z[own], kept.levels[:, own] = z, rows.levels
+            if needs_iota:
+                kept.iota[own] = rows.iota
+    return _Sums(total, (np.concatenate(fitted),), (kept,))

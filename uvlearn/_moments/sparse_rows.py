@@ -1,0 +1,104 @@
+"""Rows of [z, ι·dummies], which hold each dummy as the place of its one entry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from .levels import Table, dense
+from .sums import Cells
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """R rows of K = k + L columns."""
+
+    z: Array  # (R, k)
+    iota: Array  # (R,)
+    levels: Array  # (f, R): each factor's place among the L levels
+    n_levels: int
+
+    def __getitem__(self, rows: slice | Array) -> "SparseRows":
+        iota = self.iota[rows] if self.n_levels else self.iota
+        return SparseRows(self.z[rows], iota, self.levels[:, rows], self.n_levels)
+
+    def dummies(self) -> Table:
+        count, n_rows = self.levels.shape
+        starts = np.arange(n_rows + 1) * count
+        entries = np.repeat(self.iota, count), self.levels.T.ravel(), starts
+        return sparse.csr_array(entries, (n_rows, self.n_levels))
+
+    def matrix(self) -> Table:
+        return sparse.hstack([sparse.csr_array(self.z), self.dummies()], format="csr")
+
+    def times(self, matrix: Array) -> Array:
+        k = self.z.shape[1]
+        return self.z @ matrix[:k] + (self.dummies() @ matrix[k:] if self.n_levels else 0)
+
+    def collect(self, columns: Array) -> Array:
+        """The transpose times the columns."""
+        top = self.z.T @ columns
+        return np.vstack([top, self.dummies().T @ columns]) if self.n_levels else top
+
+    def gram(self, weights: Array) -> Array:
+        left = self.collect(self.z * weights[:, None])
+        if not self.n_levels:
+            return left
+        dummies, k = self.dummies(), self.z.shape[1]
+        corner = dense(dummies.T @ (sparse.diags_array(weights) @ dummies))
+        return np.hstack([left, np.vstack([left[k:].T, corner])])
+
+    def forms(self, middle: Array) -> Array:
+        """x'(middle)x for each row x."""
+        k = self.z.shape[1]
+        out = np.einsum("ij,ij->i", self.z @ middle[:k, :k], self.z)
+        for places in k + self.levels:
+            out += 2 * self.iota * np.einsum("ij,ij->i", middle[places, :k], self.z)
+            out += self.iota**2 * middle[places, k + self.levels].sum(axis=0)
+        return out
+
+
+class Metric:
+    """Γ, for which the hat matrix of rows C is CΓC'. It is I for the slopes."""
+
+    def __init__(self, rank: int, effects: Array) -> None:
+        self.rank, self.size, self._effects = rank, rank + len(effects), effects
+
+    def matrix(self) -> Array:
+        out, k = np.eye(self.size), self.rank
+        out[k:, k:] = np.diag(self._effects) if self._effects.ndim == 1 else self._effects
+        return out
+
+    def __matmul__(self, matrix: Array) -> Array:
+        if self.size == self.rank:
+            return matrix
+        out, k = np.array(matrix, order="C"), self.rank
+        if self._effects.ndim == 1:
+            out[k:] *= self._effects[:, None]
+        else:
+            out[k:] = self._effects @ matrix[k:]
+        return out
+
+    @property
+    def effects_bound(self) -> float:
+        """At least the largest eigenvalue of the effects' part."""
+        sizes = np.abs(self._effects)
+        return float((sizes if sizes.ndim == 1 else sizes.sum(axis=1)).max(initial=0))
+
+    def trace(self, matrix: Array) -> float:
+        """tr Γ·matrix"""
+        k, corner = self.rank, matrix[self.rank :, self.rank :]
+        corner = corner.diagonal() if self._effects.ndim == 1 else corner
+        return matrix[:k, :k].trace() + np.vdot(self._effects, corner)
+
+    def around(self, matrix: Array) -> Array:
+        """ΓSΓ for a symmetric S."""
+        return self @ (self @ matrix).T
+
+
+def cell_rows(cells: Cells) -> tuple[SparseRows, Metric]:
+    """The cells' rows before the nested effects are swept out of the dummies."""
+    effects = np.empty(0) if cells.metric is None else cells.metric
+    levels = np.empty((0, len(cells.values)), np.int64) if cells.crossed is None else cells.crossed
+    return SparseRows(cells.z, cells.iota, levels, len(effects)), Metric(cells.rank, effects)

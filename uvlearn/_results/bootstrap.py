@@ -1,0 +1,69 @@
+"""The result of a wild cluster bootstrap."""
+
+from dataclasses import dataclass
+
+from .._inference.bootstrap import Bootstrap
+from .._typing import Array
+from . import student
+from .printing import Columns, Tabular, grid
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResult(Tabular):
+    """Two-sided bootstrap tests. With many outcomes, the arrays gain a leading axis.
+
+    Attributes
+    ----------
+    names : tuple of str
+    estimate, statistic, pvalue : ndarray of shape (n_contrasts,)
+    n_draws : int
+        Those used: 2^C where the draws were enumerated.
+    notes : tuple of str
+        Why any number is missing or in doubt.
+    """
+
+    names: tuple[str, ...]
+    estimate: Array
+    statistic: Array
+    pvalue: Array
+    n_draws: int
+    notes: tuple[str, ...]
+    _bootstrap: Bootstrap
+    _outcomes: list[str] | None
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
+        """`low` and `high`: the outermost values that the same draws do not reject."""
+        student.check_probability("confidence_level", confidence_level)
+        ends = self._bootstrap.interval(confidence_level)
+        return student.ConfidenceInterval(*ends.reshape(2, *self.estimate.shape))
+
+    def _table(self) -> tuple[Columns, Columns]:
+        low, high = self.confidence_interval()
+        columns = {name: getattr(self, name) for name in ("estimate", "statistic", "pvalue")}
+        columns.update(ci_low=low, ci_high=high)
+        index = grid(outcome=self._outcomes, term=self.names)
+        return index, {name: values.ravel() for name, values in columns.items()}
+
+    def _heading(self) -> list[str]:
+        scheme = self._bootstrap.scheme
+        which = "all " if scheme.seed is None else ""
+        return [
+            f"Wild cluster bootstrap {scheme.kind.upper()}, {which}{self.n_draws:,} "
+            f"{scheme.multipliers.capitalize()} draws, 95% intervals"
+        ]
+
+
+def bootstrap_result(
+    found: Bootstrap, values: Array, outcomes: list[str] | None
+) -> BootstrapResult:
+    pick = 0 if outcomes is None else slice(None)
+    return BootstrapResult(
+        tuple(found.names),
+        found.estimate[pick],
+        ((found.estimate - values) / found.stderr)[pick],
+        found.pvalue[pick],
+        found.scheme.n_draws,
+        tuple(found.warnings),
+        found,
+        outcomes,
+    )

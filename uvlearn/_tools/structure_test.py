@@ -1,0 +1,224 @@
+"""Whether the clusters are alike enough for the estimators that pool them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._covariance import Given
+from .._covariance.blend import Blending
+from .._exceptions import warn
+from .._formula.design import evaluate
+from .._formula.variables import caller_namespace
+from .._inference.analyse import finish_moments, infer
+from .._inference.choice import Choice
+from .._inference.contrasts import Contrasts, list_names, read_contrasts
+from .._inputs import Block, Data, read_data
+from .._kernels.inference import Problem
+from .._kernels.labels import rows_by_code
+from .._moments import first_read, read_layout
+from .._moments.spectra import batches
+from .._progress import Progress
+from .._results.printing import Columns, Tabular, grid
+from .._typing import Array
+from .error_models import blend_errors, check_in_memory, draws_per_batch
+
+N_DRAWS = 999
+LEVEL = 0.05
+# From this many rows in every cluster, Brown and Forsythe's statistic is F distributed.
+LARGE_CLUSTER = 20
+BLEND = Choice("blend", "clusters")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StructureTest(Tabular):
+    """The result of `structure_test`.
+
+    Attributes
+    ----------
+    noise_pvalue : float
+        Of the hypothesis that all clusters have the same noise.
+    names : tuple of str
+    ratio : ndarray of shape (n_contrasts,)
+        The variance that the clusters' own residuals show, over what alike clusters would.
+    pvalue : ndarray of shape (n_contrasts,)
+        One-sided: small where the ratio is too large to be chance.
+    """
+
+    noise_pvalue: float
+    names: tuple[str, ...]
+    ratio: Array
+    pvalue: Array
+    notes: tuple[str, ...]
+
+    def _table(self) -> tuple[Columns, Columns]:
+        return grid(term=self.names), {"ratio": self.ratio, "pvalue": self.pvalue}
+
+    def _heading(self) -> list[str]:
+        noise = "below 0.0001" if self.noise_pvalue < 1e-4 else f"{self.noise_pvalue:.4f}"
+        return [
+            "Tests that the clusters are alike",
+            f"Equal noise in all clusters: p-value {noise}",
+        ]
+
+
+@dataclass(frozen=True)
+class _Statistics:
+    ratio: Array  # (m, q)
+    noise: Array  # (m,)
+    blend: Blending
+    problems: list[str]
+
+
+def structure_test(
+    X: Any,
+    y: Any,
+    *,
+    groups: Any,
+    contrast: Any = None,
+    time: Any = None,
+    absorb: Any = None,
+    sample_weight: Any = None,
+    random_state: Any = None,
+) -> StructureTest:
+    """Test whether the clusters are alike enough for "uv1", or with `time` for "panel".
+
+    Passing does not prove that they are: few clusters show little, and one treated cluster
+    shows nothing of its own effect.
+
+    Parameters
+    ----------
+    X, y, groups, contrast, time, absorb, sample_weight
+        As in `compare`, in memory and with one outcome. Weights are precisions.
+    random_state : int, numpy.random.Generator or None, default=None
+        For the 999 simulated outcomes that the statistics are compared with.
+
+    Returns
+    -------
+    result
+        With `noise_pvalue`, and for each contrast `names`, `ratio` and `pvalue`.
+    """
+    columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
+    intercept, terms = True, {}
+    if isinstance(X, str):
+        model = evaluate(X, y, columns, caller_namespace())
+        X, y, columns, intercept, terms = (
+            model.X,
+            model.y,
+            model.columns,
+            model.has_intercept,
+            model.terms,
+        )
+    data = read_data(X, y, **columns)
+    block = check_in_memory(data, "structure_test")
+    if not data.has_groups or block.Y.shape[1] != 1:
+        raise ValueError("structure_test takes one outcome, and needs a cluster per row in groups.")
+    names = replace(data.names, terms=terms)
+    contrasts = read_contrasts(contrast, names, intercept and not data.has_absorb)
+
+    sizes = np.diff(rows_by_code(block.clusters.codes, len(block.clusters.values))[1])
+    simulates_noise = data.has_time or sizes.min() < LARGE_CLUSTER
+    sample = _statistics(data, block, intercept, contrasts, True)
+    warn(sample.problems)
+    errors, rng = (
+        blend_errors(block, sample.blend.components(), False),
+        np.random.default_rng(random_state),
+    )
+    ratios, noises, step = [], [], draws_per_batch(block, len(contrasts.names))
+    with Progress(N_DRAWS, "draws") as progress:
+        for done in range(0, N_DRAWS, step):
+            drawn = replace(block, Y=errors.draw(rng, min(step, N_DRAWS - done)))
+            found = _statistics(
+                replace(data, source=drawn), drawn, intercept, contrasts, simulates_noise
+            )
+            ratios.append(found.ratio)
+            noises.append(found.noise)
+            progress.advance(len(found.ratio))
+
+    pvalue = _rank(sample.ratio[0], np.vstack(ratios))
+    if simulates_noise:
+        noise_pvalue = float(_rank(sample.noise[0], np.concatenate(noises)))
+    else:
+        noise_pvalue = float(
+            special.fdtrc(len(sizes) - 1, sizes.sum() - len(sizes), sample.noise[0])
+        )
+    advice = _advise(contrasts.names, pvalue, noise_pvalue, "panel" if data.has_time else "uv1")
+    notes = (*sample.problems, advice)
+    return StructureTest(noise_pvalue, tuple(contrasts.names), sample.ratio[0], pvalue, notes)
+
+
+def _statistics(
+    data: Data, block: Block, intercept: bool, contrasts: Contrasts, with_noise: bool
+) -> _Statistics:
+    layout = read_layout(data)
+    if layout is not None and not layout.is_exact():
+        raise ValueError(
+            "structure_test needs leverages, and absorb has too many levels for those."
+        )
+    first = first_read(data, intercept, layout)
+    (inference,) = infer(Given(finish_moments(data, first, [BLEND]), None), [BLEND], False)
+    blend = inference.covariance
+    if not isinstance(blend, Blending) or inference.perfect.any() or len(blend.unseen):
+        raise ValueError(
+            "The residuals do not show the error structure, so there is nothing to test."
+        )
+    directions = inference.directions(contrasts.weights)[0]
+    flaws = inference.design_problems(contrasts.weights, directions, np.ones(len(directions), bool))
+    own, expected = blend.own_and_expected(directions)
+    ratio = own / np.where((expected > 0) & (flaws < Problem.COLLINEAR), expected, np.nan)
+    noise = np.full(len(ratio), np.nan)
+    if with_noise:
+        order, start = rows_by_code(block.clusters.codes, first.design.n_clusters)
+        ((_, rows),) = first.projection.chunks(block, order, len(order))
+        noise = _brown_forsythe(rows[:, first.design.rank], rows[:, first.design.rank + 1 :], start)
+    return _Statistics(ratio, noise, blend, inference.explain(contrasts.names, flaws[None]))
+
+
+def _brown_forsythe(iota: Array, residuals: Array, start: Array) -> Array:
+    """F for equal mean distances from the median, among clusters of three rows or more."""
+    sizes, outcomes = np.diff(start), residuals.shape[1]
+    chosen = np.flatnonzero(sizes > 2)
+    if len(chosen) < 2:
+        return np.full(outcomes, np.nan)
+    means, within = np.zeros((len(sizes), outcomes)), np.zeros(outcomes)
+    for batch, size, _ in batches(chosen, sizes, np.full(len(sizes), outcomes)):
+        rows = start[batch, None] + np.arange(size)
+        e, ones = residuals[rows], iota[rows, None]
+        # With weights, a cluster's effect is not the same in all its scaled rows.
+        e -= ones * (ones * e).sum(axis=1, keepdims=True) / (ones**2).sum(axis=1, keepdims=True)
+        distance = np.abs(e - np.median(e, axis=1, keepdims=True))
+        means[batch] = distance.mean(axis=1)
+        within += size * distance.var(axis=1).sum(axis=0)
+    sizes, means = sizes[chosen], means[chosen]
+    between = sizes @ (means - sizes @ means / sizes.sum()) ** 2
+    return (
+        between
+        / (len(sizes) - 1)
+        * (sizes.sum() - len(sizes))
+        / np.where(within > 0, within, np.nan)
+    )
+
+
+def _rank(observed: Array, simulated: Array) -> Array:
+    """The sample counts as one of the draws. So does a draw without a statistic, against it."""
+    share = (1 + (~(simulated < observed)).sum(axis=0)) / (1 + len(simulated))
+    return np.where(np.isnan(observed), np.nan, share)
+
+
+def _advise(names: list[str], pvalue: Array, noise_pvalue: float, pooled: str) -> str:
+    failing = [name for name, own in zip(names, pvalue, strict=True) if own < LEVEL]
+    if failing:
+        return (
+            f'The clusters differ in a way that matters to {list_names(failing)}, so "{pooled}" is '
+            "too small there. Keep the default, and distrust it where it borrows much."
+        )
+    if noise_pvalue < LEVEL:
+        return (
+            f'The clusters differ in their noise, so "{pooled}" can mislead where the treated ones '
+            "are the noisier. Keep the default."
+        )
+    return (
+        f'Nothing here speaks against "{pooled}", but that does not prove the clusters alike. The '
+        "default is safe in more cases."
+    )
