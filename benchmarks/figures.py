@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+METHODS = ["STATA", "LZIK", *(f"uv{kind}/rv{rule}" for kind in "123" for rule in "01")]
 COLOURS = {"STATA": "0.1", "LZIK": "#999999", "UV1": "#0072B2", "UV2": "#D55E00", "UV3": "#009E73"}
 MARKERS = {"STATA": "x", "LZIK": "D", "UV1": "o", "UV2": "s", "UV3": "^"}
 LABELS = {"size": "Rejections of a true null at 5%", "mean_dof": "Mean degrees of freedom"}

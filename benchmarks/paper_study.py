@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from figures import draw
+from figures import METHODS, draw
 from joblib import Parallel, delayed
 
 import uvlearn
@@ -24,13 +24,15 @@ def simulate(errors: str, balance: str, n_draws: int, treated: Any = range(1, 14
     designs = [uvlearn.datasets.make_design(count, **options) for count in treated]
     groups, sigma2, tau2 = designs[0].groups, designs[0].sigma2, designs[0].tau2
     rng = np.random.default_rng([ERRORS.index(errors), BALANCES.index(balance)])
-    answered, rejected, dof = np.zeros((3, len(designs), 2, 8))
+    answered, rejected, dof = np.zeros((3, len(designs), 2, len(METHODS)))
     for done in range(0, n_draws, BATCH):
         count = min(BATCH, n_draws - done)
         Y = np.sqrt(sigma2)[:, None] * rng.standard_normal((len(groups), count))
         Y += np.sqrt(tau2)[:, None] * rng.standard_normal((14, count))[groups]
         for place, design in enumerate(designs):
-            tests = uvlearn.compare(design.X, Y, groups=groups, contrast=list(COEFFICIENTS))
+            tests = uvlearn.compare(
+                design.X, Y, groups=groups, contrast=list(COEFFICIENTS), methods=METHODS
+            )
             answered[place] += (tests.pvalue >= 0).sum(axis=0)
             rejected[place] += (tests.pvalue < 0.05).sum(axis=0)
             dof[place] += tests.df.sum(axis=0, where=tests.pvalue >= 0)

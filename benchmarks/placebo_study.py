@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from figures import draw
+from figures import METHODS, draw
 from joblib import Parallel, delayed
+from wage_files import read_csv, tidy
 
 import uvlearn
 
@@ -28,13 +29,12 @@ def read_wages(
     people: pd.DataFrame, wage: str, state: str, controls: list[str]
 ) -> list[np.ndarray]:
     """Each state's rows of log wage and controls, the smallest state first. Age is also squared."""
-    unknown = [name for name in (wage, state, *controls) if name not in people]
-    if unknown:
-        raise SystemExit(f"The file has no column {unknown[0]!r}; it has {', '.join(people)}.")
-    usable = people[[wage, state, *controls]].dropna().loc[lambda frame: frame[wage] > 0]
+    usable = tidy(people, wage, state, controls)
+    wage, state, *controls = usable.columns
     columns = pd.get_dummies(usable[controls], drop_first=True).astype(float)
-    if "age" in columns:
-        columns["age2"] = columns["age"] ** 2
+    for name in controls:
+        if name.casefold() == "age":
+            columns["age squared"] = columns[name] ** 2
     columns.insert(0, "log wage", np.log(usable[wage]))
     states = sorted((rows.to_numpy() for _, rows in columns.groupby(usable[state])), key=len)
     if len(states) < 14:
@@ -46,7 +46,7 @@ def read_wages(
 def replicate(states: list[np.ndarray], design: str, seed: int, count: int) -> pd.DataFrame:
     """Sums over `count` samples of a fifth of 14 states' rows, drawn with replacement."""
     rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
-    answered, rejected, dof = np.zeros((3, len(TREATED), 8))
+    answered, rejected, dof = np.zeros((3, len(TREATED), len(METHODS)))
     for _ in range(count):
         if design == "random":
             chosen = rng.integers(len(states), size=14)
@@ -57,7 +57,7 @@ def replicate(states: list[np.ndarray], design: str, seed: int, count: int) -> p
         y = X[:, 0].copy()
         for place, treated in enumerate(TREATED):
             X[:, 0] = groups < treated
-            tests = uvlearn.compare(X, y, groups=groups, contrast=0)
+            tests = uvlearn.compare(X, y, groups=groups, contrast=0, methods=METHODS)
             answered[place] += tests.pvalue[0] >= 0
             rejected[place] += tests.pvalue[0] < 0.05
             dof[place] += np.where(tests.pvalue[0] >= 0, tests.df[0], 0)
@@ -93,7 +93,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("docs/study"))
     options = parser.parse_args()
     started = time.monotonic()
-    people = census() if options.data is None else pd.read_csv(options.data)
+    people = census() if options.data is None else read_csv(options.data)
     states = read_wages(people, options.wage, options.state, options.controls)
     table = run(states, options.replications)
     options.out.mkdir(parents=True, exist_ok=True)

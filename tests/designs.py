@@ -74,6 +74,65 @@ DESIGNS = {
 }
 
 
+def people(sizes=(3, 41, 9, 22, 2, 30, 8, 11), n_waves=3, treated=1, **options):
+    """Many rows in a cluster's wave, with a treatment that starts in the second wave."""
+    data = make(list(sizes), treated, **options)
+    data["time"] = data["time"] % n_waves
+    if treated:
+        data["X"][:, 0] *= data["time"] > 0
+    return data
+
+
+def with_effects(data, *factors):
+    """Each factor is "groups", "time", "within" (two levels a cluster), or a number of levels."""
+    rng = np.random.default_rng(1)
+    known = {**data, "within": 2 * data["groups"] + rng.integers(2, size=len(data["y"]))}
+    columns = [known[f] if f in known else rng.integers(f, size=len(data["y"])) for f in factors]
+    return {**data, "absorb": np.column_stack(columns)}
+
+
+def strata(**options):
+    """Pairs of clusters, one of each treated."""
+    data = make([3, 9, 4, 4, 12, 2, 5, 6, 3, 7], 0, 1, **options)
+    return with_columns(data, data["groups"] % 2) | {"absorb": data["groups"] // 2}
+
+
+def disconnected(**options):
+    """Two sets of units that share no wave, and a factor that repeats another."""
+    data = make([5, 4, 5, 3, 5] * 2, 0, **options)
+    wave = data["time"] + 5 * (data["groups"] >= 5)
+    return {
+        **data,
+        "absorb": np.column_stack([wave, data["groups"], wave // 2, data["groups"] // 5]),
+    }
+
+
+def one_treated_with_effects(**options):
+    data = one_treated_unit(**options)
+    return with_effects({**data, "X": data["X"][:, :1]}, "groups", "time")
+
+
+EFFECTS = {
+    "units and waves": lambda **o: with_effects(make(treated=0, **o), "groups", "time"),
+    "one treated unit, both effects": one_treated_with_effects,
+    "waves alone": lambda **o: with_effects(make(**o), "time"),
+    "two crossed": lambda **o: with_effects(make(**o), 3, 5),
+    "strata": strata,
+    "disconnected and redundant": disconnected,
+    "two nested, one crossed": lambda **o: with_effects(
+        make([9, 12, 8, 11, 10, 7], 0, **o), "within", "groups", 4
+    ),
+}
+PEOPLE = {
+    "people": people,
+    "people, both effects": lambda **o: with_effects(people(treated=2, **o), "groups", "time"),
+    "people, nested levels": lambda **o: with_effects(people(treated=0, **o), "within", 3),
+    "people, crossed": lambda **o: with_effects(
+        people((60, 45, 9, 70, 5), 2, 2, continuous=1, **o), 2
+    ),
+}
+
+
 def fit(data, **parameters):
     return ClusterRobustOLS(**parameters).fit(**data)
 

@@ -14,27 +14,44 @@ def dummies(labels):
     return (np.asarray(labels)[:, None] == np.unique(labels)).astype(float)
 
 
+def is_nested(inner, outer):
+    return ((dummies(inner).T @ dummies(outer) > 0).sum(axis=1) == 1).all()
+
+
 class Reference:
-    def __init__(self, X, y, groups, sample_weight=None, time=None, absorb=None, intercept=True):
+    """`absorb` may have a column for each factor. Without `groups`, each row is a cluster."""
+
+    def __init__(
+        self, X, y, groups=None, sample_weight=None, time=None, absorb=None, intercept=True,
+        weight_type="precision",
+    ):  # fmt: skip
         self.iota = np.ones(len(y)) if sample_weight is None else np.sqrt(sample_weight)
         self.n, self.time, self.absorbs = len(y), time, absorb is not None
+        groups = np.arange(self.n) if groups is None else groups
+        factors = list(np.reshape(absorb, (self.n, -1)).T) if self.absorbs else []
         self.n_terms = X.shape[1] + (intercept and not self.absorbs)
-        extra = dummies(absorb) if self.absorbs else np.ones((self.n, int(intercept)))
+        extra = (
+            np.hstack([*map(dummies, factors)]) if factors else np.ones((self.n, int(intercept)))
+        )
         self.X = np.hstack([X, extra]) * self.iota[:, None]
-        self.influence = np.linalg.pinv(self.X)
+        self.influence = np.linalg.pinv(self.X, rcond=1e-11)
         self.coef = self.influence @ (y * self.iota)
         self.M = np.eye(self.n) - self.X @ self.influence
         self.e = self.M @ (y * self.iota)
         self.members = dummies(groups).T
         self.B = self.members.T * self.iota[:, None]
         self.same = self.members.T @ self.members
-        # The plug-in versions neglect the regressors, but not the absorbed effects.
-        effects = extra * self.iota[:, None] * self.absorbs
+        self.noise = np.diag(self.iota**2) if weight_type == "sampling" else np.eye(self.n)
+        nested = [factor for factor in factors if is_nested(factor, groups)]
+        levels = [len(set(f)) - 1 for f in factors if not is_nested(f, groups)]
+        self.counted = self.n_terms + self.absorbs + sum(levels)
+        # The plug-in versions neglect the regressors, but not the effects within clusters.
+        effects = np.hstack([np.zeros((self.n, 1)), *map(dummies, nested)]) * self.iota[:, None]
         self.J = np.eye(self.n) - effects @ np.linalg.pinv(effects)
 
     def components(self, cov_type):
         if cov_type in ("uv1", "plugin1"):
-            return [np.eye(self.n), self.B @ self.B.T]
+            return [self.noise, self.B @ self.B.T]
         if cov_type in ("uv2", "plugin2"):
             return [np.diag(m) for m in self.members] + [np.outer(b, b) for b in self.B.T]
         if cov_type == "uv3":
@@ -66,10 +83,17 @@ class Reference:
         values, vectors = np.linalg.eigh(self.M * self.same)
         live = values > 1e-9
         stretch = (vectors[:, live] * values[live] ** -power) @ vectors[:, live].T
+        if cov_type == "cr2":  # in the rows whose errors are alike
+            root = np.sqrt(self.noise.diagonal())
+            own, axes = np.linalg.eigh(
+                self.M @ self.noise @ self.M * self.same / np.outer(root, root)
+            )
+            axes = axes[:, own > 1e-9]
+            stretch = (axes * own[own > 1e-9] ** -0.5) @ axes.T * root / root[:, None]
         unseen = vectors[:, ~live].T if power else np.eye(self.n)[self.J.diagonal() > 1e-9]
         if not power:
             unseen = unseen[unseen @ self.M.diagonal() < 1e-9]
-        clusters, k = len(self.members), self.n_terms + self.absorbs
+        clusters, k = len(self.members), self.counted
         factor = clusters / (clusters - 1) * (self.n - 1) / (self.n - k) if cov_type == "cr1" else 1
 
         def form(h, g):
@@ -87,19 +111,19 @@ class Reference:
 
     def products(self, rule):
         """(σ⁴, σ²τ², τ⁴) for the reference distribution."""
-        M, S, e = self.M, self.B @ self.B.T, self.e
-        pair = np.array([M.ravel(), (M @ S @ M).ravel()])
+        M, D, S, e = self.M, self.noise, self.B @ self.B.T, self.e
+        pair = np.array([(M @ D @ M).ravel(), (M @ S @ M).ravel()])
         if rule == "rv0" or np.linalg.cond(pair) > 1e6:
             return np.array([1.0, 0, 0])
         if rule == "ik":
-            plain = np.array([np.eye(self.n).ravel(), S.ravel()])
-            sigma2, tau2 = np.linalg.solve(plain @ plain.T, [e @ e, e @ S @ e])
+            plain = np.array([D.ravel(), S.ravel()])
+            sigma2, tau2 = np.linalg.solve(plain @ plain.T, [e @ D @ e, e @ S @ e])
             sigma2 = max(sigma2, 0)
             return np.array([sigma2**2, sigma2 * tau2, tau2**2])
 
         # Isserlis: E a²b² = var a·var b + 2 cov(a, b)², each linear in σ² and τ².
         def moment(a, b):
-            return np.array([np.diag(a @ M @ part @ M @ b.T) for part in (np.eye(self.n), S)])
+            return np.array([np.diag(a @ M @ part @ M @ b.T) for part in (D, S)])
 
         def times(u, v):
             return np.array([u[0] @ v[0], u[0] @ v[1] + u[1] @ v[0], u[1] @ v[1]])
@@ -116,8 +140,8 @@ class Reference:
         fixed = {"clusters": len(self.members) - 1, "residual": self.M.trace(), "normal": np.inf}
         if rule in fixed:
             return fixed[rule]
-        first = A @ self.M
-        second = first @ self.B @ self.B.T @ self.M
+        first = A @ self.M @ self.noise @ self.M
+        second = A @ self.M @ self.B @ self.B.T @ self.M
         p, q, m = first.trace(), second.trace(), self.products(rule)
         spread = [(first @ first).trace(), 2 * (first @ second).trace(), (second @ second).trace()]
         return m @ [p * p, 2 * p * q, q * q] / (m @ spread)
@@ -133,3 +157,83 @@ class Reference:
             if A is not None:
                 cov[i, j] = cov[j, i] = self.e @ A @ self.e
         return cov, np.array([np.nan if A is None else self.dof(A, rule) for A in own])
+
+
+class BlendReference(Reference):
+    """The blend, step by step as docs/method.md defines it."""
+
+    def __init__(self, **given):
+        super().__init__(**given)
+        waves = dummies(np.zeros(self.n) if self.time is None else self.time)
+        self.n_waves, seen = waves.shape[1], self.members @ waves > 0
+        self.floors = self.n >= 2 * seen.sum()
+        mass = self.members @ self.iota**2 / seen.sum(axis=1)
+        omega = self.members.T @ (mass + mass.mean() / 10) ** -2
+        loadings = waves * self.iota[:, None]
+        # An orthonormal basis of the symmetric matrices, so that lengths are Frobenius norms.
+        units = [np.outer(a, b) for a, b in combinations_with_replacement(np.eye(self.n_waves), 2)]
+        self.units = np.array([(u + u.T) / np.linalg.norm(u + u.T) for u in units])
+        self.D = np.array(
+            [self.noise, *(loadings @ u @ loadings.T * self.same for u in self.units)]
+        )
+        self.shared = loadings @ loadings.T * self.same
+        self.W = omega[:, None] * self.D / omega.mean()
+        self.stretch = np.eye(self.n) + (np.eye(self.n) - self.M) * self.same / 2
+        self.psi = np.einsum("iab,jab->ij", self.W, self.M @ self.D @ self.M, optimize=True)
+        self.size = np.abs(np.einsum("iab,iab->i", self.W, self.D)).max()
+        observed = self.W @ self.e @ self.e
+        first = int(self.rank(self.psi) == self.rank(self.psi[:, 1:]))  # then σ² = 0
+        self.pi = np.append(np.zeros(first), self.solve(self.psi[:, first:], observed))
+        self.wave_cov = np.tensordot(self.pi[1:], self.units, 1)
+        if self.floors:
+            values, axes = np.linalg.eigh(self.wave_cov)
+            self.wave_cov = (axes * values.clip(0)) @ axes.T
+            self.pi[1:] = np.tensordot(self.units, self.wave_cov, 2)
+        both = np.array(
+            [np.eye(len(self.D))[0], np.append(0, np.trace(self.units, axis1=1, axis2=2))]
+        )
+        pair = both @ self.psi @ both.T
+        self.fitted = np.array([1.0, 0])
+        if self.rank(pair) == 2:
+            self.fitted = np.linalg.solve(pair, both @ observed).clip(0)
+
+    def rank(self, matrix):
+        return np.linalg.matrix_rank(matrix, tol=1e-11 * self.size)
+
+    def solve(self, matrix, rhs):
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        kept = values > 1e-11 * self.size
+        return right[kept].T @ (left[:, kept].T @ rhs / values[kept])
+
+    def parts(self, h, g):
+        """The own part's matrix, δ, and θ or None."""
+        own = np.outer(self.stretch @ h, self.stretch @ g) * self.same
+        own = (own + own.T) / 2
+        delta = self.D @ h @ g - np.tensordot(self.D, self.M @ own @ self.M, 2)
+        theta = self.solve(self.psi.T, delta)
+        exists = np.abs(self.psi.T @ theta - delta).max() < 1e-7 * np.sqrt((h @ h) * (g @ g))
+        return own, delta, theta if exists else None
+
+    def form(self, h, g):
+        own, _, theta = self.parts(h, g)
+        return None if theta is None else own + np.tensordot(theta, self.W, 1)
+
+    def fitted_dof(self, A):
+        product = A @ self.M @ (self.fitted[0] * self.noise + self.fitted[1] * self.shared) @ self.M
+        return product.trace() ** 2 / (product @ product).trace()
+
+    def results(self, rule="fitted"):
+        """The covariance, the degrees of freedom and the borrowed shares."""
+        h = self.influence[: self.n_terms]
+        cov, (df, borrowed) = np.full((len(h), len(h)), np.nan), np.full((2, len(h)), np.nan)
+        for i, j in combinations_with_replacement(range(len(h)), 2):
+            own, delta, theta = self.parts(h[i], h[j])
+            if theta is None:
+                continue
+            cov[i, j] = cov[j, i] = self.e @ own @ self.e + delta @ self.pi
+            if i == j:
+                A = self.form(h[i], h[i])
+                df[i] = self.fitted_dof(A) if rule == "fitted" else self.dof(A, rule)
+                borrowed[i] = delta[0] / (h[i] @ self.noise @ h[i])
+        cov[np.isnan(df)] = cov[:, np.isnan(df)] = np.nan
+        return cov, df, borrowed

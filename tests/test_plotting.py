@@ -41,7 +41,7 @@ def test_long_names_stay_inside_the_figure():
 def test_comparison_marks_methods_without_an_answer():
     table = uvlearn.compare(**DATA)
     ax = plotting.plot_comparison(table, "policy")
-    np.testing.assert_allclose(intervals(ax)[0], table.confidence_interval().low[0, [0, 2, 3]])
+    np.testing.assert_allclose(intervals(ax)[0], table.confidence_interval().low[0, [0, 2, 3, 8]])
     assert [text.get_text() for text in ax.texts] == ["no answer"] * 5
 
 

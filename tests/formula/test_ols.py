@@ -63,7 +63,9 @@ def test_rows_that_a_transform_makes_missing_and_zero_weights():
 def test_transforms_see_only_the_complete_rows(term):
     gone = (FRAME["year"] == 2000).to_numpy()
     frame = FRAME.assign(**dict.fromkeys(["a", "a b"], FRAME["a"].mask(gone)))
-    found, expected = (uvlearn.ols(f"y ~ {term}", f, groups="state") for f in (frame, frame[~gone]))
+    found, expected = (
+        uvlearn.ols(f"y ~ {term}", f, groups="state", cov_type="uv1") for f in (frame, frame[~gone])
+    )
     assert_same_tests(found, expected)
 
 
@@ -96,8 +98,13 @@ def test_predicting_incomplete_and_unseen_rows():
     ("formula", "groups", "message"),
     [
         ("y ~ a", "county", "'county', which is not a column.*'state'"),
-        ("y ~ a", ["state", "year"], "name of one column"),
-        ("y ~ a | state", "state", "absorb="),
+        ("y ~ a", ["state", "year", "w"], "at most two clusterings"),
+        ("y ~ a", [1, 2], "groups must name columns, or have a value for each"),
+        ("y ~ a | county", "state", "After . the formula has 'county', which is not a column"),
+        ("y ~ a | state[a]", "state", r"x:C\(state\)"),
+        ("y ~ 1 | state | a ~ w", "state", "least squares only"),
+        ("y ~ 1 + [a ~ w]", "state", "least squares only"),
+        ("y ~ a + (1 | state)", "state", "random effect"),
         ("a", "state", "must have the form"),
         ("state ~ a", "state", "numeric"),
         ("y ~ unused", "state", "No rows are left"),

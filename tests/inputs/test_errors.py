@@ -47,16 +47,32 @@ BAD_DATA = [
     ({"sample_weight": np.zeros(N)}, "every sample_weight is zero"),
     ({"groups": ["Ohio"] * N}, r"only one cluster \(Ohio\)"),
     ({"sample_weight": DATA["groups"] == 1}, "only one cluster"),
-    ({"groups": np.column_stack([DATA["groups"]] * 2)}, r"one column of labels; got shape \(46, 2"),
+    ({"groups": np.column_stack([DATA["groups"]] * 3)}, "groups has 3 columns, but at most two"),
+    ({"groups": np.c_[DATA["groups"], np.zeros(N)]}, "only one cluster"),
+    ({"groups": np.c_[DATA["groups"], spoil("y", np.nan)["y"]]}, "groups is missing.* in 2 rows"),
+    ({"absorb": np.c_[DATA["groups"], spoil("y", np.nan)["y"]]}, "absorb is missing.* in 2 rows"),
+    ({"absorb": np.zeros((N, 2, 2))}, r"absorb must have one label for each row.*\(46, 2, 2"),
+    ({"absorb": np.zeros((N - 1, 2))}, f"X has {N} rows but absorb has {N - 1}"),
+    ({"time": np.zeros((N, 2))}, "time must have one label for each row"),
+    (
+        {"y": pd.to_timedelta(spoil("y", np.nan)["y"], "D")},
+        "y has a missing date or duration.* 2 rows",
+    ),
+    ({"X": pd.DataFrame({"a": pd.to_datetime(spoil("y", np.nan)["y"])})}, "X has a missing date"),
+    ({"X": [[1.0] * 5001] * N}, "5,001 columns"),
     ({"groups": "state"}, "Pass the column itself"),
     ({"groups": [{1}] * N}, "hashable"),
-    ({"absorb": DATA["time"]}, "not nested.*into X"),
-    ({"time": DATA["time"] // 2}, "appears 2 times in wave"),
 ]
 BAD_OPTIONS = [
-    ({"cov_type": "HC1"}, "cov_type must be one of 'auto', 'uv1'.*'plugin_panel'; got 'HC1'"),
-    ({"dof": 12}, "dof must be one of 'auto', 'rv0'.*got 12"),
-    ({"dof": "rv1"}, 'cov_type="panel" does not support dof="rv1"'),
+    (
+        {"cov_type": "HC1"},
+        "cov_type must be one of 'auto', 'blend', 'uv1'.*'plugin_panel'; got 'HC1'",
+    ),
+    ({"dof": 12}, "dof must be one of 'auto', 'fitted', 'rv0'.*got 12"),
+    ({"cov_type": "uv1", "dof": "fitted"}, 'goes with cov_type="blend" only'),
+    ({"weight_type": "frequency"}, "weight_type must be one of 'precision', 'sampling'"),
+    ({"cov_type": "uv3", "weight_type": "sampling"}, 'precisions only.*"blend"'),
+    ({"dof": "rv1"}, 'cov_type="blend" does not support dof="rv1"'),
     ({"cov_type": "plugin_panel", "dof": "ik"}, 'does not support dof="ik"'),
     ({"psd": "yes"}, "psd must be True or False"),
     ({"fit_intercept": None}, "fit_intercept must be True or False"),
@@ -68,7 +84,8 @@ BAD_OPTIONS = [
     ("changes", "options", "message"),
     [(changes, {}, message) for changes, message in BAD_DATA]
     + [({}, options, message) for options, message in BAD_OPTIONS]
-    + [({"time": None}, {"cov_type": "panel"}, "needs time=")],
+    + [({"time": None}, {"cov_type": "panel"}, "needs time=")]
+    + [({"time": DATA["time"] // 2}, {"cov_type": "panel"}, 'appears 2 times in wave.*"blend"')],
 )
 def test_a_failed_fit_leaves_nothing(changes, options, message):
     model = fit({**DATA, "time": None}).set_params(**options)

@@ -86,8 +86,9 @@ def test_many_outcomes_zero_weights_and_ill_conditioning():
 def test_panel_needs_each_unit_in_one_partition(absorb):
     data = DATA | {"X": DATA["X"][:, 1:]} | ({"absorb": DATA["groups"]} if absorb else {})
     with pytest.raises(ValueError, match=r"within one partition.*shuffle"):
-        fit(as_arrays(data))
-    assert_same_tests(fit(arguments(as_frame(data).shuffle(on="groups"))), fit(data))
+        fit(as_arrays(data), cov_type="panel")
+    shuffled = arguments(as_frame(data).shuffle(on="groups"))
+    assert_same_tests(fit(shuffled, cov_type="panel"), fit(data, cov_type="panel"))
 
 
 def test_comparison_and_diagnostics():

@@ -2,7 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from designs import COV_TYPES, DESIGNS, assert_same_cov, assert_same_tests, fit, fit_quietly, make
+from designs import (
+    COV_TYPES,
+    DESIGNS,
+    EFFECTS,
+    assert_same_cov,
+    assert_same_tests,
+    fit,
+    fit_quietly,
+    make,
+)
 from scipy import stats
 from sklearn.base import clone, is_regressor
 from sklearn.compose import make_column_transformer
@@ -45,8 +54,11 @@ def test_absorb_predicts_with_the_mean_effect():
 @pytest.mark.parametrize(
     ("data", "expected"),
     [
-        (DATA, ("panel", "rv0")),
-        (CLUSTERED, ("uv1", "rv1")),
+        (DATA, ("blend", "fitted")),
+        (CLUSTERED, ("blend", "fitted")),
+        ({**EFFECTS["strata"](), "time": None}, ("blend", "fitted")),
+        ({**EFFECTS["units and waves"](), "time": None}, ("cr2", "rv0")),
+        ({**CLUSTERED, "groups": np.c_[GROUPS, DATA["time"]]}, ("cr3", "clusters")),
         ({**DESIGNS["absorbed"](), "time": None}, ("cr2", "rv0")),
         ({**DESIGNS["cluster dummies"](), "time": None}, ("cr2", "rv0")),
         ({**DESIGNS["only single rows"](), "time": None}, ("cr2", "rv0")),
@@ -65,7 +77,7 @@ def test_without_groups_inference_gives_the_remedy():
             ask()
 
 
-@pytest.mark.parametrize("cov_type", COV_TYPES)
+@pytest.mark.parametrize("cov_type", [*COV_TYPES, "blend", "hc2"])
 @pytest.mark.parametrize("count", [1, 3, 140])
 def test_many_outcomes_are_separate_fits(cov_type, count):
     data = make([2, 12, 10, 3, 12] * 4, treated=9, weighted=True)

@@ -45,7 +45,9 @@ def test_keeps_sums_not_rows(cov_type):
 def test_a_formula_model_is_plain_too():
     frame = pd.DataFrame({"x": DATA["X"][:, 1], "y": DATA["y"], "g": DATA["groups"]})
     frame["wave"] = DATA["time"].astype(str)
-    model = uvlearn.ols("y ~ scale(x) + C(wave, contr.sum) + bs(x, df=3):x", frame, groups="g")
+    model = uvlearn.ols(
+        "y ~ scale(x) + C(wave, contr.sum) + bs(x, df=3):x", frame, groups="g", cov_type="uv1"
+    )
     np.testing.assert_allclose(round_trip(model).predict(frame[:5]), model.predict(frame)[:5])
 
 
@@ -64,6 +66,6 @@ def test_format_1_opens_and_gives_the_same_tests():
 
 
 def test_a_newer_format_is_refused():
-    state = fit(DATA).__getstate__() | {"format": 2}
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    state = fit(DATA).__getstate__() | {"format": 3}
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         uvlearn.ClusterRobustOLS().__setstate__(state)

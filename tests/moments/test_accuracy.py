@@ -106,5 +106,6 @@ def test_dummy_trap_and_vast_clusters_at_millions_of_rows():
     groups = np.arange(3_000_000) % 12
     y = rng.normal(size=len(groups)) + rng.normal(size=12)[groups]
     with pytest.warns(InferenceWarning, match="No inference for 'x2'"):
-        model = ClusterRobustOLS().fit(0.1 * (groups[:, None] % 3 == range(3)), y, groups=groups)
+        model = ClusterRobustOLS(cov_type="uv1")
+        model.fit(0.1 * (groups[:, None] % 3 == range(3)), y, groups=groups)
     np.testing.assert_allclose(model.dof_[:2], 12 - 3, rtol=1e-7)

@@ -53,7 +53,13 @@ def test_publication_table():
     models = [fit(DATA), fit_quietly(DATA | {"absorb": DATA["groups"]})]
     table = uvlearn.regression_table(models, coef_fmt="b:.3f* \n (se:.3f) \n [df:.1f]")
     latex, tests = table.to_latex(), models[0].t_test()
-    for text in f"({tests.stderr[1]:.3f})", f"[{tests.df[1]:.1f}]", "UV1(RV1)", "CR2(RV0)", "144":
+    for text in (
+        f"({tests.stderr[1]:.3f})",
+        f"[{tests.df[1]:.1f}]",
+        "Blend(fitted)",
+        "CR2(RV0)",
+        "144",
+    ):
         assert text in latex and text in repr(table)
     assert r"50\% \& \$5\_\{a\}" in latex and r"{[}b{]}\textbackslash{}input" in latex
     assert r"\\ [" not in latex  # LaTeX would read a length

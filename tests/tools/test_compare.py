@@ -12,6 +12,7 @@ METHODS = {
     "LZIK": ("cr2", "ik"),
     **{f"UV{kind}(RV{rule})": (f"uv{kind}", f"rv{rule}") for kind in "123" for rule in "01"},
     "Panel(RV0)": ("panel", "rv0"),
+    "Blend(fitted)": ("blend", "fitted"),
 }
 
 
@@ -39,7 +40,7 @@ def test_formula_and_chosen_methods():
     frame = pd.DataFrame({"y": DATA["y"], "a": DATA["X"][:, 1], "state": DATA["groups"]})
     table = uvlearn.compare("y ~ a", frame, groups="state", contrast="a", methods=["cr3", "uv1/ik"])
     assert table.methods == ("CR3(RV0)", "UV1(IK)")
-    expected = uvlearn.ols("y ~ a", frame, groups="state", dof="ik").t_test("a")
+    expected = uvlearn.ols("y ~ a", frame, groups="state", cov_type="uv1", dof="ik").t_test("a")
     np.testing.assert_allclose(table.pvalue[:, 1], expected.pvalue)
     with pytest.raises(ValueError, match=r"methods has 'HC9'.*'uv1'"):
         uvlearn.compare("y ~ a", frame, groups="state", methods=["HC9"])

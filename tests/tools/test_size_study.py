@@ -99,7 +99,9 @@ def test_an_exact_test_has_its_level_and_the_study_is_seeded(monkeypatch, capsys
 
 def test_errors_fitted_to_y():
     data = make([9] * 30, 10)
-    components = uvlearn.ClusterRobustOLS().fit(**data | {"time": None}).variance_components_
+    components = (
+        uvlearn.ClusterRobustOLS(cov_type="uv1").fit(**data | {"time": None}).variance_components_
+    )
     fitted = uvlearn.size_study(data["X"], data["groups"], y=data["y"], n_draws=200)
     given = uvlearn.size_study(data["X"], data["groups"], **components, n_draws=200)
     np.testing.assert_allclose(fitted.mean_df, given.mean_df)

@@ -1,4 +1,3 @@
-
 from uvlearn._typing import Array
 
 class Problem:
