@@ -19,7 +19,7 @@ import uvlearn
 METHODS = ["blend", "uv1 or panel", "uv3", "cr1", "cr2", "bootstrap"]
 # An effect of this many true standard errors has power 0.80 where the variance is known.
 EFFECT = 2.8016
-BOOTSTRAP_DRAWS, BOOTSTRAP_OUTCOMES = 399, 1_000
+BOOTSTRAP_DRAWS, BOOTSTRAP_OUTCOMES = 399, 500
 TOO_MANY = {"simulated": 0.08, "real": 0.09}
 
 
@@ -122,7 +122,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulated", type=int, default=2_000, help="draws of each design")
-    parser.add_argument("--real", type=int, default=600, help="draws of each design")
+    parser.add_argument("--real", type=int, default=400, help="draws of each design")
     parser.add_argument("--out", type=Path, default=Path("docs/study"))
     options = parser.parse_args()
     designs = [("simulated", own, options.simulated) for own in simulated_designs.describe()]

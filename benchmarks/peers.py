@@ -15,6 +15,7 @@ from diff_diff.linalg import solve_ols
 from timing import Task
 
 R_SECONDS, R_BYTES = 30, 8 * 2**30
+LEAN = {"copy_data": False, "store_data": False, "lean": True}
 R_PACKAGES = ("estimatr", "clubSandwich")
 
 
@@ -24,13 +25,12 @@ def python_peers(X: Any, y: Any, groups: Any) -> dict[str, Task]:
     frame = pd.DataFrame(X).add_prefix("x")
     formula = "y ~ " + " + ".join(frame.columns)
     frame = frame.assign(y=y, cluster=groups)
-    lean = {"copy_data": False, "store_data": False, "lean": True}
     return {
         "statsmodels": lambda: (
             sm.OLS(y, design, hasconst=True).fit(cov_type="cluster", cov_kwds={"groups": groups})
         ).bse[:-1],
         "pyfixest": lambda: (
-            pyfixest.feols(formula, frame, vcov={"CRV1": "cluster"}, **lean).se().to_numpy()[1:]
+            pyfixest.feols(formula, frame, vcov={"CRV1": "cluster"}, **LEAN).se().to_numpy()[1:]
         ),
         "diff-diff": lambda: np.sqrt(
             solve_ols(design, y, cluster_ids=groups, check_finite=False, skip_rank_check=True)[2]
@@ -67,4 +67,15 @@ def r_peer(package: str, X: Any, y: Any, groups: Any) -> tuple[float, Any] | str
             raise RuntimeError(f"{package} failed: {run.stderr}")
         return f"over {R_BYTES >> 30} GiB"
     seconds, *stderr = map(float, run.stdout.split())
+    return seconds, np.array(stderr)
+
+
+def fixest(frame: pd.DataFrame, formula: str, groups: str) -> tuple[float, Any]:
+    """R's seconds for CR1 with fixed effects, and the slopes' standard errors."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "data.bin")
+        frame.to_numpy(float).T.tofile(path)
+        script = Path(__file__).with_name("fixest.R")
+        command = ["Rscript", script, path, ",".join(frame.columns), formula, groups]
+        seconds, *stderr = map(float, subprocess.check_output(command, text=True).split())
     return seconds, np.array(stderr)

@@ -48,9 +48,8 @@ MOST_WAVES = 11
 
 def describe() -> Iterator[dict[str, Any]]:
     for source, clusters in product(SOURCES, (14, 40)):
-        for count in 1, 2, 3, 5, clusters // 2:
-            if clusters == 14 or count in (1, 3, 20):
-                yield {"data": source, "clusters": clusters, "regressor": f"{count} treated"}
+        for count in (1, 2, 3, 7) if clusters == 14 else (1, 5, 20):
+            yield {"data": source, "clusters": clusters, "regressor": f"{count} treated"}
         yield {"data": source, "clusters": clusters, "regressor": "slope"}
 
 

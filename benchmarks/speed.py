@@ -8,7 +8,7 @@ from peers import R_PACKAGES, has_r_package, python_peers, r_peer
 from sklearn.linear_model import LinearRegression
 from timing import SHAPES, best_seconds, fit_and_test, make_data, peak_megabytes, print_table
 
-COV_TYPES = ["auto", "uv2", "uv3", "cr2", "cr1"]
+COV_TYPES = ["auto", "uv1", "uv2", "uv3", "cr2", "cr1"]
 
 
 def measure(shape: str, r_packages: list[str]) -> tuple[dict[str, Any], ...]:
@@ -39,6 +39,7 @@ def measure(shape: str, r_packages: list[str]) -> tuple[dict[str, Any], ...]:
         "fastest Python peer / default": min(times[name] for name in peers) / default,
         "statsmodels / default": times["statsmodels"] / default,
         "default / X.T @ X": default / times["X.T @ X"],
+        "uv1 / X.T @ X": times["uvlearn uv1"] / times["X.T @ X"],
     }
     for name in "uv2", "uv3", "cr2":
         ratios[f"{name} / statsmodels"] = times[f"uvlearn {name}"] / times["statsmodels"]

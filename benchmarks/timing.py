@@ -37,13 +37,13 @@ def fit_and_test(data: Mapping[str, Any], **parameters: Any) -> Task:
     return lambda: ClusterRobustOLS(**parameters).fit(**data).t_test()
 
 
-def best_seconds(tasks: Mapping[str, Task], rounds: int = 8) -> dict[str, float]:
+def best_seconds(tasks: Mapping[str, Task], rounds: int = 4) -> dict[str, float]:
     """Each task's fastest call. The tasks take turns, so that all see the same machine."""
     best = dict.fromkeys(tasks, np.inf)
     for _ in range(rounds):
         for name, task in tasks.items():
             time.sleep(0.2)  # BLAS threads spin for a while after the previous task
-            until = time.perf_counter() + 0.5
+            until = time.perf_counter() + 0.3
             while (start := time.perf_counter()) < until:
                 task()
                 best[name] = min(best[name], time.perf_counter() - start)

@@ -8,9 +8,9 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -58,14 +58,20 @@ def _blas() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def serial_blas(n_columns: int) -> Iterator[None]:
+def serial_blas(n_columns: int, n_values: float = 0) -> AbstractContextManager[None]:
     """Keep BLAS to one thread for algebra that is just large enough to wake its others.
 
-    They would gain nothing, and then spin on the cores that the next pass needs. The setting is
-    the whole process's, so only one fit at a time changes and restores it.
+    They would gain nothing, and then spin on the cores that the next pass needs. `n_values` is the
+    size of the tall matrices that take part.
     """
-    if not (16 <= n_columns <= 256 and _blas_lock.acquire(blocking=False)):
+    wakes = n_columns >= 16 or n_values >= 50_000
+    return _one_blas_thread() if wakes and n_columns <= 256 else nullcontext()
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The setting is the whole process's, so only one fit at a time changes and restores it."""
+    if not _blas_lock.acquire(blocking=False):
         yield
         return
     try:
@@ -81,8 +87,14 @@ def split(count: int, parts: int) -> list[Span]:
     return list(pairwise(count * part // parts for part in range(parts + 1)))
 
 
-def pieces(span: Span, item_cost: float) -> Iterator[Span]:
+def pieces(span: Span, item_cost: float) -> Iterable[Span]:
     """Cut a span into short steps, between which an interrupt takes effect."""
+    if 0 < (span[1] - span[0]) * item_cost < PARALLEL_COST:
+        return (span,)
+    return _steps(span, item_cost)
+
+
+def _steps(span: Span, item_cost: float) -> Iterator[Span]:
     start, stop = span
     step = max(1, int(PIECE_COST / max(item_cost, 1)))
     cancelled = _worker.cancelled

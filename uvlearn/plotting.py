@@ -1,23 +1,37 @@
 """Pictures of results. Each function draws on matplotlib axes, new or given, and returns them."""
 
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ._exceptions import import_optional
-from ._inference.contrasts import INTERCEPT, list_names
-from ._model.diagnostics import ClusterDiagnostics
+from ._formula.factors import show_period
+from ._inference.contrasts import INTERCEPT, list_names, term_key
+from ._results.diagnostics import ClusterDiagnostics
 from ._tools.compare import Comparison
+from ._tools.drawing import (
+    GUIDE,
+    NO_ANSWER,
+    Series,
+    draw_rows,
+    draw_series,
+    find_reach,
+    make_axes,
+    wrap,
+)
 from ._tools.size_study import SizeStudy
 from ._typing import Array
 
-__all__ = ["plot_coefficients", "plot_comparison", "plot_diagnostics", "plot_size_study"]
+__all__ = [
+    "plot_coefficients",
+    "plot_comparison",
+    "plot_diagnostics",
+    "plot_event_study",
+    "plot_size_study",
+]
 
-_MOST_ROW_LABELS = 60
 _NAMED_CLUSTERS = 5
-_GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 
 
 def plot_coefficients(
@@ -27,20 +41,128 @@ def plot_coefficients(
 
     Parameters
     ----------
-    model : fitted model, or the result of its `t_test`
+    model : fitted model or the result of its `t_test`, or a list or dict of these
+        A dict's keys go into the legend.
     contrast : default=None
-        As in `t_test`. None is every feature, without the intercept.
+        As in `t_test`. None is every feature, without the intercept. Among several models, a name
+        is drawn for those that have it.
     confidence_level : float, default=0.95
     ax : matplotlib Axes, default=None
     """
-    is_model = hasattr(model, "t_test")
-    result = model.t_test(contrast) if is_model else model
-    _check_one_outcome(result.estimate, 1)
-    skip = is_model and contrast is None and result.names[1:][-1:] == (INTERCEPT,)
-    rows = slice(len(result.names) - skip)
-    low, high = result.confidence_interval(confidence_level)
-    ax = _intervals(ax, result.names[rows], result.estimate[rows], low[rows], high[rows], 0)
+    if isinstance(model, list | tuple):
+        model = {f"({place})": own for place, own in enumerate(model, 1)}
+    models = model if isinstance(model, Mapping) else {"": model}
+    if not models:
+        raise ValueError("There is no model to plot.")
+    found = _coefficients(list(models.values()), contrast, confidence_level)
+    names = list(dict.fromkeys(name for own in found for name in own))
+    series = [
+        Series(
+            np.array([names.index(name) for name in own]),
+            *np.reshape([*own.values()], (-1, 4)).T,
+            str(label),
+        )
+        for label, own in zip(models, found, strict=True)
+    ]
+    ax = draw_rows(ax, [name for name, _ in names], series, 0)
     ax.set_xlabel(f"Estimate and {100 * confidence_level:g}% interval")
+    return ax
+
+
+def _coefficients(
+    models: list[Any], contrast: Any, level: float
+) -> list[dict[tuple[str, int], Array]]:
+    """For each model its estimates, intervals and d.f., by name and the count of that name."""
+    wanted = [contrast] if isinstance(contrast, str) else contrast
+    by_name = (
+        len(models) > 1
+        and isinstance(wanted, list | tuple)
+        and all(isinstance(w, str) for w in wanted)
+    )
+    found, unknown = [], set(wanted) if by_name else set()
+    for model in models:
+        is_model, own = hasattr(model, "t_test"), contrast
+        if by_name and hasattr(model, "_clustered"):
+            names = model._clustered().names
+            own = [
+                w for w in wanted if w in (*names.features, INTERCEPT) or term_key(w) in names.terms
+            ]
+        unknown -= set(own) if by_name else set()
+        if by_name and not own:
+            found.append({})
+            continue
+        result = model.t_test(own) if is_model else model
+        _check_one_outcome(result.estimate, 1)
+        values = np.column_stack([result.estimate, *result.confidence_interval(level), result.df])
+        shown = list(result.names)
+        if is_model and contrast is None and shown[1:][-1:] == [INTERCEPT]:
+            shown.pop()
+        found.append({(name, shown[:j].count(name)): values[j] for j, name in enumerate(shown)})
+    if unknown:
+        raise ValueError(f"contrast names {min(unknown)!r}, which none of the models has.")
+    return found
+
+
+def plot_event_study(
+    model: Any, term: str | None = None, *, confidence_level: float = 0.95, ax: Any = None
+) -> Any:
+    """Draw the effect in each period with its interval, and the reference period at zero.
+
+    Parameters
+    ----------
+    model : fitted model
+        From `ols`, with a term such as i(period, treated, ref=-1).
+    term : str, default=None
+        That term, where the formula has several.
+    confidence_level : float, default=0.95
+    ax : matplotlib Axes, default=None
+    """
+    events = getattr(model, "_recipe", {}).get("events")
+    if not events:
+        raise ValueError(
+            "plot_event_study needs a model from uvlearn.ols with a term such as "
+            "i(period, treated, ref=-1)."
+        )
+    chosen = [
+        own for name, own in events.items() if term is None or term_key(name) == term_key(term)
+    ]
+    if len(chosen) != 1:
+        raise ValueError(f"Pass one of {list_names(list(events))} as term.")
+    (event,) = chosen
+    result = model.t_test([{column: 1} for column in event["columns"]])
+    _check_one_outcome(result.estimate, 1)
+    places, periods = np.array(event["places"]), event["periods"]
+    is_number = all(isinstance(period, Real) for period in periods)
+    across = np.array(periods, float) if is_number else np.arange(len(periods))
+    at, (low, high) = across[places >= 0], result.confidence_interval(confidence_level)
+
+    ax = make_axes(ax, 4)
+    ax.axhline(0, **GUIDE)
+    series = Series(at, result.estimate, low, high, result.df)
+    draw_series(ax, series, find_reach([series], 0), "C0", upright=True)
+    ax.plot(
+        across[places < 0],
+        np.zeros((places < 0).sum()),
+        "o",
+        color="C0",
+        markerfacecolor="white",
+        markersize=5,
+        label="reference",
+    )
+    for place in at[np.isnan(low)]:
+        ax.text(
+            place, 0.5, "no answer", transform=ax.get_xaxis_transform(), rotation=90, **NO_ANSWER
+        )
+    ax.update_datalim([(across.min(), 0), (across.max(), 0)])
+    ax.autoscale_view()
+    labels = [wrap(show_period(period), 12) for period in periods]
+    step = -(-len(periods) * (max(map(len, labels)) + 2) // 70)
+    first = int(np.argmin(places)) % step
+    ax.set_xticks(across[first::step], labels[first::step], parse_math=False)
+    ax.set_xlabel(wrap(event["variable"], 60), parse_math=False)
+    ax.set_ylabel(f"Estimate and {100 * confidence_level:g}% interval")
+    if (places < 0).any():
+        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return ax
 
 
@@ -55,9 +177,12 @@ def plot_comparison(
     _check_one_outcome(comparison.estimate, 2)
     row = _find(comparison.names, term)
     low, high = comparison.confidence_interval(confidence_level)
-    ax = _intervals(ax, comparison.methods, comparison.estimate[row], low[row], high[row], 0)
+    series = Series(
+        np.arange(low.shape[1]), comparison.estimate[row], low[row], high[row], comparison.df[row]
+    )
+    ax = draw_rows(ax, comparison.methods, [series], 0)
     ax.set_xlabel(f"Estimate and {100 * confidence_level:g}% interval")
-    ax.set_title(_wrap(comparison.names[row], 50), parse_math=False)
+    ax.set_title(wrap(comparison.names[row], 50), parse_math=False)
     return ax
 
 
@@ -65,21 +190,24 @@ def plot_size_study(study: SizeStudy, term: str | None = None, *, ax: Any = None
     """Draw each method's rejection rate for one term of `size_study`, by default the first."""
     row = _find(study.names, term)
     rate, margin = study.rejection_rate[row], 2 * study.monte_carlo_error[row]
-    ax = _intervals(ax, study.methods, rate, rate - margin, rate + margin, study.level)
+    series = Series(
+        np.arange(len(rate)), rate, rate - margin, rate + margin, np.full(len(rate), np.inf)
+    )
+    ax = draw_rows(ax, study.methods, [series], study.level)
     ax.set_xlim(left=0)
     ax.set_xlabel(f"Rejections of a true null at level {study.level:g} (± 2 Monte Carlo errors)")
-    ax.set_title(_wrap(study.names[row], 50), parse_math=False)
+    ax.set_title(wrap(study.names[row], 50), parse_math=False)
     return ax
 
 
 def plot_diagnostics(diagnostics: ClusterDiagnostics, *, ax: Any = None) -> Any:
     """Draw the estimate without each cluster against its partial leverage; name the extremes."""
     _check_one_outcome(diagnostics.estimate_without, 1)
-    ax = _axes(ax, 4.4)
+    ax = make_axes(ax, 4.4)
     share, without = diagnostics.partial_leverage, diagnostics.estimate_without
     essential, crowded = np.isnan(without), len(share) > 500
     height = np.where(essential, diagnostics.estimate, without)
-    ax.axhline(diagnostics.estimate, **_GUIDE)
+    ax.axhline(diagnostics.estimate, **GUIDE)
     style = {"s": 6 if crowded else 28, "alpha": 0.4 if crowded else 0.8, "linewidths": 0}
     ax.scatter(share[~essential], without[~essential], rasterized=crowded, **style)
     if essential.any():
@@ -91,15 +219,7 @@ def plot_diagnostics(diagnostics: ClusterDiagnostics, *, ax: Any = None) -> Any:
     ax.set_xlabel("Partial leverage")
     ax.set_ylabel("Estimate without the cluster")
     counts = f"{len(share):,} clusters, effectively {diagnostics.effective_clusters:,.1f}"
-    ax.set_title(f"{_wrap(diagnostics.name, 50)}\n{counts}", parse_math=False)
-    return ax
-
-
-def _axes(ax: Any, height: float) -> Any:
-    if ax is None:
-        pyplot = import_optional("matplotlib.pyplot", "plot")
-        _, ax = pyplot.subplots(figsize=(7, height), layout="constrained")
-        ax.spines[["top", "right"]].set_visible(False)
+    ax.set_title(f"{wrap(diagnostics.name, 50)}\n{counts}", parse_math=False)
     return ax
 
 
@@ -112,47 +232,6 @@ def _find(names: tuple[str, ...], term: str | None) -> int:
     if term is not None and term not in names:
         raise ValueError(f"term is {term!r}; the valid names are {list_names(list(names), 50)}.")
     return 0 if term is None else names.index(term)
-
-
-def _wrap(name: Any, width: int, lines: int = 2) -> str:
-    """Keep both ends of a long name: dummies of one factor differ only at the end."""
-    text, room = str(name), width * lines
-    if len(text) > room:
-        text = f"{text[: room // 2 - 1]}…{text[-(room // 2) :]}"
-    wrapped = textwrap.wrap(text, width)
-    if len(wrapped) > lines:
-        wrapped = [text[start : start + width] for start in range(0, len(text), width)]
-    return "\n".join(wrapped)
-
-
-def _intervals(
-    ax: Any, names: Sequence[str], centre: Array, low: Array, high: Array, guide: float
-) -> Any:
-    count = len(names)
-    ax = _axes(ax, min(1.4 + 0.38 * count, 14))
-    rows, known = np.arange(count), ~np.isnan(low)
-    ax.axvline(guide, **_GUIDE)
-    ax.plot(centre[known], rows[known], "o", color="C0", markersize=5 if count < 80 else 2)
-
-    # With d.f. near zero an interval is vast. It runs off the axes rather than flatten the rest.
-    widths = (high - low)[np.isfinite(high - low)]
-    reach = 10 * np.quantile(widths, 0.4, method="lower") if len(widths) else 1
-    reach = max(reach, np.abs(centre[known] - guide).max(initial=0))
-    start, stop = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
-    ax.hlines(rows[known], start[known], stop[known], color="C0")
-    for cut, end, marker in (start > low, start, "<"), (stop < high, stop, ">"):
-        ax.plot(end[cut], rows[cut], marker, color="C0", markersize=5)
-
-    step = -(-count // _MOST_ROW_LABELS)
-    for row in rows[~known & (rows % step == 0)]:
-        ax.text(
-            0.5, row, "no answer", transform=ax.get_yaxis_transform(),
-            color="0.4", style="italic", ha="center", va="center",
-        )  # fmt: skip
-    labels = [_wrap(name, 32, 2 if count <= 30 else 1) for name in names[::step]]
-    ax.set_yticks(rows[::step], labels, parse_math=False)
-    ax.set_ylim(count - 0.5, -0.5)
-    return ax
 
 
 def _name_extremes(ax: Any, labels: Array, x: Array, y: Array, centre: float) -> None:
@@ -170,7 +249,7 @@ def _name_extremes(ax: Any, labels: Array, x: Array, y: Array, centre: float) ->
         ax.plot(x[point], y[point], "o", color="0.2", fillstyle="none", markersize=8)
         side = -1 if across[point] > 0.6 else 1
         ax.annotate(
-            _wrap(labels[point], 24, 1), (x[point], y[point]), (6 * side, 4),
+            wrap(labels[point], 24, 1), (x[point], y[point]), (6 * side, 4),
             textcoords="offset points", ha="right" if side < 0 else "left", fontsize="small",
             parse_math=False,
         )  # fmt: skip

@@ -196,8 +196,12 @@ def workers_and_firms(seed=0):
 
 
 @pytest.mark.parametrize("cov_type", ["cr0", "cr1", "hc1"])
-def test_iterating_gives_the_direct_answer(monkeypatch, cov_type):
+@pytest.mark.parametrize("band", [0, 10**6])
+@pytest.mark.parametrize("factors", [2, 3])
+def test_iterating_gives_the_direct_answer(monkeypatch, cov_type, band, factors):
+    monkeypatch.setattr(normal_equations, "MOST_BAND_VALUES", band)
     data = workers_and_firms()
+    data["absorb"] = data["absorb"][:, :factors]
     expected = fit(data, cov_type=cov_type, dof="residual")
     monkeypatch.setattr(sweep, "MAX_LEVELS", 10)
     model = fit(data, cov_type=cov_type, dof="residual")
@@ -216,7 +220,7 @@ def test_beyond_the_limit(monkeypatch):
             fit(data, cov_type=cov_type)
     with pytest.warns(InferenceWarning, match="'x2'.*sum of their effects"):
         fit(with_columns(data, np.sqrt(data["absorb"]).sum(axis=1)))
-    monkeypatch.setattr(normal_equations, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr(normal_equations, "MAX_ITERATIONS", 1)
     with pytest.raises(ValueError, match="did not converge"):
         fit(data)
 

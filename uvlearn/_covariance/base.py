@@ -1,6 +1,7 @@
 """What every covariance estimator answers, in the orthonormal coordinates Z."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._kernels.traces import Traces
 from .._moments import Cells, Factors, Moments, asked_for
 from .._moments.factors import factorise
 from .._moments.two_way import DOMINANT
-from .._threads import Span, map_slabs, pieces
+from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array
 from .operators import Operators
 
@@ -67,6 +68,7 @@ class Covariance:
     dominant: Array  # (_, k, k): and so is one that has most of its length in one of these
     rivals: tuple[Array, ...] = ()  # other estimates, of which a test takes the largest
     fitted_variances: Array | None = None  # (2, m): σ² and φ, for the "fitted" d.f.
+    small_algebra = True  # whether its matrices are no larger than Z is wide
     borrowed_share = 0.0
     blends = False  # whether that share differs between contrasts, and is worth a note
     if_one_cluster = ONE_CLUSTER_REMEDY
@@ -78,7 +80,16 @@ class Covariance:
         self.rank = k = given.moments.design.rank
         self.null_forms = self.dominant = np.empty((0, k, k))
         self.unseen = self.doubtful = np.empty((0, k))
-        self.matrix = self.estimate()
+        with self.serial_blas():
+            self.matrix = self.estimate()
+
+    def serial_blas(self) -> AbstractContextManager[None]:
+        design, cells = self.moments.design, self.moments.cells
+        if cells is None or not self.small_algebra:
+            return nullcontext()
+        n_levels = 0 if cells.metric is None else len(cells.metric)
+        n_waves = 0 if cells.wave_labels is None else len(cells.wave_labels)
+        return serial_blas(max(design.rank + n_levels, min(n_waves**2, 256)), cells.values.size)
 
     def estimate(self) -> Array:
         self.unseen = np.eye(self.rank)

@@ -20,7 +20,8 @@ from .solvers import SINGULAR
 
 def equation_weights(mass: Array) -> Array:
     """ω, from each cluster's mass per wave. Unweighted, the largest clusters would decide Λ."""
-    return (mass / (mass.sum() / len(mass)) + 0.1) ** -2
+    relative = mass * (len(mass) / mass.sum()) + 0.1
+    return 1 / (relative * relative)
 
 
 def has_floor(n_rows: int, n_cells: int) -> bool:
@@ -126,7 +127,7 @@ class OneWaveBlend(Blending):
             return totals
 
         sums, totals = add_up(map_slabs(add, count, cost, self.n_threads, 12 * len(theta) * k * k))
-        self._kernel.finish_traces(theta, self._sums, sums, totals)
+        self._kernel.finish_traces(theta, self._sums, sums, len(contrasts) > len(theta), totals)
         return totals
 
     def components(self) -> dict[str, Any]:

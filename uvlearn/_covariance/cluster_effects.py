@@ -31,6 +31,7 @@ def check_size(rank: int, n_clusters: int) -> None:
 
 
 class ClusterEffects(Covariance):
+    small_algebra = False
     why_not = (
         "it rests on only one or two clusters, whose own variances cannot be estimated. "
         + ONE_CLUSTER_REMEDY

@@ -12,6 +12,7 @@ from .solvers import SemidefiniteSystem, null_forms
 
 
 class LinearStructure(Covariance):
+    small_algebra = False
     borrowed_share = 1.0
     why_not = (
         "it depends on a part of the error structure that the residuals do not show. "

@@ -110,11 +110,10 @@ class PooledEffects(Covariance):
     def _missed(self, noise: float, waves: Array | None) -> Array:
         """(k, k): the variance less the own part's expectation, under noise·D + B waves B'."""
         operators, k = self._operators, self.rank
-        if waves is None:
-            gram = noise * operators.noise_gram
-        else:
+        gram = noise * operators.noise_gram if noise else 0
+        if waves is not None:
             waves = np.ascontiguousarray(waves)
-            gram = operators.project(operators.ones, noise, waves)
+            gram = gram + self._system.project(waves)
         own = 0 if self._own is None else operators.expect_own(self._own, noise, waves, gram)
         return gram[:k, :k] - own
 
@@ -129,7 +128,7 @@ class PooledEffects(Covariance):
     def _missed_waves(self, left: Array, right: Array) -> tuple[Array, Array]:
         """(q, T, T): the weights of Λ in `_missed` for pairs of contrasts, and in the variance."""
         operators, out = self._operators, np.empty((2, len(left), *self._waves.shape[1:]))
-        ones, own = operators.ones, self._own
+        own = self._own
         sources = [self.given.cells.z] + ([] if own is None else [own, self._own_fitted])
         for h, pair in enumerate(zip(left, right, strict=True)):
             sides = np.array(pair[:1] if left is right else pair).T
@@ -141,7 +140,7 @@ class PooledEffects(Covariance):
                 (a, fitted), spread = rest, [operators.by_cluster(v) for v in vectors[1].T]
                 gram = dense(spread[0].T @ spread[-1])
                 out[0, h] += fitted[0].T @ a[-1] - a[0].T @ (a[-1] - fitted[-1])
-                out[0, h] -= operators.expect(ones, ones, 0, None, (gram + gram.T) / 2)
+                out[0, h] -= self._system.spread((gram + gram.T) / 2)
         missed, whole = (out + out.swapaxes(2, 3)) / 2
         return missed, whole
 

@@ -41,6 +41,7 @@ def border_pairs(factors: Factors) -> Array:
 
 
 class Unrestricted(Covariance):
+    small_algebra = False
     why_not = (
         "it rests on only one or two clusters, whose own covariances cannot be estimated. "
         + ONE_CLUSTER_REMEDY

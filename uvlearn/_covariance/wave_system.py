@@ -44,6 +44,14 @@ class WaveSystem:
         inner, outer = (self._omega, ones) if transposed else (ones, self._omega)
         return self._operators.expect(inner, outer, 0, np.ascontiguousarray(waves))
 
+    def project(self, waves: Array) -> Array:
+        """(K, K): Σ C'B waves B'C"""
+        return self._operators.project(self._operators.ones, 0, np.ascontiguousarray(waves))
+
+    def spread(self, gram: Array) -> Array:
+        """(T, T): Σ B'C Γ gram Γ C'B"""
+        return self._operators.expect(self._operators.ones, self._operators.ones, 0, None, gram)
+
     def solve(self, rhs: Array, shortest: bool) -> Array:
         """With `shortest`, the solution of least Frobenius norm."""
         raise NotImplementedError
@@ -61,6 +69,7 @@ class FactoredSystem(WaveSystem):
     def __init__(self, operators: Operators, omega: Array, by_columns: bool) -> None:
         super().__init__(operators, omega)
         size, scale = len(self._scale), self._scale
+        self._coupling: Array | None = None  # (S, K(K + 1)/2): `project`, packed on both sides
         if by_columns:
             matrix = np.array([pack(self.apply(u)) for u in unpack(np.eye(size), self.n_waves)]).T
         else:
@@ -99,9 +108,20 @@ class FactoredSystem(WaveSystem):
             threads = operators.n_threads if width <= 256 else 1
             local, *outer = add_up(map_slabs(add, len(omega), width**2 / 16, threads, width**2))
         grams = [part.reshape(n_waves, size, n_waves, size)[first, :, second] for part in outer]
+        self._coupling = pack(grams[0]) * scale[:, None]
         weighted = pack(grams[-1]) * (omega[0] if alike else 1)
         plain = pack(operators.whole_metric @ grams[0] @ operators.whole_metric)
         return kron_operator(local, n_waves, 1) + (weighted @ plain.T) * scale * scale[:, None]
+
+    def project(self, waves: Array) -> Array:
+        if self._coupling is None:
+            return super().project(waves)
+        return unpack(pack(waves) @ self._coupling, self._operators.metric.size)
+
+    def spread(self, gram: Array) -> Array:
+        if self._coupling is None:
+            return super().spread(gram)
+        return unpack(self._coupling @ pack(self._operators.metric.around(gram)), self.n_waves)
 
     def _back(self, rhs: Array, trans: str = "N") -> Array:
         if not rhs.size:

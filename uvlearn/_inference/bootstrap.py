@@ -7,7 +7,7 @@ cluster c is v_c a_c'u_c − (C_c'a_c)'Γ Σ_b v_b C_b'u_b, where a is g, or str
 All of this is linear in d, so five numbers describe a draw under every null hypothesis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -55,8 +55,17 @@ class Scheme:
     n_clusters: int
     seed: int | None  # None enumerates
 
-    def blocks(self, width: int) -> Iterator[Array]:
+    def blocks(self, width: int) -> Iterable[Array]:
         """(C, draws) at a time. `width` is the largest other dimension that they will meet."""
+        if self.n_draws * max(self.n_clusters, width) <= BLOCK_VALUES:
+            return self._all
+        return self._make(width)
+
+    @cached_property
+    def _all(self) -> list[Array]:
+        return list(self._make(1))
+
+    def _make(self, width: int) -> Iterator[Array]:
         values, count = MULTIPLIERS[self.multipliers], self.n_clusters
         rng, step = np.random.default_rng(self.seed or 0), max(1, BLOCK_VALUES // count)
         for start in range(0, self.n_draws, step):

@@ -53,7 +53,8 @@ class Reference:
         """(m, q) or (1, q)."""
         if self.fixed is not None:
             return np.full((1, len(contrasts)), self.fixed)
-        traces = covariance.traces(contrasts, contrasts, self.with_effects)
+        with covariance.serial_blas():
+            traces = covariance.traces(contrasts, contrasts, self.with_effects)
         return match_traces(self.products, traces, self.mean_mass)
 
 

@@ -38,6 +38,8 @@ cdef class OneWave:
     cdef const double[:, ::1] values
     cdef const double[::1] mass, omega
     cdef double[::1] between, ones
+    # For each cluster tr F'F, tr F'FT, z'z and z'Tz, which `add_sums` leaves for the traces.
+    cdef double[:, ::1] scalars
     cdef size k, ld, most_rows
     cdef const Vector* simd
 
@@ -46,6 +48,7 @@ cdef class OneWave:
         self.mass, self.omega, self.k, self.simd = mass, omega, len(between), vector()
         self.ld = padded(self.k)
         self.between, self.ones = aligned_zeros(2, self.ld)
+        self.scalars = np.empty((self.mass.shape[0], 4))
         cdef const double[::1] diagonal = between
         cdef size i
         for i in range(self.k):
@@ -112,6 +115,8 @@ cdef class OneWave:
                     weighted_trace += shared[i * wide + i]
                     left[i] = iota[i] - fitted[i]
                     fitted[i] = -fitted[i]
+                self.scalars[c, 0], self.scalars[c, 1] = trace, weighted_trace
+                self.scalars[c, 2], self.scalars[c, 3] = zz, ztz
                 psi[0, 0] += omega * (self.free_rows[c] - trace)
                 psi[0, 1] += omega * (n - 2 * zz + weighted_trace)
                 psi[1, 0] += omega * (n - zz)
@@ -158,15 +163,15 @@ cdef class OneWave:
         are the terms of p, q, T₀, T₁ and T₂ that involve one cluster alone.
         """
         cdef size k = self.k, ld = self.ld, q = theta.shape[0], n_vectors = contrasts.shape[0]
-        cdef size other = n_vectors - q, wide = padded(n_vectors), long = padded(self.most_rows)
-        cdef size tile = min(TILE, stop - start), c, h, i, j, r, count = 0
+        cdef size other = n_vectors - q, wide = padded(n_vectors)
+        cdef size tile = max(min(TILE, stop - start), 1), c, h, i, j, r, count = 0
         cdef double[:, ::1] directions = aligned_zeros(k, wide), half = aligned_zeros(k, wide)
         cdef double[:, ::1] rows = aligned_zeros(self.most_rows, ld), zs = aligned_zeros(tile, ld)
         cdef double[:, :, ::1] weights = aligned_zeros(2, self.most_rows, wide)
         cdef double[:, :, :, ::1] tiles = aligned_zeros(3, tile, n_vectors, ld)
-        cdef double[:, ::1] forms = aligned_zeros(6, wide), row_forms = aligned_zeros(4, long)
+        cdef double[:, ::1] forms = aligned_zeros(6, wide), scales = np.empty((4, q))
         cdef double[::1] iota = np.zeros(self.most_rows)
-        cdef int64_t[::1] nowhere = np.zeros(max(wide, long), np.int64)
+        cdef int64_t[::1] nowhere = np.zeros(wide, np.int64), count_up = np.arange(q)
         cdef double* f = &rows[0, 0]
         cdef double* a = &weights[0, 0, 0]
         cdef double* t = &self.between[0]
@@ -174,8 +179,7 @@ cdef class OneWave:
         cdef double *n
         cdef double *na
         cdef double *nb
-        cdef double trace[2]
-        cdef double zz[2]
+        cdef double *mu
         cdef double alpha, beta, gamma, whole
         cdef Scalars s
         cdef const Vector* simd = self.simd
@@ -199,13 +203,6 @@ cdef class OneWave:
                 simd.add_squares(r, 0, n_vectors, a, wide, &forms[4, 0])
                 simd.multiply(1, r, n_vectors, &iota[0], 0, 1, a, wide, &forms[5, 0], wide,
                               OVERWRITE)
-                simd.row_forms(r, k, f, ld, &self.ones[0], t, &nowhere[0], z, ld, &row_forms[0, 0],
-                               long)
-                trace[0] = trace[1] = zz[0] = zz[1] = 0
-                for i in range(r):
-                    for j in range(2):
-                        trace[j] += row_forms[j, i]
-                        zz[j] += row_forms[2 + j, i] * iota[i]
                 for h in range(q):
                     na, nb = n + h * ld, n + (h + other) * ld
                     s.aa, s.bb = forms[4, h], forms[4, h + other]
@@ -224,26 +221,35 @@ cdef class OneWave:
                     alpha, beta = self.omega[c] * theta[h, 0], self.omega[c] * theta[h, 1]
                     gamma = alpha + beta * self.mass[c]
                     whole = s.ai * s.bi + gamma * self.mass[c]
-                    add_own_terms(&s, alpha, beta, self.mass[c], self.free_rows[c], trace, zz,
-                                  &totals[h, 0])
-                    for j in range(k):
-                        tiles[1, count, h, j] = 0.5 * (s.bi * na[j] + s.ai * nb[j]) + gamma * z[j]
-                        tiles[2, count, h, j] = whole * z[j]
+                    add_own_terms(&s, alpha, beta, self.mass[c], self.free_rows[c],
+                                  &self.scalars[c, 0], &self.scalars[c, 2], &totals[h, 0])
+                    scales[0, h], scales[1, h] = 0.5 * s.bi, 0.5 * s.ai
+                    scales[2, h], scales[3, h] = gamma, whole
+                mu = &tiles[1, count, 0, 0]
+                simd.spread(q, k, n, ld, &count_up[0], &scales[0, 0], 1 if other else 2, mu, ld,
+                            OVERWRITE)
+                if other:
+                    simd.spread(q, k, n + other * ld, ld, &count_up[0], &scales[1, 0], 1, mu, ld,
+                                ADD)
+                simd.spread(q, k, z, ld, &nowhere[0], &scales[2, 0], 1, mu, ld, ADD)
+                simd.spread(q, k, z, ld, &nowhere[0], &scales[3, 0], 1, &tiles[2, count, 0, 0], ld,
+                            OVERWRITE)
                 count += 1
                 if count < tile and c < stop - 1:
                     continue
                 for h in range(q):
                     simd.multiply(k, count, k, &tiles[0, 0, h, 0], 1, n_vectors * ld,
                                   &tiles[0, 0, h + other, 0], n_vectors * ld, &sums[h, 0, 0, 0], ld,
-                                  ADD)
+                                  ADD if other else ADD_UPPER)
                     for i in range(1, 3):
                         simd.multiply(k, count, k, &tiles[i, 0, h, 0], 1, n_vectors * ld,
-                                      &zs[0, 0], ld, &sums[h, i, 0, 0], ld, ADD)
+                                      &zs[0, 0], ld, &sums[h, i, 0, 0], ld, ADD if i == 1 else ADD_UPPER)
                 count = 0
 
     def finish_traces(self, const double[:, :] theta, const double[:, :, ::1] pooled,
-                      const double[:, :, :, ::1] sums, double[:, ::1] totals):
-        """Add the terms between clusters. `pooled` is the sums of `add_sums`.
+                      const double[:, :, :, ::1] sums, bint pairs, double[:, ::1] totals):
+        """Add the terms between clusters. `pooled` is the sums of `add_sums`, and `pairs` says
+        whether b differs from a. Of a symmetric sum, only the upper triangle is filled.
 
         With N = ΣF'A_cF, J = Σμz' and E = Σ(ι'A_cι)zz', they are
 
@@ -261,14 +267,16 @@ cdef class OneWave:
                 for a in range(self.k):
                     for b in range(self.k):
                         low, high, j = min(a, b), max(a, b), sums[h, 1, a, b]
-                        n = 0.5 * (sums[h, 0, a, b] + sums[h, 0, b, a]) + (
-                            theta[h, 0] * pooled[2, low, high] + theta[h, 1] * pooled[3, low, high])
+                        n = sums[h, 0, low, high]
+                        if pairs:
+                            n = 0.5 * (n + sums[h, 0, high, low])
+                        n += theta[h, 0] * pooled[2, low, high] + theta[h, 1] * pooled[3, low, high]
                         if a == b:
                             out[0] -= n
                             out[1] += n * t[a] - 2 * j
                         out[2] += n * n
                         out[3] += n * (2 * j - n * t[a])
-                        out[4] += 2 * (n * sums[h, 2, a, b] + j * sums[h, 1, b, a]) + (
+                        out[4] += 2 * (n * sums[h, 2, low, high] + j * sums[h, 1, b, a]) + (
                             n * t[a] * (n * t[b] - 4 * j))
 
 

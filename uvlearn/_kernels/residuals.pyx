@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from .reader cimport TILE, Reader, prefetch_row
 from .simd cimport PADDING, padded, size
@@ -191,8 +192,7 @@ cdef class ResidualPass:
             if place < 0:
                 continue
             out = &self.kept[place, 0]
-            for j in range(rank):
-                out[j] = z[i, j]
+            memcpy(out, &z[i, 0], rank * sizeof(double))
             out[rank] = self.iota_scale * self.reader.iota[i]
             for j in range(self.reader.outcomes):
                 out[rank + 1 + j] = e[i, j]

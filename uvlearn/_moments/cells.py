@@ -6,7 +6,7 @@ import numpy as np
 
 from .._inputs import Data
 from .._kernels.cells import complete_clusters
-from .._threads import Span, map_slabs, pieces
+from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array
 from .cell_rows import CellPlan, CellRows
 from .first_read import FirstRead
@@ -79,7 +79,8 @@ def cells_from_grams(
     to_rows[:design, :k], to_rows[0, k] = projection.matrix[:, :k], first.design.iota_scale
     to_rows[:design, k + 1 :] = projection.matrix[:, design:columns] * projection.scale
     np.fill_diagonal(to_rows[design:, k + 1 :], projection.scale)
-    grams = to_rows.T @ grams @ to_rows
+    with serial_blas(columns):
+        grams = to_rows.T @ grams @ to_rows
     values = np.zeros((count, k + 1, grams.shape[2]))
     values[:, 0] = grams[:, k]
     values, offsets = values.reshape(-1, grams.shape[2]), np.arange(count + 1) * (k + 1)

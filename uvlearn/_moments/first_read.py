@@ -44,7 +44,10 @@ def first_read(
     data: Data, fit_intercept: bool, layout: Layout | None, by_cluster: bool = False
 ) -> FirstRead:
     """`by_cluster` says that each cluster's Gram matrix may be all that a second read is for."""
-    solution = None if layout is None else solve_effects(layout)
+    solution = None
+    if layout is not None:
+        with serial_blas(layout.count_levels(layout.live[1:]), 8 * max(layout.sizes)):
+            solution = solve_effects(layout)
     sweep = None if solution is None else solution.sweep
     intercept = fit_intercept and not data.has_absorb
     by_cluster = by_cluster and isinstance(data.source, Block)
@@ -56,7 +59,7 @@ def first_read(
     def reread(refine: Array) -> GramSums:
         return data.source.reduce(partial(read_gram, view=View(first.shift, sweep, refine)))
 
-    with serial_blas(len(first.gram)):
+    with serial_blas(len(first.gram), first.sums.size):
         norms = _norms(first, solution)
         candidates = np.ones(len(first.gram), bool)
         candidates[0] = intercept

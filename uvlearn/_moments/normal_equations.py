@@ -2,11 +2,13 @@
 
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .._typing import Array
 from .levels import LevelSums, Table, dense, scale_rows
@@ -15,6 +17,7 @@ from .levels import LevelSums, Table, dense, scale_rows
 REDUNDANT = 1e-10
 MAX_ITERATIONS = 20_000
 CONVERGED = 1e-12
+MOST_BAND_VALUES = 2**25
 
 
 class NormalEquations:
@@ -91,40 +94,30 @@ class NormalEquations:
     def iterate(self, rhs: Array, norms: Array) -> Array:
         """`solve` by preconditioned conjugate gradients, for columns of the given lengths."""
         table, shares = sparse.csr_array(self.table), sparse.csr_array(self.shares)
-        explained = np.asarray(table.multiply(shares).sum(axis=0)).ravel()
-        left = self.mass - explained
-        weights = np.where(left > REDUNDANT * self.mass, 1 / np.maximum(left, 1e-300), 0)[:, None]
+        left = self.mass - np.asarray(table.multiply(shares).sum(axis=0)).ravel()
+        scale = np.where(left > REDUNDANT * self.mass, np.maximum(left, 1e-300) ** -0.5, 0)
+        scaling = sparse.diags_array(scale, format="csr")
+        own, back, shares = scaling @ self._own @ scaling, (table @ scaling).T, shares @ scaling
         # Formed whole, G loses the levels of `swept` that link nothing, such as workers who stay.
-        whole = (np.diff(table.indptr).astype(float) ** 2).sum() <= 8 * table.nnz
-        gram, back = self._own - table.T @ shares if whole else self._own, table.T.tocsr()
+        if (np.diff(table.indptr).astype(float) ** 2).sum() <= 8 * table.nnz:
+            gram = sparse.csr_array(own - back @ shares)
+            inverse = _banded_inverse(gram)
+        else:
+            gram, inverse = LinearOperator(own.shape, lambda v: own @ v - back @ (shares @ v)), None
 
-        rhs = self._without_rounding(rhs)
-        solution, active = np.zeros(rhs.shape), np.arange(rhs.shape[1])
-        found, residual, step = solution.copy(), rhs.copy(), weights * rhs
-        size = np.einsum("lj,lj->j", residual, step)
-        for _ in range(MAX_ITERATIONS):
-            done = size <= (CONVERGED * norms[active]) ** 2
-            if done.any():
-                solution[:, active[done]] = found[:, done]
-                active, size = active[~done], size[~done]
-                found, residual, step = (v.compress(~done, 1) for v in (found, residual, step))
-            if not len(active):
-                return solution
-            change = gram @ step if whole else gram @ step - back @ (shares @ step)
-            curvature = np.einsum("lj,lj->j", step, change)
-            if not curvature.min() > 0:
-                break
-            found += step * (size / curvature)
-            residual -= change * (size / curvature)
-            direction, before = weights * residual, size
-            size = np.einsum("lj,lj->j", residual, direction)
-            step *= size / before
-            step += direction
-        raise np.linalg.LinAlgError(
-            "The sweep of the fixed effects in absorb did not converge: their levels are too "
-            "weakly connected. Keep the largest connected set of levels, trim extreme weights, "
-            "or absorb fewer factors."
-        )
+        solution = np.empty(rhs.shape)
+        for column, goal, out in zip(self._without_rounding(rhs).T, norms, solution.T, strict=True):
+            limits = {"rtol": 0, "atol": max(CONVERGED * goal, 1e-300), "maxiter": MAX_ITERATIONS}
+            with np.errstate(all="ignore"):
+                found, failed = cg(gram, scale * column, M=inverse, **limits)
+            if failed or not np.isfinite(found).all():
+                raise ValueError(
+                    "The sweep of the fixed effects in absorb did not converge: their levels are "
+                    "too weakly connected. Keep the largest connected set of levels, trim extreme "
+                    "weights, or absorb fewer factors."
+                )
+            out[:] = scale * found
+        return solution
 
     @cached_property
     def _components(self) -> list[Array]:
@@ -151,6 +144,28 @@ class NormalEquations:
             own = self._components[place]
             rank += len(own) - max(int(component.max()) + 1 for component in [own, *links])
         return rank
+
+
+def _banded_inverse(gram: Table) -> Any:
+    """Nearly G⁻¹, if the levels can be ordered in a narrow band. Those are the poorly connected
+    designs, on which plain iteration is slowest.
+    """
+    count = gram.shape[0]
+    order = reverse_cuthill_mckee(sparse.csr_matrix(gram), symmetric_mode=True)
+    place, entries = np.argsort(order), sparse.coo_array(gram)
+    rows, columns = place[entries.row], place[entries.col]
+    width, lower = int(np.abs(rows - columns).max(initial=0)), rows >= columns
+    if count * width > MOST_BAND_VALUES or count * width**2 > 2000 * gram.nnz:
+        return None
+    band = np.zeros((width + 1, count), order="F")
+    band[(rows - columns)[lower], columns[lower]] = entries.data[lower]
+    band[0] += 1e-8
+    factor, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+    if failed:
+        return None
+    return LinearOperator(
+        gram.shape, lambda v: lapack.dpbtrs(factor, v[order], lower=True)[0][place]
+    )
 
 
 def _connect(table: Table) -> Array:

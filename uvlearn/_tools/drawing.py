@@ -1,0 +1,90 @@
+"""Estimates and intervals on matplotlib axes, for the public plots."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._exceptions import import_optional
+from .._typing import Array
+
+_MOST_ROW_LABELS = 60
+GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+NO_ANSWER = {"color": "0.4", "style": "italic", "ha": "center", "va": "center"}
+_FEW_DOF = 1
+
+
+class Series(NamedTuple):
+    places: Array
+    centre: Array
+    low: Array
+    high: Array
+    df: Array
+    label: str = ""
+
+
+def make_axes(ax: Any, height: float) -> Any:
+    if ax is None:
+        pyplot = import_optional("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(figsize=(7, height), layout="constrained")
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def wrap(name: Any, width: int, lines: int = 2) -> str:
+    """Keep both ends of a long name: dummies of one factor differ only at the end."""
+    text, room = str(name), width * lines
+    if len(text) > room:
+        text = f"{text[: room // 2 - 1]}…{text[-(room // 2) :]}"
+    wrapped = textwrap.wrap(text, width)
+    if len(wrapped) > lines:
+        wrapped = [text[start : start + width] for start in range(0, len(text), width)]
+    return "\n".join(wrapped)
+
+
+def draw_rows(ax: Any, names: Sequence[str], series: list[Series], guide: float) -> Any:
+    count, reach = len(names), find_reach(series, guide)
+    ax = make_axes(ax, min(1.4 + (0.24 + 0.14 * len(series)) * count, 14))
+    ax.axvline(guide, **GUIDE)
+    step = -(-count // _MOST_ROW_LABELS)
+    for place, own in enumerate(series):
+        shift, colour = 0.7 * ((place + 0.5) / len(series) - 0.5), f"C{place}"
+        draw_series(ax, own._replace(places=own.places + shift), reach, colour, upright=False)
+        style = {**NO_ANSWER, "color": colour, "fontsize": "small"} if series[1:] else NO_ANSWER
+        for row in own.places[np.isnan(own.low) & (own.places % step == 0)]:
+            ax.text(0.5, row + shift, "no answer", transform=ax.get_yaxis_transform(), **style)
+    if len(series) > 1:
+        legend = ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    labels = [wrap(name, 32, 2 if count <= 30 else 1) for name in names[::step]]
+    ax.set_yticks(range(0, count, step), labels, parse_math=False)
+    ax.set_ylim(count - 0.5, -0.5)
+    return ax
+
+
+def find_reach(series: list[Series], guide: float) -> float:
+    """How far an interval with next to no d.f. is drawn. It is vast, and would flatten the rest."""
+    centre, low, high, df = (
+        np.concatenate(parts) for parts in list(zip(*series, strict=True))[1:5]
+    )
+    ordinary = np.isfinite(high - low) & ~(df < _FEW_DOF)
+    widest = 2 * (high - low)[ordinary].max(initial=0)
+    return float(max(widest, 2 * np.abs(centre - guide)[~np.isnan(low)].max(initial=0))) or 1.0
+
+
+def draw_series(ax: Any, series: Series, reach: float, colour: str, upright: bool) -> None:
+    """An arrowhead marks an interval that runs on."""
+    known = ~np.isnan(series.low)
+    places, centre, low, high = (values[known] for values in series[:4])
+    start, stop = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
+
+    def mark(at: Array, values: Array, marker: str, **style: Any) -> None:
+        points = (at, values) if upright else (values, at)
+        ax.plot(*points, marker, color=colour, markersize=5 if len(known) < 80 else 2, **style)
+
+    mark(places, centre, "o", label=wrap(series.label, 24))
+    (ax.vlines if upright else ax.hlines)(places, start, stop, color=colour)
+    mark(places[start > low], start[start > low], "v" if upright else "<")
+    mark(places[stop < high], stop[stop < high], "^" if upright else ">")
