@@ -75,10 +75,8 @@ def report(table: pd.DataFrame) -> None:
     rows = []
     for name, part in table.groupby(family.where(table["kind"] == "real", "simulated"), sort=False):
         by_method, limit = part.groupby("method", sort=False), TOO_MANY[part["kind"].iloc[0]]
-        over, missing = (
-            by_method["size"].agg(lambda s, at=limit: (s > at).mean()),
-            by_method["no_answer"].mean(),
-        )
+        over = (part["size"] > limit).groupby(part["method"], sort=False).mean()
+        missing = by_method["no_answer"].mean()
         rows += [
             [
                 f"{len(part) // len(METHODS)} {name}",
@@ -113,7 +111,10 @@ def draw(table: pd.DataFrame, path: Path) -> None:
         left.set_title(f"{kind.capitalize()} designs", loc="left")
     left.set_xscale("function", functions=(lambda v: np.sqrt(np.abs(v)), np.square))
     left.set(xlim=(0, 1), xlabel="Rejections of a true null at 5%", ylim=(len(METHODS) - 0.5, -0.5))
-    left.set_xticks([0, 0.01, 0.05, 0.1, 0.2, 0.4, 0.7, 1], "0 0.01 0.05 0.1 0.2 0.4 0.7 1".split())
+    left.set_xticks(
+        [0, 0.01, 0.05, 0.1, 0.2, 0.4, 0.7, 1],
+        ["0", "0.01", "0.05", "0.1", "0.2", "0.4", "0.7", "1"],
+    )
     left.set_yticks(range(len(METHODS)), METHODS)
     right.set(xlim=(0, 1), xlabel="Power")
     figure.savefig(path, dpi=100)

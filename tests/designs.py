@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from uvlearn import ClusterRobustOLS, InferenceWarning
 
@@ -158,3 +159,20 @@ def assert_same_tests(actual, expected, tolerance=1e-9):
     assert not (gap > tolerance * (np.abs(expected.estimate) + expected.stderr)).any()
     assert_same_cov(actual.cov, expected.cov, tolerance)
     np.testing.assert_allclose(actual.df, expected.df, rtol=tolerance)
+
+
+def survey(n_groups=12, n_waves=8):
+    """A balanced panel as a data frame, with a column of each common kind."""
+    rng, n = np.random.default_rng(0), n_groups * n_waves
+    frame = pd.DataFrame({"g": np.arange(n) // n_waves, "t": np.arange(n) % n_waves})
+    frame = frame.assign(x=rng.normal(size=n), z=rng.normal(size=n), k=rng.choice(list("abc"), n))
+    frame = frame.assign(age=rng.integers(18, 65, n), edu=rng.integers(6, 20, n))
+    return frame.assign(y=frame.x + 0.3 * frame.age - 0.003 * frame.age**2 + rng.normal(size=n))
+
+
+def slopes(y, *columns):
+    """Least squares with an intercept, by NumPy, on the rows that are complete."""
+    table = np.column_stack([y, *columns, np.ones(len(y))]).astype(float)
+    table = table[~np.isnan(table).any(axis=1)]
+    sizes = np.abs(table[:, 1:]).max(axis=0)
+    return (np.linalg.lstsq(table[:, 1:] / sizes, table[:, 0], rcond=None)[0] / sizes)[:-1]

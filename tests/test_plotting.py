@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from designs import fit, fit_quietly, make
+from designs import fit, fit_quietly, make, survey
 
 import uvlearn
 from uvlearn import plotting
@@ -56,3 +56,32 @@ def test_diagnostics_name_few_of_thousands_of_clusters():
     ax = plotting.plot_diagnostics(found)
     np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], found.estimate_without)
     assert len(ax.texts) <= 5 and ax.texts[0].get_text() == "0"
+
+
+def test_several_models_and_intervals_of_very_different_widths():
+    frame = survey().eval("small = z * 1000").eval("large = x / 1000")
+    models = {
+        f: uvlearn.ols(f"y ~ {f}", frame, groups="g") for f in ("small + age + large", "large")
+    }
+    ax = plotting.plot_coefficients(models)
+    np.testing.assert_allclose(
+        intervals(ax), np.array(models["small + age + large"].t_test().confidence_interval())[:, :3]
+    )
+    assert ax.collections[1].get_segments()[0][0, 1] == pytest.approx(2.175)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == list(models)
+    assert len(plotting.plot_coefficients(list(models.values()), ["age"]).get_yticks()) == 1
+
+
+def test_event_study():
+    frame = survey().eval("treated = g < 5").eval("year = 2000 + 2 * t")
+    model = uvlearn.ols("y ~ x + i(year, treated, ref=2004) | g + t", frame, groups="g", time="t")
+    ax = plotting.plot_event_study(model)
+    segments = np.array(ax.collections[0].get_segments())
+    np.testing.assert_array_equal(segments[:, 0, 0], [2000, 2002, 2006, 2008, 2010, 2012, 2014])
+    np.testing.assert_allclose(
+        segments[:, :, 1].T, np.array(model.t_test().confidence_interval())[:, 1:]
+    )
+    (reference,) = (line for line in ax.lines if line.get_label() == "reference")
+    assert reference.get_xydata().tolist() == [[2004, 0]]
+    with pytest.raises(ValueError, match=r"i\(period"):
+        plotting.plot_event_study(fit(DATA))

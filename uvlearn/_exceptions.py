@@ -21,7 +21,7 @@ class MissingGroupsError(ValueError, AttributeError):
 
 
 def bad_rows(template: str, count: int) -> ValueError:
-    """An error about some rows. It carries its parts, so that partitions can add up their counts."""
+    """An error about some rows. It carries its parts, so that partitions can add up counts."""
     error = ValueError(template.replace("{rows}", "1 row" if count == 1 else f"{count} rows"))
     vars(error).update(template=template, count=count)
     return error

@@ -56,14 +56,11 @@ def plot_coefficients(
         raise ValueError("There is no model to plot.")
     found = _coefficients(list(models.values()), contrast, confidence_level)
     names = list(dict.fromkeys(name for own in found for name in own))
-    series = [
-        Series(
-            np.array([names.index(name) for name in own]),
-            *np.reshape([*own.values()], (-1, 4)).T,
-            str(label),
-        )
-        for label, own in zip(models, found, strict=True)
-    ]
+    series = []
+    for label, own in zip(models, found, strict=True):
+        centre, low, high, df = np.reshape([*own.values()], (-1, 4)).T
+        places = np.array([names.index(name) for name in own])
+        series.append(Series(places, centre, low, high, df, str(label)))
     ax = draw_rows(ax, [name for name, _ in names], series, 0)
     ax.set_xlabel(f"Estimate and {100 * confidence_level:g}% interval")
     return ax
@@ -79,7 +76,8 @@ def _coefficients(
         and isinstance(wanted, list | tuple)
         and all(isinstance(w, str) for w in wanted)
     )
-    found, unknown = [], set(wanted) if by_name else set()
+    found: list[dict[tuple[str, int], Array]] = []
+    unknown = set(wanted) if by_name else set()
     for model in models:
         is_model, own = hasattr(model, "t_test"), contrast
         if by_name and hasattr(model, "_clustered"):

@@ -167,7 +167,7 @@ def test_two_clusterings(sizes, effects, weighted):
 def test_two_clusterings_refuse_the_other_types_and_name_a_negative_variance():
     data = make([6] * 5, 0, seed=3)
     data["groups"] = np.c_[data["groups"], data["time"]]
-    with pytest.raises(ValueError, match='one clustering.*"cr0", "cr1", "cr3"'):
+    with pytest.raises(ValueError, match=r'one clustering.*"cr0", "cr1", "cr3"'):
         fit(data, cov_type="cr2")
     with pytest.raises(ValueError, match='dof="rv0" takes one clustering'):
         fit(data, dof="rv0")
@@ -183,7 +183,7 @@ def workers_and_firms(seed=0):
     rng = np.random.default_rng(seed)
     worker = np.repeat(np.arange(150), 3)
     firm = np.minimum(worker // 3 % 25 + rng.integers(2, size=450), 24) + 25 * (worker >= 75)
-    X = rng.normal(size=(450, 2)) + [1e6, 0]
+    X = rng.normal(size=(450, 2)) + np.array([1e6, 0])
     y = X.sum(axis=1) + rng.normal(size=450) + firm + worker / 10
     absorb = np.c_[worker, firm, np.arange(450) % 3]
     return {
@@ -257,5 +257,5 @@ def test_unseen_and_unconnected_levels_predict_nan():
     labels = np.array([[0, 1, 0, 0], [0, 7, 0, 1], [0, 99, 0, 0], [0, 1, 1, 0]])
     predicted = fit_quietly(data).predict(np.zeros((4, 2)), absorb=labels)
     assert np.isnan(predicted).tolist() == [False, True, True, True]
-    with pytest.raises(ValueError, match="absorb has 1 column.*the fit had 4"):
+    with pytest.raises(ValueError, match=r"absorb has 1 column.*the fit had 4"):
         fit_quietly(data).predict(np.zeros((4, 2)), absorb=labels[:, 0])

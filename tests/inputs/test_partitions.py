@@ -11,7 +11,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from dask.diagnostics import ProgressBar
-from designs import CLUSTER_TYPES, assert_same_tests, fit, fit_quietly, make, take, with_columns
+from designs import (
+    CLUSTER_TYPES,
+    assert_same_tests,
+    fit,
+    fit_quietly,
+    make,
+    people,
+    take,
+    with_columns,
+    with_effects,
+)
 from distributed import Client, LocalCluster
 
 import uvlearn
@@ -140,7 +150,7 @@ SOME = np.arange(180) % 50 == 3
         {"sample_weight": 1 - 2.0 * SOME},
         {"sample_weight": np.zeros(180)},
         {"groups": np.ones(180)},
-        {"absorb": np.arange(180) // 2 * (np.arange(180) > 0) + 89 * (np.arange(180) == 0)},
+        {"absorb": np.where(SOME, np.nan, DATA["time"])},
         {"y": DATA["y"][1:]},
     ],
 )
@@ -150,7 +160,7 @@ def test_the_same_errors_as_in_memory(change):
         fit(data)
     with pytest.raises(ValueError) as found:
         fit({name: da.from_array(values, 20) for name, values in data.items()})
-    assert str(found.value).split("its level")[0] == str(expected.value).split("its level")[0]
+    assert str(found.value) == str(expected.value)
 
 
 def test_worker_processes_read_parquet(tmp_path):
@@ -170,3 +180,47 @@ def test_worker_processes_read_parquet(tmp_path):
 def test_importing_uvlearn_imports_no_extra(tmp_path):
     code = "import sys, uvlearn; print({'dask', 'formulaic', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).strip() == b"set()"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "blend"},
+        {"cov_type": "blend", "weight_type": "sampling"},
+        {"cov_type": "cr2", "weight_type": "sampling"},
+        {"cov_type": "uv1"},
+        {"cov_type": "uv3"},
+        {"cov_type": "cr1"},
+        {"cov_type": "hc2", "weight_type": "sampling"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("effects", [(), ("groups", "time"), (3, "time"), ("within",)], ids=str)
+def test_effects_waves_and_sampling_weights(effects, options):
+    data = people((3, 141, 9, 92, 2, 30, 8, 11), 2, treated=0, continuous=1, weighted=True)
+    data["sample_weight"][:45] = 0
+    data = with_effects(data, *effects) if effects else data
+    lazy = {name: da.from_array(values, (40, *values.shape[1:])) for name, values in data.items()}
+    model = fit_quietly(lazy, **options)
+    assert_same_tests(model, fit_quietly(data, **options))
+    if effects:
+        expected = model.predict(data["X"], absorb=data["absorb"])
+        np.testing.assert_allclose(
+            model.predict(lazy["X"], absorb=lazy["absorb"]).compute(), expected
+        )
+
+
+def test_two_clusterings_and_refusals_before_any_read():
+    reads, frame = [], as_frame(DATA | {"X": DATA["X"][:, 1:]})
+    frame = frame.map_partitions(lambda part: reads.append(1) or part, meta=frame._meta)
+    both = frame[["groups", "time"]]
+    given = {"X": frame[["x0", "x1"]], "y": frame["y"], "groups": both, "absorb": both}
+    with pytest.raises(ValueError, match="one clustering"):
+        fit(given | {"y": DATA["y"]}, cov_type="blend")
+    assert not reads
+    labels = np.c_[DATA["groups"], DATA["time"]]
+    expected = {"X": DATA["X"][:, 1:], "y": DATA["y"], "groups": labels, "absorb": labels}
+    model = fit(given)
+    assert_same_tests(model, fit(expected))
+    predicted = model.predict(given["X"], absorb=both).compute()
+    np.testing.assert_allclose(predicted, fit(expected).predict(expected["X"], absorb=labels))

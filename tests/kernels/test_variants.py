@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from designs import assert_same_cov, fit_quietly, make
-from reference import Reference
+from designs import assert_same_cov, fit_quietly, make, with_effects
+from reference import BlendReference, Reference
 
 from uvlearn._kernels import simd
 
@@ -57,3 +57,25 @@ def test_refined_passes(cov_type):
     model = fit_quietly({**data, "X": X}, cov_type=cov_type, dof="rv0")
     assert_same_cov(model.cov_[2:, 2:], cov[2:-1, 2:-1])
     np.testing.assert_allclose(model.dof_[1:], df[1:-1], rtol=1e-9)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 3, 4, 7, 8, 12, 17, 24, 50])
+@pytest.mark.parametrize("kind", ["one wave", "one read", "waves and effects", "sampling"])
+def test_blend_against_the_definition(columns, kind):
+    large = [max(16, 4 * columns)] * 3
+    data = make(
+        large if kind == "one read" else [3, 61, 9, 12, 2, 30, 8, 11, 7], 0, columns, weighted=True
+    )
+    data["time"] = data["time"] % 2
+    data = {**data, "time": None} if kind.startswith("one") else with_effects(data, "groups", 3)
+    weight_type = "sampling" if kind == "sampling" else "precision"
+    reference, contrast = BlendReference(**data, weight_type=weight_type), np.ones(columns)
+    h = contrast @ reference.influence[:columns]
+    own, delta, _ = reference.parts(h, h)
+    model = fit_quietly(data, cov_type="blend", weight_type=weight_type)
+    variance = reference.e @ own @ reference.e + delta @ reference.pi
+    assert contrast @ model.cov_ @ contrast == pytest.approx(variance, rel=1e-9)
+    last = reference.influence[columns - 1]
+    assert model.dof_[-1] == pytest.approx(
+        reference.fitted_dof(reference.form(last, last)), rel=1e-8
+    )

@@ -1,5 +1,6 @@
 """Saved models last. Never regenerate a file in tests/stored: add one for each new format."""
 
+import dataclasses
 import io
 import pickle
 from pathlib import Path
@@ -9,8 +10,10 @@ import pandas as pd
 import pytest
 import sklearn
 from designs import COV_TYPES, assert_same_tests, fit, make
+from sklearn.base import clone
 
 import uvlearn
+from uvlearn._model.storage import FORMAT, KEYS
 
 DATA = make([4, 6, 5, 3, 6] * 3, treated=6, weighted=True)
 
@@ -25,7 +28,7 @@ def round_trip(model):
     return PlainUnpickler(io.BytesIO(pickle.dumps(model))).load()
 
 
-@pytest.mark.parametrize("cov_type", COV_TYPES)
+@pytest.mark.parametrize("cov_type", [*COV_TYPES, "blend", "hc2"])
 def test_round_trip_names_no_private_class(cov_type):
     days = pd.Series(pd.to_datetime(DATA["time"], unit="D", utc=True))
     model = fit({**DATA, "time": days}, cov_type=cov_type)
@@ -36,9 +39,11 @@ def test_round_trip_names_no_private_class(cov_type):
     assert loaded.get_metadata_routing().fit.requests["sample_weight"] == "w"
 
 
-@pytest.mark.parametrize("cov_type", ["uv1", "uv3", "cr2"])
+@pytest.mark.parametrize("cov_type", ["blend", "uv1", "uv3", "cr2", "hc1"])
 def test_keeps_sums_not_rows(cov_type):
-    small, large = (fit(make([size] * 9), cov_type=cov_type) for size in (10, 5000))
+    small, large = (
+        fit(make([size] * 9) | {"time": None}, cov_type=cov_type) for size in (10, 5000)
+    )
     assert len(pickle.dumps(large)) < 1.1 * len(pickle.dumps(small))
 
 
@@ -51,11 +56,12 @@ def test_a_formula_model_is_plain_too():
     np.testing.assert_allclose(round_trip(model).predict(frame[:5]), model.predict(frame)[:5])
 
 
-def test_format_1_opens_and_gives_the_same_tests():
-    stored = Path(__file__).parents[1] / "stored" / "format_1.pickle"
-    with stored.open("rb") as file:
+@pytest.mark.filterwarnings("ignore:No standard error.*negative")
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_every_format_opens_and_gives_the_same_tests(number):
+    with (Path(__file__).parents[1] / "stored" / f"format_{number}.pickle").open("rb") as file:
         cases = PlainUnpickler(file).load()
-    assert set(cases) == {*COV_TYPES, "formula"}
+    assert set(cases) >= {*COV_TYPES, "formula"}
     for case in cases.values():
         model = case["model"]
         for name, values in case["t_test"].items():
@@ -63,9 +69,19 @@ def test_format_1_opens_and_gives_the_same_tests():
         np.testing.assert_allclose(model.wald_test().pvalue, case["joint"], rtol=1e-9)
         np.testing.assert_allclose(model.predict(pd.DataFrame(case["rows"])), case["predicted"])
         assert repr(model.summary()) and model.variance_components_.keys() == case["components"]
+        again = clone(round_trip(model))
+        assert again.get_params() == model.get_params() and "weight_type" in again.get_params()
+    assert cases["cr2"]["model"].bootstrap_test(0, random_state=0).pvalue == pytest.approx(
+        cases["uv3"]["model"].bootstrap_test(0, random_state=0).pvalue
+    )
+
+
+def test_the_format_names_every_field():
+    for kind, keys in KEYS.items():
+        assert list(keys.values()) == [field.name for field in dataclasses.fields(kind)]
 
 
 def test_a_newer_format_is_refused():
-    state = fit(DATA).__getstate__() | {"format": 3}
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+    state = fit(DATA).__getstate__() | {"format": FORMAT + 1}
+    with pytest.raises(ValueError, match=rf"format {FORMAT + 1}.*Upgrade"):
         uvlearn.ClusterRobustOLS().__setstate__(state)

@@ -4,7 +4,8 @@ import maketables
 import numpy as np
 import pandas as pd
 import pytest
-from designs import fit, fit_quietly, make
+import statsmodels.formula.api as smf
+from designs import fit, fit_quietly, make, survey
 
 import uvlearn
 
@@ -20,6 +21,7 @@ RESULTS = {
     "wald_test": lambda data: fit(data).wald_test(),
     "summary": lambda data: fit(data).summary(),
     "diagnostics": lambda data: fit(data, cov_type="cr2").cluster_diagnostics(0),
+    "bootstrap": lambda data: fit(data).bootstrap_test(0, n_draws=99),
     "compare": lambda data: uvlearn.compare(**data),
     "size_study": lambda data: uvlearn.size_study(data["X"], data["groups"], n_draws=20),
     "general": lambda data: uvlearn.unbiased_covariance(
@@ -84,3 +86,30 @@ def test_caption_and_notes_are_text():
     assert r"\textless{}b\textgreater{}5\% \& up" in table.to_latex()
     assert r"\textless{}i\textgreater{}a\_b" in table.to_latex()
     assert "&lt;b&gt;5% &amp; up" in table.to_html() and "&lt;i&gt;a_b" in table.to_html()
+
+
+def test_users_text_stays_as_typed():
+    frame = survey().rename(columns={"x": "price[usd]", "z": "time: hours", "t": "a+b"})
+    arrays = uvlearn.ClusterRobustOLS().fit(
+        frame[["price[usd]", "time: hours"]], frame.y, groups=frame.g
+    )
+    formula = uvlearn.ols(
+        "y ~ `price[usd]`:k + C(edu > 9, levels=[True, False]) | `a+b` + g", frame
+    )
+    table = uvlearn.regression_table(
+        [arrays, formula], custom_model_stats={"Sample": ["top 5%", "<i>&"]}
+    )
+    rows = list(table.to_frame().index)
+    assert rows[:3] == ["price[usd]", "time: hours", "edu > 9=False"] and "price[usd] × k=a" in rows
+    assert rows[6:9] == ["intercept", "a+b", "g"] and {"R²", "Within R²"} <= set(rows)
+    assert r"top 5\%" in table.to_latex() and r"\textless{}i\textgreater{}\&" in table.to_latex()
+    assert "&lt;i&gt;&amp;" in table.to_html() and "price[usd]" in table.to_html()
+
+
+def test_one_intercept_beside_other_packages_and_no_mixed_r_squared():
+    frame = survey()
+    ours = [uvlearn.ols(formula, frame, groups="g") for formula in ("y ~ k + x", "y ~ 0 + k + x")]
+    cells = uvlearn.regression_table([smf.ols("y ~ k + x", frame).fit(), *ours]).to_frame()
+    assert [row for row in cells.index if row.lower() == "intercept"] == ["Intercept"]
+    assert cells.loc["Intercept"].iloc[0].split()[0] == cells.loc["Intercept"].iloc[1].split()[0]
+    assert cells.loc["R²"].iloc[2] == cells.loc["Uncentred R²"].iloc[1] == "-"

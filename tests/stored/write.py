@@ -19,6 +19,19 @@ models = {cov_type: (fit(data, cov_type=cov_type), X) for cov_type in COV_TYPES}
 frame = X.assign(y=data["y"], unit=data["groups"], wave=data["time"])
 formula = "y ~ scale(a) + C(wave)"
 models["formula"] = uvlearn.ols(formula, frame, groups="unit", absorb="unit"), frame
+for name, options in {
+    "blend": {"groups": "unit"},
+    "blend with waves": {
+        "groups": "unit",
+        "time": "wave",
+        "weights": "w",
+        "weight_type": "sampling",
+    },
+    "two clusterings": {"groups": ["unit", "wave"]},
+    "hc2": {"weights": "w", "weight_type": "sampling"},
+}.items():
+    formula = "y ~ a + b" if name == "blend" else "y ~ a + i(wave, b, ref=0) | unit + wave"
+    models[name] = uvlearn.ols(formula, frame.assign(w=data["sample_weight"]), **options), frame
 
 cases = {
     name: {

@@ -3,7 +3,8 @@
 This runs the kernels of `_kernels/structure.pyx` in threads, and has their notation.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -91,7 +92,7 @@ class Operators:
         kernel: Callable[..., None],
         width: int,
         work: float,
-        shapes: list[tuple[int, ...]],
+        shapes: Sequence[tuple[int, ...]],
         *arguments: object,
     ) -> list[Array]:
         """Run a kernel on blocks of `width` columns. It adds to arrays of the given shapes."""
@@ -103,7 +104,7 @@ class Operators:
                 kernel(view, start, stop, *arguments, *totals)
             return totals
 
-        slab_cost = 4 * sum(np.prod(shape) for shape in shapes) + 3 * index.most_rows * width
+        slab_cost = 4 * sum(map(math.prod, shapes)) + 3 * index.most_rows * width
         return list(add_up(map_slabs(run, len(self.ones), cost, self.n_threads, slab_cost)))
 
     def series(self, rows: Array, middle: Array, coefficients: Array, terms: Array) -> Array:

@@ -25,6 +25,7 @@ class PooledEffects(Covariance):
 
     why_not = CommonEffects.why_not
     borrowed_share = 1.0
+    own_matrix: Array
 
     def choose(self) -> tuple[Operators, Array, Array | None, bool]:
         """The operators, ω, the own part's weights for each slope, and whether Λ̂ has a floor."""
@@ -110,7 +111,7 @@ class PooledEffects(Covariance):
     def _missed(self, noise: float, waves: Array | None) -> Array:
         """(k, k): the variance less the own part's expectation, under noise·D + B waves B'."""
         operators, k = self._operators, self.rank
-        gram = noise * operators.noise_gram if noise else 0
+        gram = noise * operators.noise_gram if noise else np.zeros((operators.metric.size,) * 2)
         if waves is not None:
             waves = np.ascontiguousarray(waves)
             gram = gram + self._system.project(waves)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-_GROWING = ("add", "sub", "mul", "pow", "neg", "lshift")
+_GROWING = ("add", "sub", "mul", "pow", "neg")
 _ARITHMETIC_METHODS = {"add", "sub", "mul", "multiply", "pow", "prod", "cumprod", "cumsum", "dot"}
+_LABEL_METHODS = ("astype", "isin", "map", "replace", "groupby", "eq", "ne")
 EXACT = 2.0**53
 
 
@@ -67,7 +68,7 @@ def operate(name: str, *operands: Any) -> Any:
         _widen(value * 1 if kind == "b" else value)
         for value, kind in zip(operands, kinds, strict=True)
     ]
-    if name not in _GROWING or name == "lshift" or not any(hasattr(v, "astype") for v in whole):
+    if name not in _GROWING or not any(hasattr(v, "astype") for v in whole):
         return function(*whole)
     floats = function(*map(as_float, whole))
     negative_power = name == "pow" and np.min(whole[1]) < 0
@@ -89,8 +90,8 @@ def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str,
     and the floats' result stands where the two are numbers that differ.
     """
     owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
-    is_method = np.ndim(owner) > 0 if hasattr(owner, "dtype") or is_frame(owner) else False
-    if is_method and name in ("astype", "isin", "map", "replace", "groupby", "eq", "ne"):
+    is_method = _is_column(owner)
+    if is_method and name in _LABEL_METHODS:
         return function(*arguments, **keywords)
     given = [_widen(value) for value in ([owner, *arguments] if is_method else arguments)]
 
@@ -100,11 +101,7 @@ def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str,
         return function(*values, **keywords)
 
     is_arithmetic = isinstance(function, np.ufunc) or name in _ARITHMETIC_METHODS
-    swap = [
-        is_frame(v) or (np.ndim(v) > 0 and _kind(v) in ("i", "u") and (is_arithmetic or _largest(v) <= EXACT))
-        if hasattr(v, "dtype") or is_frame(v) else False
-        for v in given
-    ]  # fmt: skip
+    swap = [_may_overflow(value, is_arithmetic) for value in given]
     if not any(swap):
         return run(given)
     try:
@@ -119,6 +116,18 @@ def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str,
     except (TypeError, ValueError, OverflowError):
         return floats
     return floats if _differ(whole, floats) else whole
+
+
+def _is_column(value: Any) -> bool:
+    return is_frame(value) or (hasattr(value, "dtype") and np.ndim(value) > 0)
+
+
+def _may_overflow(value: Any, is_arithmetic: bool) -> bool:
+    """Integers that floats cannot tell apart are labels, unless they plainly go into arithmetic."""
+    if is_frame(value):
+        return True
+    whole = _is_column(value) and _kind(value) in ("i", "u")
+    return whole and (is_arithmetic or _largest(value) <= EXACT)
 
 
 def _differ(whole: Any, floats: Any) -> bool:

@@ -103,7 +103,7 @@ def evaluate(
 def design_for(
     recipe: dict[str, Any], data: Any, absorb: Any, namespace: Mapping[str, Any]
 ) -> tuple[Array, Any, Array | None]:
-    """For the complete rows: the fit's columns, the labels of any effects, and which rows they are."""
+    """The complete rows' columns, the labels of their effects, and which rows they are."""
     frame, parsed = Frame(data), parse(recipe["formula"], recipe["available"], checked=False)
     if absorb is not None:
         effects = read_argument(frame, "absorb", absorb)

@@ -18,19 +18,13 @@ from .._typing import Array
 from . import arithmetic
 from .factors import OWN_FUNCTIONS
 from .frames import as_series, missing_rows, simplify, take
+from .rewriting import CALL, COMPARE, OPERATE, Rewriter, name_node, names_in
 from .syntax import Parsed
 from .variables import Variables
 
 _ORDERED = re.compile(
     r"lag|shift|e?diff(1d)?|pct_change|roll(ing)?|expanding|ewm|cum[a-z]+|[fb]fill|interpolate"
 )
-_LOOKUPS = ("map", "isin", "replace", "cut", "digitize", "interp", "C")
-_OPERATORS = {
-    ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv",
-    ast.Mod: "mod", ast.Pow: "pow", ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor",
-    ast.USub: "neg", ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt",
-    ast.GtE: "ge",
-}  # fmt: skip
 
 
 class Expressions:
@@ -41,91 +35,19 @@ class Expressions:
     def __init__(self, parsed: Parsed, variables: Variables, states: dict[str, Any] | None) -> None:
         self._parsed, self._variables = parsed, variables
         self._learning, self.states = states is None, states or {}
-        self._functions: dict[str, Any] = {}
-        self._calls: list[tuple[str, list[str]]] = []  # each one's text, and its arguments'
+        self._rewriter = Rewriter(parsed, variables)
         self._trees: dict[str, ast.expr] = {}
 
     def add(self, factor: Any) -> None:
         if factor.eval_method.value == "lookup":
             self._variables.load(factor.expr, self._parsed.column(factor.expr))
-            self._trees[factor.expr] = ast.Name(factor.expr, ast.Load())
+            self._trees[factor.expr] = name_node(factor.expr)
         else:
-            tree = ast.parse(factor.expr.strip(), mode="eval").body
-            local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-            local |= {node.id for node in _names(tree) if isinstance(node.ctx, ast.Store)}
-            self._trees[factor.expr] = self._rewrite(tree, local, True)
-
-    def _rewrite(self, node: Any, local: set[str], by_row: bool) -> Any:
-        """Load the names, and send operators and calls through `arithmetic`."""
-        show, variables = self._parsed.show, self._variables
-        text = ast.unparse(node)
-        if (
-            isinstance(node, ast.Call)
-            and text.startswith("Q(")
-            and isinstance(node.args[0], ast.Constant)
-        ):
-            variables.load(text, str(node.args[0].value))
-            return ast.Name(text, ast.Load())
-        if isinstance(node, ast.Attribute) and text in variables.frame.names:
-            node = ast.Name(text, ast.Load())  # a name with dots, as R has them
-        if isinstance(node, ast.Name):
-            if node.id not in local:
-                variables.load(node.id, self._parsed.column(node.id), by_row)
-            return node
-        if isinstance(node, ast.Call):
-            name = getattr(node.func, "id", getattr(node.func, "attr", ""))
-            given = node.args + [
-                k.value for k in node.keywords if k.arg in ("data", "period", "treated")
-            ]
-            self._calls.append((show(text), [self._parsed.column(ast.unparse(a)) for a in given]))
-            place, method = len(self._calls) - 1, isinstance(node.func, ast.Attribute)
-            if isinstance(node.func, ast.Name) and name not in local:
-                self._functions[f"{name}()"] = variables.function(name)
-                function = ast.Name(f"{name}()", ast.Load())
-            else:
-                function = self._rewrite(node.func, local, by_row)
-            first_table = 0 if method and name in _LOOKUPS[:3] else 1
-            arguments = [
-                self._rewrite(value, local, by_row and not (name in _LOOKUPS and j >= first_table))
-                for j, value in enumerate(node.args)
-            ]
-            for keyword in node.keywords:
-                is_setting = keyword.arg in (
-                    "levels",
-                    "knots",
-                    "bins",
-                    "labels",
-                    "ref",
-                    "contrasts",
-                )
-                keyword.value = self._rewrite(keyword.value, local, by_row and not is_setting)
-            return _call(
-                "call()", ast.Constant(place), function, *arguments, keywords=node.keywords
-            )
-        for field, value in ast.iter_fields(node):
-            # A variable that is indexed by a column is a table to look up in.
-            is_table = (
-                isinstance(node, ast.Subscript) and field == "value" and any(_names(node.slice))
-            )
-            is_table |= getattr(node, "attr", "") in ("loc", "get", "reindex")
-            if isinstance(value, ast.expr | ast.comprehension):
-                setattr(node, field, self._rewrite(value, local, by_row and not is_table))
-            elif isinstance(value, list):
-                setattr(
-                    node,
-                    field,
-                    [
-                        self._rewrite(v, local, by_row)
-                        if isinstance(v, ast.expr | ast.comprehension)
-                        else v
-                        for v in value
-                    ],
-                )
-        return _route_operator(node)
+            self._trees[factor.expr] = self._rewriter.rewrite(factor.expr)
 
     def used(self) -> Iterator[Any]:
         """The columns whose missing values make a row incomplete."""
-        keys = {node.id for tree in self._trees.values() for node in _names(tree)}
+        keys = {node.id for tree in self._trees.values() for node in names_in(tree)}
         columns = self._variables.columns
         return (
             columns[key] for key in keys if key in columns and not arithmetic.is_frame(columns[key])
@@ -142,12 +64,12 @@ class Expressions:
     def _run(self, tree: ast.expr, rows: Array | None) -> Any:
         columns = self._variables.columns
         scope = {
-            "operate()": arithmetic.operate,
-            "compare()": arithmetic.compare,
-            "call()": self._call,
+            OPERATE: arithmetic.operate,
+            COMPARE: arithmetic.compare,
+            CALL: self._call,
         }
-        scope |= self._functions | self._variables.constants
-        for key in {node.id for node in _names(tree)} & columns.keys():
+        scope |= self._rewriter.functions | self._variables.constants
+        for key in {node.id for node in names_in(tree)} & columns.keys():
             values = take(columns[key], rows)
             scope[key] = (
                 simplify(values) if hasattr(values, "iloc") and values.ndim == 1 else values
@@ -161,13 +83,11 @@ class Expressions:
     def _call(
         self, place: int, function: Callable[..., Any], /, *arguments: Any, **keywords: Any
     ) -> Any:
-        text, argument_texts = self._calls[place]
+        text = self._rewriter.calls[place]
         if any(function is own for own in OWN_FUNCTIONS.values()):
-            return function(
-                [self._parsed.show(name) for name in argument_texts], *arguments, **keywords
-            )
+            return function(text.arguments, *arguments, **keywords)
         if getattr(function, "__is_stateful_transform__", False):
-            return self._transform(text, function, *arguments, **keywords)
+            return self._transform(text.whole, function, *arguments, **keywords)
         return arithmetic.call(function, list(arguments), keywords)
 
     def _transform(
@@ -207,9 +127,9 @@ class Expressions:
                 setattr(
                     node, field, [self._hoist(v) if isinstance(v, ast.AST) else v for v in value]
                 )
-        if not (isinstance(node, ast.Call) and getattr(node.func, "id", "") == "call()"):
+        if not (isinstance(node, ast.Call) and getattr(node.func, "id", "") == CALL):
             return node
-        function = self._functions.get(getattr(node.args[1], "id", ""))
+        function = self._rewriter.functions.get(getattr(node.args[1], "id", ""))
         if (
             getattr(function, "__is_stateful_transform__", False)
             or function in OWN_FUNCTIONS.values()
@@ -220,10 +140,10 @@ class Expressions:
             return node
         key = f"ordered {len(self._variables.columns)}"
         self._variables.columns[key] = values
-        return ast.Name(key, ast.Load())
+        return name_node(key)
 
     def _if_ordered(self, node: ast.Call) -> Any:
-        """The call's values on all rows, if its name or a shuffle shows that their order matters."""
+        """The call's values on all rows, if its name or a shuffle shows that order matters."""
         n_rows = self._variables.frame.n_rows
         words = [getattr(part, "attr", getattr(part, "id", "")) for part in ast.walk(node)]
         shuffle = np.random.default_rng(0).permutation(n_rows)
@@ -258,22 +178,3 @@ def in_row_order(values: Any) -> Any:
     if rows.dtype.kind == "i" and np.array_equal(np.sort(rows), np.arange(len(rows))):
         return values.iloc[np.argsort(rows)].reset_index(drop=True)
     return values.reset_index(drop=True)
-
-
-def _names(tree: ast.AST) -> Iterator[ast.Name]:
-    return (node for node in ast.walk(tree) if isinstance(node, ast.Name))
-
-
-def _call(name: str, *arguments: ast.expr, keywords: list[ast.keyword] | None = None) -> ast.Call:
-    return ast.Call(ast.Name(name, ast.Load()), list(arguments), keywords or [])
-
-
-def _route_operator(node: Any) -> Any:
-    if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-        return _call("operate()", ast.Constant(_OPERATORS[type(node.op)]), node.left, node.right)
-    if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
-        return _call("operate()", ast.Constant(_OPERATORS[type(node.op)]), node.operand)
-    if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _OPERATORS:
-        name = ast.Constant(_OPERATORS[type(node.ops[0])])
-        return _call("compare()", name, node.left, node.comparators[0])
-    return node

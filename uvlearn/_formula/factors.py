@@ -198,9 +198,10 @@ def code_event(
         if (_places(reference, periods) < 0).any() or (
             reference and not (active & is_reference).any()
         ):
+            valid = [period for period, own in zip(periods, active, strict=True) if own]
             raise ValueError(
                 f"The reference of {name} must be among its periods, and have treated rows. Set "
-                f"ref= to one of {list_names([p for p, a in zip(periods, active, strict=True) if a], 50)}."
+                f"ref= to one of {list_names(valid, 50)}."
             )
         known = [
             period for period, keep in zip(periods, active & ~is_reference, strict=True) if keep

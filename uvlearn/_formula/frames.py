@@ -139,7 +139,7 @@ def missing_rows(values: Any) -> Array | None:
     if isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind in "iub":
         return None
     blank = np.asarray(sys.modules["pandas"].isna(values))
-    return blank.reshape(len(blank), -1).any(axis=1) if blank.any() else None
+    return np.asarray(blank.reshape(len(blank), -1).any(axis=1)) if blank.any() else None
 
 
 def stray_text(series: Any) -> list[str]:

@@ -49,7 +49,7 @@ class Parsed:
 
 
 def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
-    """`available` are the columns that a dot stands for. A stored formula is not `checked` again."""
+    """`available` are the columns that a dot stands for. A stored formula is not `checked`."""
     formulaic, quoted = import_optional("formulaic", "formula"), list[str]()
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be text, such as 'y ~ x'; got {type(formula).__name__}.")
@@ -69,10 +69,25 @@ def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
         _check_habits(left, right, parsed)
     taken = {name for factor in factors for name in factor}
     names = [name if name in text else alias(name) for name in available if name not in taken]
-    found = formulaic.Formula.from_spec(
-        f"{left} ~ {right}", context={"__formulaic_variables_available__": names}
-    )
+    try:
+        found = formulaic.Formula.from_spec(
+            _brace_chains(f"{left} ~ {right}"), context={"__formulaic_variables_available__": names}
+        )
+    except SyntaxError as error:
+        code = parsed.show((error.text or "").strip())
+        raise ValueError(
+            f"The formula has code that is not Python: {code!r}. "
+            "Put a name with spaces or punctuation in backticks."
+        ) from error
     return Parsed(list(found.lhs), list(found.rhs), factors, quoted)
+
+
+def _brace_chains(text: str) -> str:
+    """formulaic cuts x.groupby(g).shift() in two, unless braces mark it as code."""
+    chains = re.finditer(r"[\w.]+\(#*\)(?:\.\w+(?:\(#*\))?)+", _mask(text))
+    for start, stop in reversed([chain.span() for chain in chains]):
+        text = f"{text[:start]}{{{text[start:stop]}}}{text[stop:]}"
+    return text
 
 
 def _mask(text: str) -> str:

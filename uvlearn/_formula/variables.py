@@ -53,14 +53,9 @@ class Variables:
     def function(self, name: str) -> Any:
         """A variable that cannot be called does not hide a function of the same name."""
         own = self._namespace.get(name)
-        is_formulaics = (
-            getattr(own, "__module__", "").startswith("formulaic") if callable(own) else False
-        )
-        for found in (
-            None if is_formulaics and name in OWN_FUNCTIONS else own,
-            self._transforms.get(name),
-            getattr(builtins, name, None),
-        ):
+        if name in OWN_FUNCTIONS and str(getattr(own, "__module__", "")).startswith("formulaic"):
+            own = None  # formulaic's C, imported by the caller
+        for found in own, self._transforms.get(name), getattr(builtins, name, None):
             if callable(found):
                 return found
         hint = f"Write np.{name}." if hasattr(np, name) else "Define it where you call the formula."
@@ -99,18 +94,13 @@ class Variables:
     def _align(self, name: str, value: Any) -> Any:
         """A caller's variable in the order of the frame's rows, or None if it has no such rows."""
         pandas, index, n_rows = sys.modules["pandas"], self.frame.index, self.frame.n_rows
+        sequences = list, tuple, range, pandas.Index, pandas.api.extensions.ExtensionArray
+        if isinstance(value, sequences) or is_instance(value, "polars", "Series"):
+            return as_series(value) if len(value) == n_rows else None
+        if isinstance(value, np.ndarray):
+            return value if value.shape[:1] == (n_rows,) else None
         if not isinstance(value, pandas.Series | pandas.DataFrame):
-            is_column = (
-                isinstance(value, list | tuple | range | pandas.Index)
-                or is_instance(value, "polars", "Series")
-                or isinstance(value, pandas.api.extensions.ExtensionArray)
-            )
-            if (
-                not (is_column or (isinstance(value, np.ndarray) and value.ndim))
-                or len(value) != n_rows
-            ):
-                return None
-            return as_series(value) if is_column else value
+            return None
         if index is not None and not value.index.equals(index):
             shared = (
                 index.isin(value.index) if value.index.nlevels == index.nlevels else np.zeros(1)

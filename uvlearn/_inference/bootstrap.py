@@ -3,8 +3,8 @@
 Let g = Zl have unit length, and let d be the estimate less its value under the null. The restricted
 residuals are u = e + dg, or for the "s" and "b" kinds those from the restricted fit without each
 cluster. With multipliers v, the draw's estimate less the null is Σ v_c g_c'u_c. Its score in
-cluster c is v_c a_c'u_c − (C_c'a_c)'Γ Σ_b v_b C_b'u_b, where a is g, or stretched for the jackknife.
-All of this is linear in d, so five numbers describe a draw under every null hypothesis.
+cluster c is v_c a_c'u_c − (C_c'a_c)'Γ Σ_b v_b C_b'u_b, where a is g, or stretched for the
+jackknife. All is linear in d, so five numbers describe a draw under every null hypothesis.
 """
 
 from collections.abc import Iterable, Iterator
@@ -70,6 +70,7 @@ class Scheme:
         rng, step = np.random.default_rng(self.seed or 0), max(1, BLOCK_VALUES // count)
         for start in range(0, self.n_draws, step):
             size = min(step, self.n_draws - start)
+            picks: Array
             if self.seed is None:
                 picks = (np.arange(start, start + size) >> np.arange(count)[:, None]) & 1
             elif len(values) == 2:
@@ -211,7 +212,7 @@ def bootstrap(
             if jackknife:
                 stderr[o, j] = np.sqrt(draws.variance * (1 - 1 / scheme.n_clusters)) * scale[o, j]
             if keep:
-                kept[o, j] = draws
+                kept[int(o), int(j)] = draws
     others = np.where(found.problems == Problem.ONE_CLUSTER, 0, found.problems)
     warnings = inference.explain(found.names, others)
     if alone.any():

@@ -43,9 +43,10 @@ def borrowing_warnings(
     within = 1 - (1 / np.where(design.mass > 0, design.mass, np.inf)) @ between
     if not (within > 0.5).any():
         return []
+    listed = list_names([names[j] for j in most[within > 0.5]])
     return [
-        f"The standard error of {list_names([names[j] for j in most[within > 0.5]])} may be far too "
-        "small: it rests on variation within one or two clusters, and takes their errors to be "
-        "equally correlated in all rows. If the rows are waves of a panel, pass time=. If the "
-        'regressor varies in several clusters, cov_type="cr2" assumes less.'
+        f"The standard error of {listed} may be far too small: it rests on variation within one "
+        "or two clusters, and takes their errors to be equally correlated in all rows. If the "
+        "rows are waves of a panel, pass time=. If the regressor varies in several clusters, "
+        'cov_type="cr2" assumes less.'
     ]

@@ -51,12 +51,10 @@ class Choice:
             raise ValueError(f'cov_type="{cov_type}" needs time=, the wave of each row.')
         uses_time = data.has_time and method.needs & (Need.PANEL | Need.WAVES)
         if uses_time and self.dof in RANDOM_EFFECTS_RULES:
-            left_out = (
-                RANDOM_EFFECTS_RULES if cov_type == "blend" else (*RANDOM_EFFECTS_RULES, "fitted")
-            )
+            valid = ["fitted", "rv0"] if cov_type == "blend" else ["rv0"]
             raise ValueError(
                 f'With time, cov_type="{cov_type}" does not support dof="{self.dof}", which rests '
-                f"on random cluster effects. Use one of {_quote(r for r in RULES if r not in left_out)}."
+                f"on random cluster effects. Use one of {_quote([*valid, *FIXED_RULES])}."
             )
 
     def _check_two_way(self) -> None:
@@ -105,9 +103,9 @@ class Choice:
             if not dummies:
                 raise
             raise ValueError(
-                f'cov_type="{self.cov_type}" needs a column for each of {dummies:,} levels of absorb '
-                "that are not nested in groups, and the problem is then too large for it. Use "
-                'cov_type="blend" or "cr2".'
+                f'cov_type="{self.cov_type}" needs a column for each of {dummies:,} levels of '
+                "absorb that are not nested in groups, and the problem is then too large for it. "
+                'Use cov_type="blend" or "cr2".'
             ) from None
         if Need.PANEL in method.needs:
             check_panel(0, 0, first.straddles)

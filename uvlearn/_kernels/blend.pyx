@@ -243,7 +243,8 @@ cdef class OneWave:
                                   ADD if other else ADD_UPPER)
                     for i in range(1, 3):
                         simd.multiply(k, count, k, &tiles[i, 0, h, 0], 1, n_vectors * ld,
-                                      &zs[0, 0], ld, &sums[h, i, 0, 0], ld, ADD if i == 1 else ADD_UPPER)
+                                      &zs[0, 0], ld, &sums[h, i, 0, 0], ld,
+                                      ADD if i == 1 else ADD_UPPER)
                 count = 0
 
     def finish_traces(self, const double[:, :] theta, const double[:, :, ::1] pooled,

@@ -31,7 +31,7 @@ class Predictor:
         return values + self.sum_effects(absorb, X.shape[0]).reshape(values.shape)
 
     def sum_effects(self, absorb: Any, n_rows: int) -> Array:
-        """(n, m), with NaN for a level, or a pairing of levels, about which the fit knows nothing."""
+        """(n, m), with NaN for a level, or a pairing of levels, that the fit does not know."""
         effects, columns = kept_effects(self.effects), split_columns(absorb, n_rows)
         if len(columns) != len(self.factors):
             raise ValueError(

@@ -106,7 +106,7 @@ class NormalEquations:
             gram, inverse = LinearOperator(own.shape, lambda v: own @ v - back @ (shares @ v)), None
 
         solution = np.empty(rhs.shape)
-        for column, goal, out in zip(self._without_rounding(rhs).T, norms, solution.T, strict=True):
+        for j, (column, goal) in enumerate(zip(self._without_rounding(rhs).T, norms, strict=True)):
             limits = {"rtol": 0, "atol": max(CONVERGED * goal, 1e-300), "maxiter": MAX_ITERATIONS}
             with np.errstate(all="ignore"):
                 found, failed = cg(gram, scale * column, M=inverse, **limits)
@@ -116,7 +116,7 @@ class NormalEquations:
                     "too weakly connected. Keep the largest connected set of levels, trim extreme "
                     "weights, or absorb fewer factors."
                 )
-            out[:] = scale * found
+            solution[:, j] = scale * found
         return solution
 
     @cached_property

@@ -92,8 +92,8 @@ class _Refit:
         n_levels, effects = layout.sizes[layout.live[0]], np.empty((len(flat), 0))
         if others:
             present, place = np.unique(largest, return_inverse=True)
-            effects = sum(self._root[levels - n_levels] for levels in others)
-            effects = iota * (effects - (layout.others.shares[present] @ self._root)[place])
+            own = sum(self._root[levels - n_levels] for levels in others)
+            effects = iota * (own - (layout.others.shares[present] @ self._root)[place])
         rows = np.hstack([cells.z[flat], effects, cells.residuals[flat]])
 
         keys = np.arange(len(index)).repeat(index.shape[1]) * n_levels + largest

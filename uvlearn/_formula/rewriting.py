@@ -1,0 +1,120 @@
+"""A factor's Python code, with its names loaded and its operators and calls made interceptable.
+
+The new names end in "()", so that no name of the user's can clash with them.
+"""
+
+import ast
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from .syntax import Parsed
+from .variables import Variables
+
+OPERATE, COMPARE, CALL = "operate()", "compare()", "call()"
+_OPERATORS = {
+    ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv",
+    ast.Mod: "mod", ast.Pow: "pow", ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor",
+    ast.USub: "neg", ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt",
+    ast.GtE: "ge",
+}  # fmt: skip
+# For these functions, the arguments from this place on are tables rather than columns.
+_FIRST_TABLE = {"map": 0, "isin": 0, "replace": 0, "cut": 1, "digitize": 1, "interp": 1, "C": 1}
+_TABLE_KEYWORDS = ("levels", "knots", "bins", "labels", "ref", "contrasts")
+_COLUMN_KEYWORDS = ("data", "period", "treated")
+
+
+@dataclass(frozen=True)
+class CallText:
+    whole: str
+    arguments: list[str]
+
+
+class Rewriter(ast.NodeTransformer):
+    """A rewritten call passes its place in `calls`, and then the function."""
+
+    def __init__(self, parsed: Parsed, variables: Variables) -> None:
+        self._parsed, self._variables = parsed, variables
+        self.functions: dict[str, Any] = {}
+        self.calls: list[CallText] = []
+        self._local: set[str] = set()
+        self._by_row = True
+
+    def rewrite(self, code: str) -> ast.expr:
+        tree = ast.parse(code.strip(), mode="eval").body
+        self._local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        self._local |= {node.id for node in names_in(tree) if isinstance(node.ctx, ast.Store)}
+        return self.visit(tree)
+
+    def _visit_as(self, node: ast.expr, is_table: bool) -> ast.expr:
+        """A caller's table to look up in is not aligned with the rows, whatever its length."""
+        before, self._by_row = self._by_row, self._by_row and not is_table
+        node, self._by_row = self.visit(node), before
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id not in self._local:
+            self._variables.load(node.id, self._parsed.column(node.id), self._by_row)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        if ast.unparse(node) in self._variables.frame.names:  # a name with dots, as R has them
+            return self.visit_Name(name_node(ast.unparse(node)))
+        node.value = self._visit_as(node.value, node.attr in ("loc", "get", "reindex"))
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        node.value = self._visit_as(node.value, any(names_in(node.slice)))
+        node.slice = self.visit(node.slice)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        text, name = ast.unparse(node), getattr(node.func, "id", getattr(node.func, "attr", ""))
+        if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            self._variables.load(text, str(node.args[0].value))
+            return name_node(text)
+        columns = node.args + [k.value for k in node.keywords if k.arg in _COLUMN_KEYWORDS]
+        texts = [self._parsed.show(self._parsed.column(ast.unparse(own))) for own in columns]
+        place = ast.Constant(len(self.calls))
+        self.calls.append(CallText(self._parsed.show(text), texts))
+        if isinstance(node.func, ast.Name) and name not in self._local:
+            self.functions[f"{name}()"] = self._variables.function(name)
+            function: ast.expr = name_node(f"{name}()")
+        else:
+            function = self.visit(node.func)
+        first_table = _FIRST_TABLE.get(name, len(node.args))
+        if ast.unparse(node.func) == "np.isin":
+            first_table = 1
+        arguments = [self._visit_as(own, j >= first_table) for j, own in enumerate(node.args)]
+        for keyword in node.keywords:
+            keyword.value = self._visit_as(keyword.value, keyword.arg in _TABLE_KEYWORDS)
+        return ast.Call(name_node(CALL), [place, function, *arguments], node.keywords)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        return _route(OPERATE, node.op, node.left, node.right) or node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        return _route(OPERATE, node.op, node.operand) or node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        if len(node.ops) > 1:
+            return node
+        return _route(COMPARE, node.ops[0], node.left, node.comparators[0]) or node
+
+
+def _route(handler: str, operator: ast.AST, *operands: ast.expr) -> ast.Call | None:
+    name = _OPERATORS.get(type(operator))
+    return (
+        None if name is None else ast.Call(name_node(handler), [ast.Constant(name), *operands], [])
+    )
+
+
+def name_node(name: str) -> ast.Name:
+    return ast.Name(name, ast.Load())
+
+
+def names_in(tree: ast.AST) -> Iterator[ast.Name]:
+    return (node for node in ast.walk(tree) if isinstance(node, ast.Name))
