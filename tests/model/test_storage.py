@@ -56,7 +56,7 @@ def test_a_formula_model_is_plain_too():
     np.testing.assert_allclose(round_trip(model).predict(frame[:5]), model.predict(frame)[:5])
 
 
-@pytest.mark.filterwarnings("ignore:No standard error.*negative")
+@pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))
 def test_every_format_opens_and_gives_the_same_tests(number):
     with (Path(__file__).parents[1] / "stored" / f"format_{number}.pickle").open("rb") as file:
