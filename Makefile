@@ -27,9 +27,11 @@ demo develop test lint test-wheel benchmark-tools: export PATH := $(CURDIR)/.ven
 	@$(EDITABLE) .
 	@touch $@
 
+# The test group goes in by itself: some of it comes as source, and needs build isolation.
 .venv/installed: .venv/built
 	@echo ".venv: downloading the optional packages and the test tools"
-	@$(EDITABLE) ".[all]" --group test
+	@.venv/bin/python -m pip install -q --group test
+	@$(EDITABLE) ".[all]"
 	@touch $@
 
 demo: .venv/built
