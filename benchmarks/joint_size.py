@@ -10,7 +10,7 @@ from timing import print_table
 
 import uvlearn
 
-METHODS = ["cr1/clusters", "cr2/rv0", "cr2/ik"]
+METHODS = ["blend/fitted", "cr1/clusters", "cr2/rv0", "cr2/ik"]
 METHODS += [f"uv{kind}/rv{rule}" for kind in "123" for rule in "01"] + ["panel/rv0"]
 HYPOTHESES = {"2 arms": ["x0", "x1"], "2 arms and x": ["x0", "x1", "x2"]}
 
@@ -21,7 +21,7 @@ def simulate(method: str, balanced: bool, n_draws: int) -> list[str]:
     design = uvlearn.datasets.make_design(4, balanced=balanced, n_samples=size, random_state=0)
     groups = design.groups
     X = np.column_stack([design.X[:, 0], (groups >= 4) & (groups < 9), design.X[:, 1]])
-    waves = np.arange(size) - np.searchsorted(groups, groups)
+    waves = np.arange(size) - np.searchsorted(groups, groups) if "panel" in method else None
     rng = np.random.default_rng(1)
     Y = rng.standard_normal((size, n_draws)) + 0.1**0.5 * rng.standard_normal((14, n_draws))[groups]
     cov_type, dof = method.split("/")

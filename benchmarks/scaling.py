@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 from timing import SHAPES, best_seconds, fit_and_test, make_data, peak_megabytes, print_table
 
 import uvlearn
-from uvlearn._covariance import METHODS
 
 
 def threads() -> None:
@@ -68,10 +67,10 @@ def growth() -> None:
     clustered = [make_data(rows, 5, clusters) for rows, clusters in sizes]
     thin = [panel_data(units, 10, 5) for units in (10_000, 100_000)]
     rows = []
-    for name in METHODS:
+    for name in "blend", "uv1", "uv2", "uv3", "panel", "cr1", "cr2", "hc2":
         row: list[Any] = [name]
         for pair in clustered[:2], clustered[1:], thin:
-            if "panel" in name and pair is not thin:
+            if name == "panel" and pair is not thin:
                 row += ["", ""]
                 continue
             small, large = (fit_and_test(data, cov_type=name) for data in pair)
@@ -91,7 +90,7 @@ def outcomes() -> None:
     data = make_data(*SHAPES["wide"])
     many = data | {"y": data["y"][:, None] + np.random.default_rng(1).normal(size=(100_000, 100))}
     rows = []
-    for name in "uv1", "uv3", "cr2":
+    for name in "blend", "uv1", "uv3", "cr2":
         tasks = {"1": fit_and_test(data, cov_type=name), "100": fit_and_test(many, cov_type=name)}
         one, hundred = best_seconds(tasks, rounds=2).values()
         rows.append([name, 1e3 * one, 1e3 * hundred, hundred / one])
@@ -117,13 +116,20 @@ def large() -> None:
     structure = {"noise": range(len(y)), "firm": crossed["groups"], "year": year}
     units = panel_data(100_000, 10, 10)
     units["absorb"] = units["groups"]
+    long = panel_data(500, 100, 10)
+    levels = make_data(20_000, 2, 50) | {"absorb": rng.integers(2_000, size=20_000)}
     tasks = {
         "uv3, 50,000 x 150, 50 clusters": fit_and_test(make_data(50_000, 150, 50), cov_type="uv3"),
         "uv2, the same": fit_and_test(make_data(50_000, 150, 50), cov_type="uv2"),
         "cr2, the same": fit_and_test(make_data(50_000, 150, 50), cov_type="cr2"),
-        "panel, 500 units x 100 waves, 10 columns": fit_and_test(panel_data(500, 100, 10)),
-        "panel, 100,000 absorbed units x 10 waves, 10 columns": fit_and_test(units),
+        "blend, the same": fit_and_test(make_data(50_000, 150, 50)),
+        "blend, 500 units x 100 waves, 10 columns": fit_and_test(long),
+        "panel, the same": fit_and_test(long, cov_type="panel"),
+        "blend, 100,000 absorbed units x 10 waves, 10 columns": fit_and_test(units),
+        "panel, the same units": fit_and_test(units, cov_type="panel"),
         "cr2, the same units": fit_and_test(units, cov_type="cr2"),
+        "blend, 20,000 x 2, 2,000 levels that cross the clusters": fit_and_test(levels),
+        "cr1, the same levels": fit_and_test(levels, cov_type="cr1"),
         "crossed effects, 1,000,000 x 5, 20,000 firms, 30 years": lambda: print(
             uvlearn.unbiased_covariance(crossed["X"], y, structure)
         ),

@@ -40,4 +40,4 @@ def test_docstring():
 def test_demo(capsys):
     """The counts are those of an independent computation."""
     runpy.run_path(ROOT / "docs" / "examples" / "demo.py")
-    assert re.findall(r"(\d+) of 51 times", capsys.readouterr().out) == ["40", "5"]
+    assert re.findall(r"(\d+) of 51 times", capsys.readouterr().out) == ["40", "5", "3"]

@@ -16,7 +16,7 @@ print(ClusterRobustOLS().fit(X, y, groups=state).summary())
 # Stata's method warns each time that one cluster determines the coefficient.
 warnings.simplefilter("ignore", InferenceWarning)
 print("\nA policy that does not exist, given to each state in turn, is significant at 5% by")
-for label, cov_type in ("Stata's method", "cr1"), ("UV1", "uv1"):
+for label, cov_type in ("Stata's method", "cr1"), ("UV1", "uv1"), ("the default", "auto"):
     significant = 0
     for treated in state.unique():
         model = ClusterRobustOLS(cov_type=cov_type)

@@ -90,7 +90,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
     >>> design = datasets.make_design(n_treated=3, random_state=0)
     >>> model = ClusterRobustOLS().fit(design.X, design.y, groups=design.groups)
     >>> model.t_test("x0").df.round(1)
-    array([3.3])
+    array([3.7])
     """
 
     __module__ = "uvlearn"  # pickles name the public path
