@@ -28,6 +28,8 @@ Span = tuple[int, int]
 PARALLEL_COST = 1e6
 SLAB_COST = 4e6
 PIECE_COST = 5e7
+# Up to this many columns, the threads are ours and not those of BLAS.
+SMALL_ALGEBRA = 256
 
 
 class _Worker(threading.local):
@@ -65,7 +67,7 @@ def serial_blas(n_columns: int, n_values: float = 0) -> AbstractContextManager[N
     size of the tall matrices that take part.
     """
     wakes = n_columns >= 16 or n_values >= 50_000
-    return _one_blas_thread() if wakes and n_columns <= 256 else nullcontext()
+    return _one_blas_thread() if wakes and n_columns <= SMALL_ALGEBRA else nullcontext()
 
 
 @contextmanager

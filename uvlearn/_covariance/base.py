@@ -10,6 +10,7 @@ import numpy as np
 from .._kernels.traces import Traces
 from .._moments import Cells, Factors, Moments, asked_for
 from .._moments.factors import factorise
+from .._moments.packed import packed_size
 from .._moments.two_way import DOMINANT
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array
@@ -68,7 +69,7 @@ class Covariance:
     dominant: Array  # (_, k, k): and so is one that has most of its length in one of these
     rivals: tuple[Array, ...] = ()  # other estimates, of which a test takes the largest
     fitted_variances: Array | None = None  # (2, m): σ² and φ, for the "fitted" d.f.
-    small_algebra = True  # whether its matrices are no larger than Z is wide
+    packs = False  # whether it solves for the packed entries of a k x k matrix
     borrowed_share = 0.0
     blends = False  # whether that share differs between contrasts, and is worth a note
     if_one_cluster = ONE_CLUSTER_REMEDY
@@ -85,8 +86,10 @@ class Covariance:
 
     def serial_blas(self) -> AbstractContextManager[None]:
         design, cells = self.moments.design, self.moments.cells
-        if cells is None or not self.small_algebra:
+        if cells is None:
             return nullcontext()
+        if self.packs:
+            return serial_blas(packed_size(design.rank), cells.values.size)
         n_levels = 0 if cells.metric is None else len(cells.metric)
         n_waves = 0 if cells.wave_labels is None else len(cells.wave_labels)
         return serial_blas(max(design.rank + n_levels, min(n_waves**2, 256)), cells.values.size)
@@ -136,10 +139,12 @@ class Covariance:
         values, vectors = np.linalg.eigh(blind)
         return vectors[:, values <= 1e-13 * max(1, values.max(initial=0))]
 
-    def factor_traces(self, count: int, adder: Callable[[slice], AddClusters]) -> Array:
+    def cluster_traces(
+        self, factors: Factors | None, count: int, adder: Callable[[slice], AddClusters]
+    ) -> Array:
         """Run the trace kernel over all clusters, for batches of forms in parallel."""
-        design, factors = self.moments.design, self.given.factors
-        cost = 100 + self.rank**2 * (1 + len(factors.leverage) / design.n_clusters / 8)
+        design, n_rows = self.moments.design, 0 if factors is None else len(factors.leverage)
+        cost = 100 + self.rank**2 * (1 + n_rows / design.n_clusters / 8)
         step = max(1, RUNNING_VALUES // (3 * self.rank**2))
         out = np.empty((count, 5))
 
@@ -147,10 +152,7 @@ class Covariance:
             for first in range(*span, step):
                 batch = slice(first, min(first + step, span[1]))
                 size, add = batch.stop - first, adder(batch)
-                traces = Traces(
-                    factors.offsets, factors.factor, factors.iota, factors.leverage,
-                    design.sums, design.between, size,
-                )  # fmt: skip
+                traces = Traces(factors, design.sums, design.between, size)
                 for start, stop in pieces((0, design.n_clusters), size * cost):
                     add(traces, start, stop)
                 out[batch] = traces.totals

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.cells import cluster_squares
 from .._kernels.systems import effect_rows
 from .._kernels.traces import Traces
 from .._moments.packed import add_products, pack_outer, packed_size, unpack
@@ -31,7 +32,7 @@ def check_size(rank: int, n_clusters: int) -> None:
 
 
 class ClusterEffects(Covariance):
-    small_algebra = False
+    packs = True
     why_not = (
         "it rests on only one or two clusters, whose own variances cannot be estimated. "
         + ONE_CLUSTER_REMEDY
@@ -69,9 +70,9 @@ class ClusterEffects(Covariance):
 
     def _own_terms(self) -> tuple[Array, Array]:
         """d, and which components are solved for directly."""
-        factors = self.given.factors
+        cells = self.given.cells
         between = np.einsum("ck,ck->c", self._means, self._means)
-        within = (factors.by_cluster(factors.leverage) - between) * self._within_scale**2
+        within = (cluster_squares(cells.offsets, cells.z) - between) * self._within_scale**2
         diagonal = 1 - 2 * np.column_stack([within, between])
         few = self._present.sum() <= packed_size(self.rank)
         return diagonal, self._present & (few | (diagonal <= MARGIN))
@@ -87,14 +88,12 @@ class ClusterEffects(Covariance):
 
     def _batches(self, start: int, stop: int) -> Iterator[tuple[slice, Array]]:
         """The rows of F, as (clusters, 2, K), a few clusters at a time."""
-        factors, size = self.given.factors, packed_size(self.rank)
+        cells, size = self.given.cells, packed_size(self.rank)
         step = max(2**16 // size, min(256, 2**22 // size), 1)
         for first in range(start, stop, step):
             last = min(first + step, stop)
             items = np.empty((last - first, 2, size))
-            effect_rows(
-                first, last, factors.offsets, factors.factor, self._means, self._within_scale, items
-            )
+            effect_rows(first, last, cells.offsets, cells.z, self._means, self._within_scale, items)
             yield slice(first, last), items
 
     def _expand(self, packed: Array, border: Array, start: int, stop: int) -> Array:
@@ -111,21 +110,19 @@ class ClusterEffects(Covariance):
 
     def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
         solution, border = self._system.weights(pack_outer(left, right).T)
-        mass = np.ascontiguousarray(self.moments.design.mass)
+        cells, mass = self.given.cells, np.ascontiguousarray(self.moments.design.mass)
 
         def adder(batch: slice) -> AddClusters:
-            weights = np.empty((len(mass), 2, batch.stop - batch.start))
-
             def add(traces: Traces, start: int, stop: int) -> None:
-                weights[start:stop] = self._expand(
-                    solution[:, batch], border[:, batch], start, stop
+                weights = self._expand(solution[:, batch], border[:, batch], start, stop)
+                weights[:, 0] *= self._within_scale[start:stop, None]
+                traces.add_effects(
+                    start, stop, cells.offsets, cells.z, mass, self._within_rows, weights
                 )
-                weights[start:stop, 0] *= self._within_scale[start:stop, None]
-                traces.add_effects(start, stop, mass, self._within_rows, weights)
 
             return add
 
-        return self.factor_traces(len(left), adder)
+        return self.cluster_traces(None, len(left), adder)
 
     def _parameters(self) -> Array:
         """(C, 2, m): the weight of each component in Σ, or NaN where it is not identified."""

@@ -1,5 +1,6 @@
 """Any linear structure Σ = Σ π_j D_j (the paper's section 2), and panels (its Appendix B)."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from .solvers import SemidefiniteSystem, null_forms
 
 
 class LinearStructure(Covariance):
-    small_algebra = False
     borrowed_share = 1.0
     why_not = (
         "it depends on a part of the error structure that the residuals do not show. "
@@ -24,6 +24,9 @@ class LinearStructure(Covariance):
     ) -> None:
         self._structure, self._plain_system = structure, plain_system
         super().__init__(given)
+
+    def serial_blas(self) -> AbstractContextManager[None]:
+        return nullcontext()  # its system can be large, whatever the rank
 
     def estimate(self) -> Array:
         structure = self._structure

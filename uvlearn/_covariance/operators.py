@@ -1,6 +1,6 @@
 """Sums over the clusters' compressed rows, for errors with covariance σ²D + BΛB'.
 
-This runs the kernels of `_kernels/structure.pyx` in threads, and has their notation.
+This runs the kernels of `structure.pyx` and `forms.pyx` in threads, and has their notation.
 """
 
 import math
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._kernels import structure
+from .._kernels import forms, structure
 from .._kernels.cells import cluster_products, wave_sums
 from .._kernels.labels import localise
 from .._kernels.simd import aligned_zeros, padded
@@ -183,6 +183,19 @@ class Operators:
         )  # fmt: skip
         return half[:, :q] + half[:, :q].T
 
+    def wave_weights(self, left: Array, right: Array, own: Array | None) -> tuple[Array, Array]:
+        """(q, 2, T, T) and (q, K, K): the sums of `add_missed_waves` for pairs of contrasts."""
+        count, n_waves, size = len(left), self.n_waves, 0 if own is None else self.metric.size
+        both = left if left is right else np.vstack([left, right])
+        directions = aligned_zeros(both.shape[1], padded(len(both)))
+        directions[:, : len(both)] = both.T
+        shapes = [(count, 2, n_waves, padded(n_waves)), (count, size, padded(size))]
+        by_waves, by_columns = self._sum(
+            forms.add_missed_waves, len(both), 3, shapes,
+            directions, count, left is not right, own, self.whole_metric,
+        )  # fmt: skip
+        return by_waves[..., :n_waves], by_columns[..., :size]
+
     def residual_covariance(self, rows: Array, effects: float) -> Array:
         """M(D + effects·BB')M·rows, with one wave, for rows in the range of J."""
         cells, iota = self.cells, self.index.iota[:, None]
@@ -220,20 +233,31 @@ class Operators:
         left, right = own or (None, None)
         omega, noise, waves = pooled or (self.ones, None, None)
         count = len(pooled[1]) if pooled else own[0].shape[1] if own else 0
-        plain, size = effects == 0 and self.cells.noise is None, self.metric.size
-        width = max(self.index.most_columns, self.index.most_waves + 1)
-        shapes = [(count, 2 if plain else 5, size, size), (count, 2)]
-        sums, totals = self._sum(
-            structure.add_traces, width, count * (3 if plain else 8), shapes,
-            omega, noise, waves, left, right, effects,
-        )  # fmt: skip
+        size, middle = self.metric.size, None
+        given = omega, noise, waves, left, right
+        if effects == 0 and self.cells.noise is None:
+            width = max(self.index.most_waves, count)
+            shapes = [(count, 2, size, padded(size)), (count, 2)]
+            sums, totals = self._sum(
+                forms.add_plain_traces, width, 2 * count, shapes, *given, left is not right
+            )
+            sums = sums[..., :size]
+            if noise is not None and noise.any():
+                for power in 1, 2:
+                    gram = self.project(omega**power, 1, None)
+                    sums[:, power - 1] += noise[:, None, None] ** power * gram
+        else:
+            width = max(self.index.most_columns, self.index.most_waves + 1)
+            shapes = [(count, 5, size, size), (count, 2)]
+            sums, totals = self._sum(
+                structure.add_traces, width, 8 * count, shapes, *given, effects
+            )
+            middle = self.metric.around(
+                self.noise_gram + (effects * self.wave_gram if effects else 0)
+            )
         if noise is not None:
             totals[:, 0] += noise * (omega @ self.noise_traces[0])
             totals[:, 1] += noise**2 * (omega**2 @ self.noise_traces[1])
-        middle = None
-        if not plain:
-            shared = effects * self.wave_gram if effects else 0
-            middle = self.metric.around(self.noise_gram + shared)
         return totals + [between_clusters(part, self.metric, middle) for part in sums]
 
     @cached_property
@@ -243,7 +267,8 @@ class Operators:
     @property
     def batch_size(self) -> int:
         """How many forms to take at once."""
-        return max(1, TRACE_VALUES // (5 * self.metric.size**2 + len(self.cells.values)))
+        each = 5 * self.metric.size**2 + 2 * self.n_waves**2 + len(self.cells.values)
+        return max(1, TRACE_VALUES // each)
 
     def five_traces(self, at: Callable[[float], Array], with_effects: bool) -> Array:
         """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` three values of the effects."""

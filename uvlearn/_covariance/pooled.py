@@ -3,6 +3,7 @@
 The structure is σ²D + BΛB'. σ² is eliminated from its equations, which leaves those for Λ.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from .._kernels.cells import cluster_products
 from .._moments import SATURATION, asked_for
-from .._moments.levels import dense
 from .._moments.packed import packed_size, triangle
 from .._typing import Array
 from .base import Covariance
@@ -122,28 +122,25 @@ class PooledEffects(Covariance):
     def _missed_noise(self) -> Array:
         return self._missed(1, None)
 
-    @cached_property
-    def _own_fitted(self) -> Array:
-        return self._operators.polynomial(asked_for(self._own), 0, 1)
-
     def _missed_waves(self, left: Array, right: Array) -> tuple[Array, Array]:
         """(q, T, T): the weights of Λ in `_missed` for pairs of contrasts, and in the variance."""
-        operators, out = self._operators, np.empty((2, len(left), *self._waves.shape[1:]))
-        own = self._own
-        sources = [self.given.cells.z] + ([] if own is None else [own, self._own_fitted])
-        for h, pair in enumerate(zip(left, right, strict=True)):
-            sides = np.array(pair[:1] if left is right else pair).T
-            vectors = [rows @ sides for rows in sources]
-            whole, *rest = (operators.by_wave(rows) for rows in vectors)
-            out[:, h] = whole[0].T @ whole[-1]
-            if own is not None:
+        missed, whole = out = np.empty((2, len(left), *self._waves.shape[1:]))
+        for part, first, second in self._batches(left, right):
+            by_waves, grams = self._operators.wave_weights(first, second, self._own)
+            missed[part], whole[part] = by_waves.sum(axis=1), by_waves[:, 0]
+            if self._own is not None:
                 # M spreads a_c over all clusters as a_c − CΓn_c, where n_c = C_c'a_c.
-                (a, fitted), spread = rest, [operators.by_cluster(v) for v in vectors[1].T]
-                gram = dense(spread[0].T @ spread[-1])
-                out[0, h] += fitted[0].T @ a[-1] - a[0].T @ (a[-1] - fitted[-1])
-                out[0, h] -= self._system.spread((gram + gram.T) / 2)
+                missed[part] -= [self._system.spread((gram + gram.T) / 2) for gram in grams]
         missed, whole = (out + out.swapaxes(2, 3)) / 2
         return missed, whole
+
+    def _batches(self, left: Array, right: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """The kernels do half the work where the two sides are one object."""
+        step = self._operators.batch_size
+        for start in range(0, len(left), step):
+            part = slice(start, start + step)
+            first = left[part]
+            yield part, first, first if left is right else right[part]
 
     def means(self, left: Array, right: Array, with_effects: bool) -> Array:
         """The estimate is unbiased, so these are the variances under D and under BB'."""
@@ -152,14 +149,10 @@ class PooledEffects(Covariance):
         return ((left @ grams) * right).sum(axis=2).T
 
     def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
-        out, step = np.full((len(left), 5), np.nan), self._operators.batch_size
-        for start in range(0, len(left), step):
-            part = slice(start, start + step)
-            first = left[part]
+        out = np.full((len(left), 5), np.nan)
+        for part, first, second in self._batches(left, right):
             try:
-                out[part] = self._traces(
-                    first, first if left is right else right[part], with_effects
-                )
+                out[part] = self._traces(first, second, with_effects)
             except NotConvergedError:
                 continue
         return out

@@ -78,7 +78,7 @@ class LiangZeger(Covariance):
                 start, stop, stretch, left[batch], right[batch]
             )
 
-        return self.factor_traces(len(left), adder)
+        return self.cluster_traces(self.given.factors, len(left), adder)
 
     def _traces_at(self, a: Array, b: Array, effects: float) -> Array:
         """The few stretched clusters are taken one by one, against every cluster."""

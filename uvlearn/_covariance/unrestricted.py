@@ -10,7 +10,7 @@ from .._kernels.simd import aligned_zeros, padded
 from .._kernels.systems import add_corrected_scores, operator_rows
 from .._moments import SATURATION, Factors
 from .._moments.packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
-from .._threads import Span, add_up, map_slabs, pieces
+from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .base import ONE_CLUSTER_REMEDY, AddClusters, Covariance
 from .solvers import MARGIN, BorderedSystem
@@ -41,7 +41,7 @@ def border_pairs(factors: Factors) -> Array:
 
 
 class Unrestricted(Covariance):
-    small_algebra = False
+    packs = True
     why_not = (
         "it rests on only one or two clusters, whose own covariances cannot be estimated. "
         + ONE_CLUSTER_REMEDY
@@ -65,14 +65,24 @@ class Unrestricted(Covariance):
 
     def _operator(self, factors: Factors) -> Array:
         """I + Σ S_c⁻¹(H_c ⊗ H_c), packed."""
-        size, count, done = packed_size(self.rank), len(factors.offsets) - 1, 0
-        outer = np.zeros((size, size))
-        left, right = np.empty((2, min(len(factors.leverage), 1024) + self.rank, size))
-        while done < count:
-            done, used = operator_rows(
-                done, count, factors.offsets, factors.factor, factors.leverage, *LIMITS, left, right
-            )
-            add_products(outer, left[:used], right[:used])
+        size, count = packed_size(self.rank), len(factors.offsets) - 1
+
+        def add(span: Span) -> tuple[Array]:
+            outer = np.zeros((size, size))
+            left, right = np.empty((2, min(len(factors.leverage), 1024) + self.rank, size))
+            done, stop = span
+            while done < stop:
+                done, used = operator_rows(
+                    done, stop, factors.offsets, factors.factor, factors.leverage, *LIMITS,
+                    left, right,
+                )  # fmt: skip
+                add_products(outer, left[:used], right[:used])
+            return (outer,)
+
+        if size <= SMALL_ALGEBRA:
+            (outer,) = add_up(map_slabs(add, count, 500 + size**2 / 4, self.n_threads, size**2))
+        else:
+            (outer,) = add((0, count))
         operator = kron_operator(outer, self.rank, self.n_threads)
         operator[np.diag_indices(size)] += 1
         return operator
@@ -108,4 +118,4 @@ class Unrestricted(Covariance):
                 start, stop, matrices, *LIMITS, border_start, self._pairs, entries
             )
 
-        return self.factor_traces(len(left), adder)
+        return self.cluster_traces(factors, len(left), adder)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .._moments.packed import kron_operator, pack, packed_size, triangle, unpack
-from .._threads import Span, add_up, map_slabs, serial_blas
+from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, serial_blas
 from .._typing import Array
 from .operators import Operators
 from .solvers import SINGULAR
@@ -105,7 +105,7 @@ class FactoredSystem(WaveSystem):
             return totals
 
         with serial_blas(width):
-            threads = operators.n_threads if width <= 256 else 1
+            threads = operators.n_threads if width <= SMALL_ALGEBRA else 1
             local, *outer = add_up(map_slabs(add, len(omega), width**2 / 16, threads, width**2))
         grams = [part.reshape(n_waves, size, n_waves, size)[first, :, second] for part in outer]
         self._coupling = pack(grams[0]) * scale[:, None]

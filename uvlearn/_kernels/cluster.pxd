@@ -2,7 +2,7 @@
 
 from libc.math cimport sqrt
 
-from .simd cimport OVERWRITE, padded, size, vector
+from .simd cimport ADD, OVERWRITE, padded, size, vector
 
 
 cdef inline void load_factor(const double[:, :] factor, size first, size n,
@@ -21,14 +21,20 @@ cdef inline void product(size n, size inner, size width, const double[:, ::1] a,
                       &out[0, 0], out.shape[1], OVERWRITE)
 
 
-cdef inline void within_gram(size n, const double[:, ::1] rows, const double[:, ::1] columns,
-                             const double[::1] mean, double[:, ::1] out) noexcept nogil:
-    """out = H_c − ζζ', where ζ = z_c/√n_c is `mean`."""
-    cdef size a, b, k = columns.shape[0]
-    product(k, n, k, columns, rows, out)
+cdef inline void within_gram(const double[:, :] z, size first, size end, const double[::1] mean,
+                             double[:, ::1] tile, double[:, ::1] out) noexcept nogil:
+    """out = H_c − ζζ', from the cluster's rows of z. `mean` is ζ = z_c/√n_c, padded."""
+    cdef size i, a, count, k = z.shape[1], ld = tile.shape[1]
     for a in range(k):
-        for b in range(k):
-            out[a, b] -= mean[a] * mean[b]
+        tile[0, a] = -mean[a]
+    vector().multiply(k, 1, k, &mean[0], 1, 0, &tile[0, 0], ld, &out[0, 0], ld, OVERWRITE)
+    while first < end:
+        count = min(tile.shape[0], end - first)
+        for i in range(count):
+            for a in range(k):
+                tile[i, a] = z[first + i, a]
+        vector().multiply(k, count, k, &tile[0, 0], 1, ld, &tile[0, 0], ld, &out[0, 0], ld, ADD)
+        first += count
 
 
 cdef inline double pair_weight(double first, double second, double margin,

@@ -9,9 +9,14 @@
 
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 8")
 #else
 #define INLINE static inline
+#endif
+
+/* Unasked, GCC leaves the sums of short loops in memory. Asked, clang does. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
 #define UNROLLED
 #endif
 

@@ -71,6 +71,8 @@ cdef class ResidualPass:
     def add(self, size start, size stop):
         cdef Reader reader = self.reader
         cdef size n_clusters = self.table.shape[0]
+        # Leverages alone need no z_c, and one row of the table stays in the cache.
+        cdef size table_ld = self.table.shape[1] if self.wants_products else 0
         with nogil:
             while start < stop:
                 start = reader.select(start, stop)
@@ -89,7 +91,7 @@ cdef class ResidualPass:
                     reader.simd.row_forms(
                         reader.count, self.rank, &self.z[0, 0], reader.width,
                         &self.mask[0], &self.between[0], reader.cluster, &self.table[0, 0],
-                        self.table.shape[1], &self.forms[0, 0], TILE)
+                        table_ld, &self.forms[0, 0], TILE)
                 if self.wants_products:
                     self.add_products(self.forms)
                 if self.wants_grams:

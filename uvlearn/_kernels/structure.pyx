@@ -273,8 +273,8 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
     """For Σ = D + effects·BB' and each form A = (ab' + ba')/2 + ω(noise·D + B waves B').
 
     The columns of `left` and `right` are the a and b. A form's `totals` get Σ tr AΣ and
-    Σ tr (AΣ)², but for the terms in D alone. Its `sums` get ΣC'XC for X = A and AΣA, and then
-    for ΣA, ΣAΣ and ΣAΣA unless Σ is J.
+    Σ tr (AΣ)², but for the terms in D alone. Its `sums` get ΣC'XC for X = A, AΣA, ΣA, ΣAΣ and
+    ΣAΣA.
     """
     cdef double[:, :, ::1] work = blocks(view, 5)
     cdef double[:, ::1] local = squares(1, view.most_waves), own = np.empty((view.most_rows, 2))
@@ -284,7 +284,6 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
     cdef double* u = &work[3, 0, 0]
     cdef double* spare = &work[4, 0, 0]
     cdef bint has_own = left is not None, shared = waves is not None
-    cdef bint plain = effects == 0 and not view.unequal
     cdef Form sigma = Form(1, effects, NULL, NULL), alone = Form(1, 0, NULL, NULL)
     cdef Form doubled = Form(2, effects, NULL, NULL), form, wider
     cdef size c, h, i, first, w
@@ -322,14 +321,10 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
                     view.wave_block(first, w, v)
                     for i in range(view.r if first + w > view.t else 0):
                         v[i * view.ld + w - 1] = own[i, 0]
-                    if plain:
-                        totals[h, 0] += contract(view, &form, first, w, v, spare)
-                        view.apply(w, &wider, v, x)
-                    else:
-                        view.apply(w, &sigma, v, x)
-                        totals[h, 0] += contract(view, &form, first, w, x, spare)
-                        view.apply(w, &wider, x, y)
-                        view.apply(w, &sigma, y, x)
+                    view.apply(w, &sigma, v, x)
+                    totals[h, 0] += contract(view, &form, first, w, x, spare)
+                    view.apply(w, &wider, x, y)
+                    view.apply(w, &sigma, y, x)
                     totals[h, 1] += contract(view, &form, first, w, x, spare)
                     first += w
                 first = 0
@@ -338,17 +333,14 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
                     view.column_block(first, w, v)
                     view.apply(w, &form, v, x)
                     view.add_columns(first, w, x, &sums[h, 0, 0, 0])
-                    if plain:
-                        view.apply(w, &form, x, u)
-                    else:
-                        view.apply(w, &sigma, x, y)
-                        view.add_columns(first, w, y, &sums[h, 2, 0, 0])
-                        view.apply(w, &form, y, u)
-                        view.apply(w, &sigma, u, x)
-                        view.add_columns(first, w, x, &sums[h, 4, 0, 0])
-                        view.apply(w, &sigma, v, x)
-                        view.apply(w, &form, x, y)
-                        view.apply(w, &sigma, y, x)
-                        view.add_columns(first, w, x, &sums[h, 3, 0, 0])
+                    view.apply(w, &sigma, x, y)
+                    view.add_columns(first, w, y, &sums[h, 2, 0, 0])
+                    view.apply(w, &form, y, u)
+                    view.apply(w, &sigma, u, x)
+                    view.add_columns(first, w, x, &sums[h, 4, 0, 0])
+                    view.apply(w, &sigma, v, x)
+                    view.apply(w, &form, x, y)
+                    view.apply(w, &sigma, y, x)
+                    view.add_columns(first, w, x, &sums[h, 3, 0, 0])
                     view.add_columns(first, w, u, &sums[h, 1, 0, 0])
                     first += w

@@ -4,7 +4,7 @@ def effect_rows(
     start: int,
     stop: int,
     offsets: Array,
-    factor: Array,
+    z: Array,
     means: Array,
     within_scale: Array,
     out: Array,

@@ -3,7 +3,7 @@
 Symmetric k x k matrices are packed as their upper triangles, row by row.
 """
 
-from libc.math cimport ceil, log
+from libc.math cimport ceil, log, sqrt
 from libc.stdint cimport int64_t
 
 from .cluster cimport load_factor, packed_scale, pair_weight, product, within_gram
@@ -14,28 +14,30 @@ import numpy as np
 from .simd import aligned_zeros
 
 
-def effect_rows(size start, size stop, const int64_t[::1] offsets, const double[:, :] factor,
+def effect_rows(size start, size stop, const int64_t[::1] offsets, const double[:, :] z,
                 const double[:, :] means, const double[::1] within_scale, double[:, :, ::1] out):
     """UV2: out[c − start] packs Z'DZ for the cluster's within and between components D.
 
     These are within_scale·(H_c − ζζ') and ζζ', with ζ = z_c/√n_c a row of `means`.
     """
-    cdef size k = factor.shape[1], ld = padded(k), c, a, b, at
-    cdef double[:, ::1] rows = aligned_zeros(k, ld), columns = aligned_zeros(k, ld)
-    cdef double[:, ::1] within = aligned_zeros(k, ld)
+    cdef size k = z.shape[1], ld = padded(k), c, a, b
+    cdef double[:, ::1] tile = aligned_zeros(64, ld), within = aligned_zeros(k, ld)
     cdef double[::1] mean = aligned_zeros(ld)
+    cdef double* first
+    cdef double* second
+    cdef double scale
     with nogil:
         for c in range(start, stop):
-            load_factor(factor, offsets[c], offsets[c + 1] - offsets[c], rows, columns)
             for a in range(k):
                 mean[a] = means[c, a]
-            within_gram(offsets[c + 1] - offsets[c], rows, columns, mean, within)
-            at = 0
+            within_gram(z, offsets[c], offsets[c + 1], mean, tile, within)
+            first, second, scale = &out[c - start, 0, 0], &out[c - start, 1, 0], within_scale[c]
             for a in range(k):
-                for b in range(a, k):
-                    out[c - start, 0, at] = packed_scale(a, b) * within_scale[c] * within[a, b]
-                    out[c - start, 1, at] = packed_scale(a, b) * mean[a] * mean[b]
-                    at += 1
+                first[0], second[0] = scale * within[a, a], mean[a] * mean[a]
+                for b in range(a + 1, k):
+                    first[b - a] = sqrt(2) * scale * within[a, b]
+                    second[b - a] = sqrt(2) * mean[a] * mean[b]
+                first, second = first + k - a, second + k - a
 
 
 cdef void pack_gram(size n, const double[:, ::1] rows, const double[:, ::1] columns,

@@ -1,17 +1,10 @@
+from typing import Any
+
 from uvlearn._typing import Array
 
 class Traces:
     totals: memoryview
-    def __init__(
-        self,
-        offsets: Array,
-        factor: Array,
-        iota: Array,
-        leverage: Array,
-        sums: Array,
-        between: Array,
-        count: int,
-    ) -> None: ...
+    def __init__(self, factors: Any, sums: Array, between: Array, count: int) -> None: ...
     def add_sandwich(
         self, start: int, stop: int, adjustment: Array, left: Array, right: Array
     ) -> None: ...
@@ -27,5 +20,12 @@ class Traces:
         border_values: Array,
     ) -> None: ...
     def add_effects(
-        self, start: int, stop: int, mass: Array, within_rows: Array, weights: Array
+        self,
+        start: int,
+        stop: int,
+        offsets: Array,
+        rows: Array,
+        mass: Array,
+        within_rows: Array,
+        weights: Array,
     ) -> None: ...

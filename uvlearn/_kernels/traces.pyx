@@ -67,10 +67,12 @@ cdef class Traces:
     cdef double[:, :, ::1] running
     cdef readonly double[:, ::1] totals
 
-    def __init__(self, offsets, factor, iota, leverage, sums, between, count):
-        self.offsets, self.factor, self.iota, self.leverage = offsets, factor, iota, leverage
-        self.sums, self.count = sums, count
-        self.k = self.factor.shape[1]
+    def __init__(self, factors, sums, between, count):
+        """`add_effects` needs no `factors`."""
+        if factors is not None:
+            self.offsets, self.factor = factors.offsets, factors.factor
+            self.iota, self.leverage = factors.iota, factors.leverage
+        self.sums, self.count, self.k = sums, count, len(between)
         self.ld = padded(self.k)
         vectors = aligned_zeros(6, self.ld)
         vectors[0, :self.k] = between
@@ -150,11 +152,16 @@ cdef class Traces:
         weights, shared, half, block = aligned_zeros(4, k, self.ld)
         cdef double[::1] fz, block_ones, spare = self.spare, v = self.v
         fz, block_ones = aligned_zeros(2, self.ld)
-        cdef double p, q, t0, t1, t2, row0, row1
+        cdef double[:, ::1] squares = aligned_zeros(4, self.ld)
+        cdef double[::1] mask = aligned_zeros(self.ld)
+        cdef int64_t[::1] count_up = np.arange(self.ld)
+        cdef double p, q, t0, t1, t2, row
         with nogil:
             for c in range(start, stop):
                 self.load(c)
                 n = self.n
+                for i in range(k):
+                    mask[i] = i < n
                 combine(k, n, self.z, self.columns, fz)
                 for i in range(n):
                     for j in range(k):
@@ -176,17 +183,18 @@ cdef class Traces:
                         i, j = border[pair, 0] - self.first, border[pair, 1] - self.first
                         block[i, j] = block[j, i] = border_values[pair, h]
                     product(n, n, n, block, shared, half)
+                    vector().row_forms(n, n, &block[0, 0], self.ld, &mask[0], &spare[0],
+                                       &count_up[0], &half[0, 0], self.ld, &squares[0, 0], self.ld)
                     p = q = t0 = t1 = t2 = 0
                     for i in range(n):
-                        row0 = row1 = 0
-                        for j in range(n):
-                            row0 += spare[j] * block[i, j] * block[i, j]
-                            row1 += block[i, j] * half[i, j]
-                            t2 += half[i, j] * half[j, i]
+                        row = 0
+                        for j in range(i):
+                            row += half[i, j] * half[j, i]
                         p += spare[i] * block[i, i]
                         q += half[i, i]
-                        t0 += spare[i] * row0
-                        t1 += spare[i] * row1
+                        t0 += spare[i] * squares[1, i]
+                        t1 += spare[i] * squares[2, i]
+                        t2 += 2 * row + half[i, i] * half[i, i]
                     totals[h, 0] += p
                     totals[h, 1] += q
                     totals[h, 2] += t0
@@ -198,21 +206,32 @@ cdef class Traces:
                     combine(n, n, self.ones, block, block_ones)
                     self.add_cross_terms(h, dot(n, self.ones, block_ones))
 
-    def add_effects(self, size start, size stop, const double[::1] mass,
+    def add_effects(self, size start, size stop, const int64_t[::1] offsets,
+                    const double[:, :] rows, const double[::1] mass,
                     const double[::1] within_rows, const double[:, :, :] weights):
-        """UV2: A_c = w(I − ιι'/n_c) + b·ιι'/n_c, with (w, b) = weights[c, :, h]."""
-        cdef size c, h, i, j, k = self.k
-        cdef double[:, ::1] within = aligned_zeros(k, self.ld)
+        """UV2: A_c = w(I − ιι'/n_c) + b·ιι'/n_c, with (w, b) = weights[c − start, :, h].
+
+        `offsets` and `rows` are the cells' z.
+        """
+        cdef size c, h, i, k = self.k, ld = self.ld
+        cdef double[:, ::1] within, outer, tile = aligned_zeros(64, ld)
+        within, outer = aligned_zeros(2, k, ld)
+        cdef double[:, ::1] squares = aligned_zeros(4, ld)
+        cdef int64_t[::1] nowhere = np.zeros(ld, np.int64)
+        cdef double[::1] ones = np.ones(ld)
         cdef double[:, ::1] form = self.form, totals = self.totals
         cdef double[::1] mean, eta, within_mean, within_eta, t = self.between
         mean, eta, within_mean, within_eta = aligned_zeros(4, self.ld)
-        cdef double s, bb0, bb1, wb00, wb01, wb11, w0, w1, ww00, ww01, ww11, w, b, square, along
+        cdef double s, bb0, bb1, wb00, wb01, wb11, w0, w1, ww00, ww01, ww11, w, b, scale
         with nogil:
             for c in range(start, stop):
-                self.load(c)
+                scale = 1 / sqrt(mass[c]) if mass[c] > 0 else 0
                 for i in range(k):
-                    mean[i] = self.z[i] / sqrt(mass[c]) if mass[c] > 0 else 0
-                within_gram(self.n, self.rows, self.columns, mean, within)
+                    self.z[i] = self.sums[c, i]
+                    mean[i] = scale * self.z[i]
+                within_gram(rows, offsets[c], offsets[c + 1], mean, tile, within)
+                vector().multiply(k, 1, k, &mean[0], 1, 0, &mean[0], ld, &outer[0, 0], ld,
+                                  OVERWRITE)
                 # Split along ι and across it, with Z_w the centred rows and ζ = `mean`:
                 # Ω⁰ has the blocks 1 − s, −Z_w ζ, I − Z_w Z_w'; Ω¹ has bb1, Z_w η, Z_w T Z_w'.
                 s = dot(k, mean, mean)
@@ -226,22 +245,22 @@ cdef class Traces:
                 wb11 = dot(k, eta, within_eta)
                 w0 = ww00 = within_rows[c]
                 w1 = ww01 = ww11 = 0
+                vector().row_forms(k, k, &within[0, 0], ld, &ones[0], &t[0], &nowhere[0], &mean[0],
+                                   0, &squares[0, 0], ld)
                 for i in range(k):
-                    square = dot(k, within[i], within[i])
                     w0 -= within[i, i]
                     w1 += t[i] * within[i, i]
-                    ww00 += square - 2 * within[i, i]
-                    ww01 += t[i] * (within[i, i] - square)
-                    ww11 += t[i] * weighted_dot(k, t, within[i], within[i])
+                    ww00 += squares[0, i] - 2 * within[i, i]
+                    ww01 += t[i] * (within[i, i] - squares[0, i])
+                    ww11 += t[i] * squares[1, i]
                 for h in range(self.count):
-                    w, b = weights[c, 0, h], weights[c, 1, h]
+                    w, b = weights[c - start, 0, h], weights[c - start, 1, h]
                     totals[h, 0] += b * bb0 + w * w0
                     totals[h, 1] += b * bb1 + w * w1
                     totals[h, 2] += b * b * bb0 * bb0 + 2 * b * w * wb00 + w * w * ww00
                     totals[h, 3] += b * b * bb0 * bb1 + 2 * b * w * wb01 + w * w * ww01
                     totals[h, 4] += b * b * bb1 * bb1 + 2 * b * w * wb11 + w * w * ww11
                     for i in range(k):
-                        self.mu[i], along = b * self.z[i], b * mean[i]
-                        for j in range(k):
-                            form[i, j] = w * within[i, j] + along * mean[j]
+                        self.mu[i] = b * self.z[i]
+                    vector().mix(k, k, ld, w, &within[0, 0], b, &outer[0, 0], &form[0, 0])
                     self.add_cross_terms(h, b * mass[c])

@@ -83,18 +83,18 @@ INLINE void multiply_block(const int rows, const int vectors, const Product p, c
                            const double *b, double *out, uintptr_t *ahead) {
     vec sums[8][BLOCK_VECTORS], right[BLOCK_VECTORS];
     size step = (size)(p.pace * (rows * vectors)) + 1;
-    for (int i = 0; i < rows; i++)
-        for (int v = 0; v < vectors; v++) sums[i][v] = splat(0);
+    UNROLLED for (int i = 0; i < rows; i++)
+        UNROLLED for (int v = 0; v < vectors; v++) sums[i][v] = splat(0);
     for (size j = 0; j < p.inner; j++, a += p.inner_step, b += p.b_ld) {
         if (ahead) prefetch_far((const void *)*ahead), *ahead += step;
-        for (int v = 0; v < vectors; v++) right[v] = load(b + v * LANES);
-        for (int i = 0; i < rows; i++) {
+        UNROLLED for (int v = 0; v < vectors; v++) right[v] = load(b + v * LANES);
+        UNROLLED for (int i = 0; i < rows; i++) {
             vec left = splat(a[i * p.row_step]);
-            for (int v = 0; v < vectors; v++) sums[i][v] = fmadd(left, right[v], sums[i][v]);
+            UNROLLED for (int v = 0; v < vectors; v++) sums[i][v] = fmadd(left, right[v], sums[i][v]);
         }
     }
-    for (int i = 0; i < rows; i++, out += p.out_ld)
-        for (int v = 0; v < vectors; v++) {
+    UNROLLED for (int i = 0; i < rows; i++, out += p.out_ld)
+        UNROLLED for (int v = 0; v < vectors; v++) {
             if (p.mode != OVERWRITE) sums[i][v] += load(out + v * LANES);
             store(out + v * LANES, sums[i][v]);
         }

@@ -172,11 +172,6 @@ class Factors:
         """Directions that one cluster determines alone, so that no residual is left there."""
         return self.leverage > 1 - SATURATION
 
-    def by_cluster(self, values: Array) -> Array:
-        """Sum a value per compressed row within clusters."""
-        sizes = np.diff(self.offsets)
-        return np.bincount(np.repeat(np.arange(len(sizes)), sizes), values, len(sizes))
-
 
 @dataclass(frozen=True)
 class Panel:

@@ -1,0 +1,29 @@
+from uvlearn._typing import Array
+
+from .window import Window
+
+def add_missed_waves(
+    view: Window,
+    start: int,
+    stop: int,
+    directions: Array,
+    count: int,
+    pairs: bool,
+    own: Array | None,
+    metric: Array,
+    by_waves: Array,
+    by_columns: Array,
+) -> None: ...
+def add_plain_traces(
+    view: Window,
+    start: int,
+    stop: int,
+    omega: Array,
+    noise: Array | None,
+    waves: Array | None,
+    left: Array | None,
+    right: Array | None,
+    pairs: bool,
+    sums: Array,
+    totals: Array,
+) -> None: ...
