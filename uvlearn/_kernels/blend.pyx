@@ -37,7 +37,8 @@ cdef class OneWave:
     cdef const int64_t[::1] offsets, free_rows
     cdef const double[:, ::1] values
     cdef const double[::1] mass, omega
-    cdef double[::1] between, ones
+    cdef double[::1] between, ones, zeros
+    cdef int64_t[::1] count_up
     # For each cluster tr F'F, tr F'FT, z'z and z'Tz, which `add_sums` leaves for the traces.
     cdef double[:, ::1] scalars
     cdef size k, ld, most_rows
@@ -47,20 +48,23 @@ cdef class OneWave:
         self.offsets, self.values, self.free_rows = offsets, values, free_rows
         self.mass, self.omega, self.k, self.simd = mass, omega, len(between), vector()
         self.ld = padded(self.k)
-        self.between, self.ones = aligned_zeros(2, self.ld)
         self.scalars = np.empty((self.mass.shape[0], 4))
         cdef const double[::1] diagonal = between
         cdef size i
-        for i in range(self.k):
-            self.between[i], self.ones[i] = diagonal[i], 1
         for i in range(self.offsets.shape[0] - 1):
             self.most_rows = max(self.most_rows, self.offsets[i + 1] - self.offsets[i])
+        self.between, self.ones, self.zeros = aligned_zeros(3, padded(max(self.k, self.most_rows)))
+        self.ones[:] = 1
+        self.between[:self.k] = diagonal
+        self.count_up = np.arange(self.most_rows)
 
     cdef size load(self, size c, double* rows, double* iota, double* z) noexcept nogil:
         """Copy F and ι, form z, and return the number of rows."""
         cdef size i, first = self.offsets[c], r = self.offsets[c + 1] - first
+        self.simd.gather(r, self.k, &self.values[first, 0], self.values.shape[1], 1,
+                         &self.count_up[0], True, &self.zeros[0], 0, &self.count_up[0],
+                         &self.ones[0], rows, self.ld)
         for i in range(r):
-            memcpy(rows + i * self.ld, &self.values[first + i, 0], self.k * sizeof(double))
             iota[i] = self.values[first + i, self.k]
         self.simd.multiply(1, r, self.k, iota, 0, 1, rows, self.ld, z, self.ld, OVERWRITE)
         return r
@@ -193,8 +197,8 @@ cdef class OneWave:
                 simd.multiply(r, k, n_vectors, f, ld, 1, &directions[0, 0], wide, a, wide,
                               OVERWRITE)
                 simd.multiply(k, r, n_vectors, f, 1, ld, a, wide, &half[0, 0], wide, OVERWRITE)
-                simd.mix(k, n_vectors, wide, 0.5, &half[0, 0], 0, &half[0, 0], &half[0, 0])
-                simd.multiply(r, k, n_vectors, f, ld, 1, &half[0, 0], wide, a, wide, ADD)
+                simd.mix(k, n_vectors, wide, 0.5, &half[0, 0], 1, &directions[0, 0], &half[0, 0])
+                simd.multiply(r, k, n_vectors, f, ld, 1, &half[0, 0], wide, a, wide, OVERWRITE)
                 simd.multiply(n_vectors, r, k, a, 1, wide, f, ld, n, ld, OVERWRITE)
                 # The rows of `forms` are n'n, n'Tn, n'z, n'Tz, a'a and a'ι.
                 simd.row_forms(n_vectors, k, n, ld, &self.ones[0], t, &nowhere[0], z, ld,

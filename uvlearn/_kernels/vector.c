@@ -7,6 +7,7 @@
      : (width) == LANES     ? loop(LANES, __VA_ARGS__) \
      : (width) == 2 * LANES ? loop(2 * LANES, __VA_ARGS__) \
      : (width) == 3 * LANES ? loop(3 * LANES, __VA_ARGS__) \
+     : (width) == 4 * LANES ? loop(4 * LANES, __VA_ARGS__) \
                             : loop(width, __VA_ARGS__))
 
 INLINE size in_whole_vectors(size columns) { return (columns + LANES - 1) / LANES * LANES; }
@@ -121,7 +122,8 @@ INLINE void multiply_strips(size rows, size width, const Product p, const double
                             const double *b, double *out, uintptr_t *ahead) {
     for (size j = 0, vectors; j < width; j += vectors * LANES) {
         vectors = (width - j) / LANES;
-        if (vectors > BLOCK_VECTORS) vectors = BLOCK_VECTORS;
+        /* A last strip of one vector would be slow. */
+        if (vectors > BLOCK_VECTORS) vectors = BLOCK_VECTORS - (vectors == BLOCK_VECTORS + 1);
         if (p.mode == ADD_UPPER && vectors > 2) vectors = 2;
         size end = j + vectors * LANES, needed = p.mode == ADD_UPPER && end < rows ? end : rows;
         if (vectors == 1) multiply_strip(1, needed, p, a, b + j, out + j, ahead);
@@ -227,15 +229,21 @@ static void spread(size rows, size columns, const double *table, size table_ld,
     if (mode == ADD)
         WITH_WIDTH(spread_rows, width, rows, table, table_ld, slot, scale, factor, out, ld, ADD);
     else
-        spread_rows(width, rows, table, table_ld, slot, scale, factor, out, ld, OVERWRITE);
+        WITH_WIDTH(spread_rows, width, rows, table, table_ld, slot, scale, factor, out, ld,
+                   OVERWRITE);
+}
+
+INLINE void mix_rows(const size width, size rows, size ld, vec left, const double *a, vec right,
+                     const double *b, double *out) {
+    for (size i = 0; i < rows; i++, a += ld, b += ld, out += ld)
+        for (size j = 0; j < width; j += LANES)
+            store(out + j, fmadd(left, load(a + j), right * load(b + j)));
 }
 
 static void mix(size rows, size columns, size ld, double first, const double *a, double second,
                 const double *b, double *out) {
-    vec left = splat(first), right = splat(second);
-    for (size i = 0; i < rows * ld; i += ld)
-        for (size j = i; j < i + columns; j += LANES)
-            store(out + j, fmadd(left, load(a + j), right * load(b + j)));
+    size width = in_whole_vectors(columns);
+    WITH_WIDTH(mix_rows, width, rows, ld, splat(first), a, splat(second), b, out);
 }
 
 static void scatter_outer(size rows, size k, size width, const double *a, size ld,

@@ -73,10 +73,14 @@ def first_read(
     to_rows = aligned_zeros(n_design, padded(len(norms)))
     to_rows[:, :rank], to_rows[:, n_design : len(norms)] = matrix, -basis.correction
     fit = _fit(first, basis, basis.transform @ matrix, solution, norms, unit)
+    effects = None
+    if layout is not None and solution is not None:
+        with serial_blas(len(first.gram), 8 * max(layout.sizes)):
+            effects = _effects(data, layout, solution, fit)
     return FirstRead(
         fit,
         design,
-        None if layout is None or solution is None else _effects(data, layout, solution, fit),
+        effects,
         layout,
         Projection(View(first.shift, sweep, basis.refine), to_rows, 1 / unit, rank, scale),
         basis.sums.sums,

@@ -130,7 +130,8 @@ def summarise_residuals(
         return Residuals(sums.squares, totals, None, None)
     # The paper's ε̃_i is ι_i times its cluster's total.
     shared = totals**2
-    observed = [sums.fourth, (shared * sums.weighted_squares).sum(axis=0), quartic @ shared**2]
+    mixed = np.einsum("cm,cm->m", shared, sums.weighted_squares)
+    observed = [sums.fourth, mixed, np.einsum("c,cm,cm->m", quartic, shared, shared)]
     return Residuals(sums.squares, totals, fourth_system(sums.products), np.array(observed))
 
 
