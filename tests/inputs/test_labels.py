@@ -103,7 +103,7 @@ MISSING = {
     "NaN among strings": lambda c: [
         np.nan if gap else str(i) for gap, i in zip(GAPS, c, strict=True)
     ],
-    "NaT": lambda c: np.where(GAPS, np.datetime64("NaT"), dates(c)),
+    "NaT": lambda c: np.where(GAPS, np.datetime64("NaT", "D"), dates(c)),
     "NA": lambda c: pd.Series(c, dtype="Int64").mask(GAPS),
     "NA among objects": lambda c: np.where(GAPS, pd.NA, c),
     "category": lambda c: pd.Series(c, dtype="category").mask(GAPS),

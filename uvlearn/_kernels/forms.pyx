@@ -55,7 +55,7 @@ def add_missed_waves(Window view, size start, size stop, const double[:, ::1] di
                      double[:, :, :, ::1] by_waves, double[:, :, ::1] by_columns):
     """For `count` contrasts l, or pairs of them, with g = zl, a = own·l and n = C'a.
 
-    `directions` has l in its columns, and then the second of each pair. Up to symmetry, a contrast's
+    `directions` has l in its columns, and then the second of each pair. Up to symmetry, a form's
     `by_waves` get ΣB'gg'B and ΣB'(2CΓn − a)a'B, and its `by_columns` get Σnn'.
     """
     cdef size ld = view.ld, k = view.k, other = count * pairs, n_vectors = count + other
