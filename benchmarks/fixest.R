@@ -11,5 +11,5 @@ run <- function() {
   fit <- feols(as.formula(arguments[3]), data, cluster = arguments[4], fixef.rm = "none", lean = TRUE)
   se(fit)
 }
-seconds <- min(replicate(5, system.time(stderr <<- run())[["elapsed"]]))
-cat(seconds, format(stderr, digits = 15))
+seconds <- min(replicate(5, system.time(run())[["elapsed"]]))
+cat(seconds, format(run(), digits = 15))
