@@ -56,7 +56,7 @@ cdef class OneWave:
         self.between, self.ones, self.zeros = aligned_zeros(3, padded(max(self.k, self.most_rows)))
         self.ones[:] = 1
         self.between[:self.k] = diagonal
-        self.count_up = np.arange(self.most_rows)
+        self.count_up = np.arange(max(self.k, self.most_rows))
 
     cdef size load(self, size c, double* rows, double* iota, double* z) noexcept nogil:
         """Copy F and ι, form z, and return the number of rows."""
@@ -77,74 +77,124 @@ cdef class OneWave:
         it has of τ², ΣA'ΩA with Ω = vv' + F(T − zz')F' and v = ι − Pι; ΣωF'F; and Σωzz'.
         Only their upper triangles are filled.
         """
-        cdef size k = self.k, ld = self.ld, wide = padded(self.most_rows)
-        cdef size outcomes = scores.shape[0], width = self.values.shape[1]
+        cdef size k = self.k, ld = self.ld, outcomes = scores.shape[0], width = self.values.shape[1]
         cdef double[:, :, ::1] tiles = aligned_zeros(8, TILE + self.most_rows, ld)
-        cdef double[:, :, ::1] squares = aligned_zeros(2, self.most_rows, wide)
-        cdef double[:, :, ::1] columns = aligned_zeros(2, k, wide)
-        cdef double[:, ::1] own = aligned_zeros(outcomes, ld), vectors = aligned_zeros(3, wide)
-        cdef double* hat = &squares[0, 0, 0]
-        cdef double* shared = &squares[1, 0, 0]
-        cdef double* iota = &vectors[0, 0]
-        cdef double* fitted = &vectors[1, 0]
-        cdef double* left = &vectors[2, 0]
+        cdef double[:, :, ::1] work = aligned_zeros(5, k + 3, ld)
+        cdef double[:, :, ::1] own = aligned_zeros(2, outcomes, ld)
+        cdef double[::1] iota = np.zeros(self.most_rows)
         cdef double* t = &self.between[0]
+        cdef const double* e
         cdef double *f
-        cdef double *once
-        cdef double *missed
-        cdef double *a
         cdef double *z
+        cdef double *scalars
         cdef size c, i, j, r, used = 0, count = 0
-        cdef double omega, n, zz, ztz, trace, weighted_trace
+        cdef double omega, n, zz, ztz
         cdef const Vector* simd = self.simd
         with nogil:
             for c in range(start, stop):
                 # The tiles pair up as the two sides of each sum.
-                once, missed, a = &tiles[0, used, 0], &tiles[1, used, 0], &tiles[2, used, 0]
-                f, z = &tiles[4, used, 0], &tiles[6, count, 0]
-                r, omega, n = self.load(c, f, iota, z), self.omega[c], self.mass[c]
-                for j in range(k):
-                    for i in range(r):
-                        columns[0, j, i] = f[i * ld + j]
-                        columns[1, j, i] = f[i * ld + j] * t[j]
-                simd.multiply(r, k, r, f, ld, 1, &columns[0, 0, 0], wide, hat, wide, OVERWRITE)
-                simd.multiply(r, k, r, f, ld, 1, &columns[1, 0, 0], wide, shared, wide, OVERWRITE)
-                simd.multiply(1, r, r, iota, 0, 1, hat, wide, fitted, wide, OVERWRITE)
-                zz = ztz = trace = weighted_trace = 0
+                f, z, scalars = &tiles[4, used, 0], &tiles[6, count, 0], &self.scalars[c, 0]
+                r, omega, n = self.load(c, f, &iota[0], z), self.omega[c], self.mass[c]
+                e = &self.values[self.offsets[c], k + 1]
+                if 5 * r >= 3 * k:
+                    self.add_by_columns(r, f, z, omega, work, sums, scalars)
+                    simd.multiply(outcomes, r, k, e, 1, width, f, ld, &own[1, 0, 0], ld, OVERWRITE)
+                    simd.multiply(outcomes, k, k, &own[1, 0, 0], ld, 1, &work[0, 0, 0], ld,
+                                  &own[0, 0, 0], ld, OVERWRITE)
+                    simd.mix(outcomes, k, ld, 1, &own[1, 0, 0], 0.5, &own[0, 0, 0], &own[0, 0, 0])
+                else:
+                    self.tile_by_rows(r, &iota[0], omega, work, tiles, used, scalars)
+                    simd.multiply(outcomes, r, k, e, 1, width, &tiles[2, used, 0], ld,
+                                  &own[0, 0, 0], ld, OVERWRITE)
+                    used += r
+                for i in range(outcomes):
+                    memcpy(&scores[i, c, 0], &own[0, i, 0], k * sizeof(double))
+                zz = ztz = 0
                 for j in range(k):
                     zz += z[j] * z[j]
                     ztz += z[j] * z[j] * t[j]
-                for i in range(r):
-                    trace += hat[i * wide + i]
-                    weighted_trace += shared[i * wide + i]
-                    left[i] = iota[i] - fitted[i]
-                    fitted[i] = -fitted[i]
-                self.scalars[c, 0], self.scalars[c, 1] = trace, weighted_trace
-                self.scalars[c, 2], self.scalars[c, 3] = zz, ztz
-                psi[0, 0] += omega * (self.free_rows[c] - trace)
-                psi[0, 1] += omega * (n - 2 * zz + weighted_trace)
+                scalars[2], scalars[3] = zz, ztz
+                psi[0, 0] += omega * (self.free_rows[c] - scalars[0])
+                psi[0, 1] += omega * (n - 2 * zz + scalars[1])
                 psi[1, 0] += omega * (n - zz)
                 psi[1, 1] += omega * ((n - zz) * (n - zz) + (ztz - zz * zz))
-                # vv' − Pιι'P = vι' − ιι'P
-                simd.multiply(r, 2, r, left, 1, -2 * wide, iota, wide, shared, wide, ADD)
-
-                simd.multiply(r, r, k, hat, wide, 1, f, ld, once, ld, OVERWRITE)
-                simd.multiply(r, r, k, hat, wide, 1, once, ld, missed, ld, OVERWRITE)
-                simd.mix(r, k, ld, 0.75, once, 0.25, missed, missed)
-                simd.mix(r, k, ld, 1, f, 0.5, once, a)
-                simd.multiply(r, r, k, shared, wide, 1, a, ld, &tiles[3, used, 0], ld, OVERWRITE)
-                simd.mix(r, k, ld, omega, f, 0, f, &tiles[5, used, 0])
                 simd.mix(1, k, ld, omega, z, 0, z, &tiles[7, count, 0])
-                simd.multiply(outcomes, r, k, &self.values[self.offsets[c], k + 1], 1, width, a, ld,
-                              &own[0, 0], ld, OVERWRITE)
-                for i in range(outcomes):
-                    memcpy(&scores[i, c, 0], &own[i, 0], k * sizeof(double))
-                used, count = used + r, count + 1
-                if used >= TILE or c == stop - 1:
+                count += 1
+                if max(used, count) >= TILE or c == stop - 1:
                     for i in range(4):
                         simd.multiply(k, count if i == 3 else used, k, &tiles[2 * i, 0, 0], 1, ld,
                                       &tiles[2 * i + 1, 0, 0], ld, &sums[i, 0, 0], ld, ADD_UPPER)
                     used = count = 0
+
+    cdef void add_by_columns(self, size r, const double* f, const double* z, double omega,
+                             double[:, :, ::1] work, double[:, :, ::1] sums,
+                             double* traces) noexcept nogil:
+        """The first three sums, for many rows, through H = F'F, which is left in work[0].
+
+        With N = F'A = H + H²/2 they are H²(¾H + ¼H²), NTN + A'vv'A − Nzz'N and ωH.
+        """
+        cdef size j, k = self.k, ld = self.ld
+        cdef double* h = &work[0, 0, 0]
+        cdef double* square = &work[1, 0, 0]
+        cdef double* left = &work[2, 0, 0]
+        cdef double* right = &work[3, 0, 0]
+        cdef double* t = &self.between[0]
+        cdef double once, twice
+        cdef const Vector* simd = self.simd
+        simd.multiply(k, r, k, f, 1, ld, f, ld, h, ld, OVERWRITE)
+        # With z'H as one more row of H, the square brings z'H² too.
+        simd.multiply(1, k, k, z, 0, 1, h, ld, h + k * ld, ld, OVERWRITE)
+        simd.multiply(k + 1, k, k, h, ld, 1, h, ld, square, ld, OVERWRITE)
+        simd.mix(k, k, ld, 0.75, h, 0.25, square, right)
+        simd.multiply(k, k, k, square, 1, ld, right, ld, &sums[0, 0, 0], ld, ADD_UPPER)
+        simd.mix(k + 1, k, ld, 1, h, 0.5, square, left)
+        simd.spread(k, k, left, ld, &self.count_up[0], t, 1, right, ld, OVERWRITE)
+        traces[0] = traces[1] = 0
+        for j in range(k):
+            once, twice = h[k * ld + j], square[k * ld + j]
+            right[k * ld + j] = -left[k * ld + j]
+            left[(k + 1) * ld + j] = right[(k + 1) * ld + j] = z[j] - 0.5 * (once + twice)
+            traces[0] += h[j * ld + j]
+            traces[1] += h[j * ld + j] * t[j]
+        simd.multiply(k, k + 2, k, left, 1, ld, right, ld, &sums[1, 0, 0], ld, ADD_UPPER)
+        simd.mix(k, k, ld, 1, &sums[2, 0, 0], omega, h, &sums[2, 0, 0])
+
+    cdef void tile_by_rows(self, size r, const double* iota, double omega, double[:, :, ::1] work,
+                           double[:, :, ::1] tiles, size at, double* traces) noexcept nogil:
+        """The two sides of the same sums, for fewer rows than columns, through P = FF'."""
+        cdef size i, j, k = self.k, ld = self.ld, wide = padded(r)
+        cdef double* once = &tiles[0, at, 0]
+        cdef double* missed = &tiles[1, at, 0]
+        cdef double* a = &tiles[2, at, 0]
+        cdef const double* f = &tiles[4, at, 0]
+        cdef double* hat = &work[0, 0, 0]
+        cdef double* shared = &work[1, 0, 0]
+        cdef double* columns = &work[2, 0, 0]
+        cdef double* weighted = &work[3, 0, 0]
+        cdef double* vectors = &work[4, 0, 0]
+        cdef double* t = &self.between[0]
+        cdef const Vector* simd = self.simd
+        for j in range(k):
+            for i in range(r):
+                columns[j * wide + i] = f[i * ld + j]
+                weighted[j * wide + i] = f[i * ld + j] * t[j]
+        simd.multiply(r, k, r, f, ld, 1, columns, wide, hat, wide, OVERWRITE)
+        simd.multiply(r, k, r, f, ld, 1, weighted, wide, shared, wide, OVERWRITE)
+        simd.multiply(1, r, r, iota, 0, 1, hat, wide, vectors + wide, wide, OVERWRITE)
+        traces[0] = traces[1] = 0
+        for i in range(r):
+            traces[0] += hat[i * wide + i]
+            traces[1] += shared[i * wide + i]
+            vectors[i], vectors[wide + i] = iota[i], -vectors[wide + i]
+            vectors[2 * wide + i] = iota[i] + vectors[wide + i]
+        # vv' − Pιι'P = vι' − ιι'P
+        simd.multiply(r, 2, r, vectors + 2 * wide, 1, -2 * wide, vectors, wide, shared, wide, ADD)
+        simd.multiply(r, r, k, hat, wide, 1, f, ld, once, ld, OVERWRITE)
+        simd.multiply(r, r, k, hat, wide, 1, once, ld, missed, ld, OVERWRITE)
+        simd.mix(r, k, ld, 0.75, once, 0.25, missed, missed)
+        simd.mix(r, k, ld, 1, f, 0.5, once, a)
+        simd.multiply(r, r, k, shared, wide, 1, a, ld, &tiles[3, at, 0], ld, OVERWRITE)
+        simd.mix(r, k, ld, omega, f, 0, f, &tiles[5, at, 0])
 
     def remainders(self, const double[:, :, ::1] sums):
         """(2, k, k): what the own part misses of σ² and of τ², from the `sums` of all clusters."""
