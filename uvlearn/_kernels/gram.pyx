@@ -1,6 +1,7 @@
 """The first passes over the rows: an origin, the means of levels, and Gram matrices."""
 
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from .reader cimport TILE, Reader, prefetch_row
 from .simd cimport ADD_UPPER, size
@@ -102,47 +103,43 @@ def add_cluster_grams(Reader reader, size start, size stop, double[:, :, ::1] gr
                       double[:, ::1] counts):
     """The first pass where clusters are large: the Gram matrix of all columns in each of them.
 
-    A stretch of rows is sorted by cluster while it sits in the cache, so that every tile lies in
-    one cluster. A row of `counts` gets Σ1 and Σι⁴.
+    Rows wait in their cluster's queue until they fill a tile, which is soon enough to find them in
+    the cache. A row of `counts` gets Σ1 and Σι⁴.
     """
-    cdef size width = reader.width, columns = reader.design + reader.outcomes
-    cdef size n_clusters = grams.shape[0], stretch = min(max(TILE * n_clusters, 2048), stop - start)
-    cdef size c, i, j, row, end, at
-    cdef int64_t[::1] order = np.empty(stretch + 1, np.int64)
-    cdef int64_t[::1] ends = np.empty(n_clusters + 2, np.int64)
+    cdef size n_clusters = grams.shape[0], columns = grams.shape[1]
+    cdef size c, i, j, row, ahead = start + TILE * n_clusters
+    cdef int64_t[:, ::1] queues = np.empty((n_clusters, TILE), np.int64)
+    cdef int64_t[::1] waiting = np.zeros(n_clusters, np.int64)
     cdef const int64_t[::1] clusters = reader.clusters
-    cdef const double* tile = &reader.tile[0, 0]
     reader.consecutive = False
     with nogil:
-        while start < stop:
-            end = min(start + stretch, stop)
-            # A counting sort, in which deleted rows come first.
-            ends[:] = 0
-            for row in range(start, end):
-                ends[clusters[row] + 2] += 1
-            for c in range(n_clusters):
-                ends[c + 2] += ends[c + 1]
-            for row in range(start, end):
-                c = clusters[row] + 1
-                order[ends[c]] = row
-                ends[c] += 1
-            at = ends[0]
-            for c in range(n_clusters):
-                counts[c, 0] += ends[c + 1] - at
-                while at < ends[c + 1]:
-                    reader.count = min(TILE, ends[c + 1] - at)
-                    for i in range(reader.count):
-                        reader.index[i] = order[at + i]
-                    reader.look_ahead(end + at, reader.count)
-                    reader.load()
-                    reader.simd.multiply_tile(
-                        columns, reader.count, columns, width, tile, 1, width, tile,
-                        &grams[c, 0, 0], ADD_UPPER, reader.next_rows, reader.next_bytes)
-                    for i in range(reader.count if reader.weighted else 0):
-                        counts[c, 1] += reader.weights[reader.index[i]] ** 2
-                    at += reader.count
-            start = end
+        for row in range(start, stop):
+            c = clusters[row]
+            if c < 0:
+                continue
+            i = waiting[c]
+            queues[c, i], waiting[c] = row, (i + 1) % TILE
+            if i + 1 == TILE:
+                reader.look_ahead(ahead, TILE)
+                add_tile(reader, &queues[c, 0], TILE, &grams[c, 0, 0], &counts[c, 0])
+                ahead += TILE
         for c in range(n_clusters):
+            if waiting[c]:
+                add_tile(reader, &queues[c, 0], waiting[c], &grams[c, 0, 0], &counts[c, 0])
             for i in range(columns):
                 for j in range(i):
                     grams[c, i, j] = grams[c, j, i]
+
+
+cdef void add_tile(Reader reader, const int64_t* rows, size count, double* gram,
+                   double* counts) noexcept nogil:
+    cdef size i, width = reader.width, columns = reader.design + reader.outcomes
+    cdef const double* tile = &reader.tile[0, 0]
+    reader.count = count
+    memcpy(reader.index, rows, count * sizeof(int64_t))
+    reader.load()
+    reader.simd.multiply_tile(columns, count, columns, width, tile, 1, width, tile, gram, ADD_UPPER,
+                              reader.next_rows, reader.next_bytes)
+    counts[0] += count
+    for i in range(count if reader.weighted else 0):
+        counts[1] += reader.weights[rows[i]] ** 2
