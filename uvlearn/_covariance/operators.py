@@ -233,32 +233,32 @@ class Operators:
         left, right = own or (None, None)
         omega, noise, waves = pooled or (self.ones, None, None)
         count = len(pooled[1]) if pooled else own[0].shape[1] if own else 0
-        size, middle = self.metric.size, None
-        given = omega, noise, waves, left, right
+        metric, size, given = self.metric, self.metric.size, (omega, noise, waves, left, right)
         if effects == 0 and self.cells.noise is None:
             width = max(self.index.most_waves, count)
-            shapes = [(count, 2, size, padded(size)), (count, 2)]
+            shapes = [(count, size, padded(size)), (count, 2)]
             sums, totals = self._sum(
-                forms.add_plain_traces, width, 2 * count, shapes, *given, left is not right
-            )
+                forms.add_plain_traces, width, 2 * count, shapes,
+                *given, left is not right, self.whole_metric,
+            )  # fmt: skip
             sums = sums[..., :size]
             if noise is not None and noise.any():
-                for power in 1, 2:
-                    gram = self.project(omega**power, 1, None)
-                    sums[:, power - 1] += noise[:, None, None] ** power * gram
+                sums += noise[:, None, None] * self.project(omega, 1, None)
+                totals[:, 1] -= 2 * noise**2 * metric.trace(self.project(omega**2, 1, None))
+            fitted = (metric @ part for part in sums)
+            totals += [(-form.trace(), np.vdot(form, form.T)) for form in fitted]
         else:
             width = max(self.index.most_columns, self.index.most_waves + 1)
             shapes = [(count, 5, size, size), (count, 2)]
             sums, totals = self._sum(
                 structure.add_traces, width, 8 * count, shapes, *given, effects
             )
-            middle = self.metric.around(
-                self.noise_gram + (effects * self.wave_gram if effects else 0)
-            )
+            middle = metric.around(self.noise_gram + (effects * self.wave_gram if effects else 0))
+            totals += [between_clusters(part, metric, middle) for part in sums]
         if noise is not None:
             totals[:, 0] += noise * (omega @ self.noise_traces[0])
             totals[:, 1] += noise**2 * (omega**2 @ self.noise_traces[1])
-        return totals + [between_clusters(part, self.metric, middle) for part in sums]
+        return totals
 
     @cached_property
     def wave_gram(self) -> Array:

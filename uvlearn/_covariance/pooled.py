@@ -65,7 +65,7 @@ class PooledEffects(Covariance):
         squares = self.moments.residuals.squares if cells.noise is None else cells.noise_squares
         self._observed = omega @ asked_for(squares), (sums.swapaxes(1, 2) * omega) @ sums
         self._schur, hidden = 0.0, [(0.0, self._system.hidden())]
-        if not self._noise_is_a_wave_effect():
+        if not self._noise_is_a_wave_effect:
             self._eliminate_noise()
             if not self._schur:
                 hidden.append((1.0, -self._noise_in_waves))
@@ -77,6 +77,7 @@ class PooledEffects(Covariance):
         forms = [self._missed(s, w) / (s + typical) for s, w in hidden if w is not None]
         self.null_forms = np.array(forms).reshape(-1, self.rank, self.rank)
 
+    @cached_property
     def _noise_is_a_wave_effect(self) -> bool:
         """Whether BB' is a multiple of D, as with one unweighted row in each cell."""
         index = self._operators.index
@@ -203,7 +204,7 @@ class Blend(Blending, PooledEffects):
 
     def estimate(self) -> Array:
         matrix = super().estimate()
-        if not len(self.unseen) and not self._noise_is_a_wave_effect():
+        if not len(self.unseen) and not self._noise_is_a_wave_effect:
             self._fit_reference()
         return matrix
 

@@ -64,9 +64,9 @@ class LiangZeger(Covariance):
             return self._plain_traces(np.ascontiguousarray(left), np.ascontiguousarray(right))
         operators, parts = self.given.operators, []
         for start in range(0, len(left), operators.batch_size):
-            a, b = (
-                self._rows @ side[start : start + operators.batch_size].T for side in (left, right)
-            )
+            part = slice(start, start + operators.batch_size)
+            a = self._rows @ left[part].T
+            b = a if left is right else self._rows @ right[part].T
             parts.append(operators.five_traces(partial(self._traces_at, a, b), with_effects))
         return np.vstack(parts)
 

@@ -24,6 +24,7 @@ def add_plain_traces(
     left: Array | None,
     right: Array | None,
     pairs: bool,
+    metric: Array,
     sums: Array,
     totals: Array,
 ) -> None: ...

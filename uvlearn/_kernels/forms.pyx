@@ -114,115 +114,151 @@ def add_missed_waves(Window view, size start, size stop, const double[:, ::1] di
                             &strip[0], &by_columns[h, 0, 0])
 
 
-cdef void load_waves(Window view, double root, double* v, double* sums, double[:, ::1] couplings,
-                     double[:, ::1] gram) noexcept nogil:
-    """The first t rows of `couplings` and `gram` become U'C and U'U, for U = root·JB."""
-    cdef size w, first = 0, ld = view.ld
-    while first < view.t:
-        w = min(ld, view.t - first)
+cdef inline void to_both_sides(Window view, size w, double scale, const double* v,
+                               const double* metric, double* sums, double* rows, size rows_ld,
+                               double* reach, size reach_ld) noexcept nogil:
+    """For a block v: `rows` gets scale·v'C, and `reach` gets ΓC'v."""
+    view.to_columns(w, v, sums)
+    turn(view, view.m, w, scale, sums, rows, rows_ld)
+    view.simd.multiply(view.m, view.m, w, metric, view.m, 1, sums, view.ld, reach, reach_ld,
+                       OVERWRITE)
+
+
+cdef void load_waves(Window view, double root, const double* metric, double* v, double* sums,
+                     double[:, ::1] f, double[:, ::1] reach,
+                     double[:, :, ::1] grams) noexcept nogil:
+    """For U = root·JB, the first t rows of `f` become F, and those of `grams` N and K."""
+    cdef size w, first = 0, t = view.t, ld = grams.shape[2]
+    while first < t:
+        w = min(view.ld, t - first)
         view.wave_block(first, w, v)
-        view.to_columns(w, v, sums)
-        turn(view, view.m, w, root, sums, &couplings[first, 0], couplings.shape[1])
+        to_both_sides(view, w, root, v, metric, sums, &f[first, 0], f.shape[1], &reach[0, first],
+                      reach.shape[1])
         view.to_waves(w, v, sums)
-        turn(view, view.t, w, root * root, sums, &gram[first, 0], gram.shape[1])
+        turn(view, t, w, root * root, sums, &grams[0, first, 0], ld)
         first += w
+    view.simd.multiply(t, view.m, t, &f[0, 0], f.shape[1], 1, &reach[0, 0], reach.shape[1],
+                       &grams[1, 0, 0], ld, OVERWRITE)
+    view.simd.mix(t, t, ld, 1, &grams[0, 0, 0], -2 * root, &grams[1, 0, 0], &grams[1, 0, 0])
 
 
-cdef void load_own(Window view, const double[:, :] rows, size t, double root, double* v,
-                   double* sums, double[:, ::1] by_wave, double[:, ::1] by_column) noexcept nogil:
-    """A row of root·B'a and of C'a for each column a of `rows`."""
-    cdef size w, first = 0
-    while first < rows.shape[1]:
-        w = min(view.ld, rows.shape[1] - first)
-        view.read(rows, first, w, v)
-        view.to_columns(w, v, sums)
-        turn(view, view.m, w, 1, sums, &by_column[first, 0], by_column.shape[1])
+cdef struct Side:
+    # For each column a of a form's own part: a row of U'a and of C'a, and a column of ΓC'a and of
+    # FΓC'a. Here U has only the waves.
+    double *by_wave
+    double *by_column
+    double *reach
+    double *fitted
+
+
+cdef void load_side(Window view, const double[:, :] own, size t, double root, const double* metric,
+                    double* v, double* sums, const double[:, ::1] f, Side side,
+                    size wave_ld) noexcept nogil:
+    cdef size w, first = 0, count = own.shape[1], ld = f.shape[1], wide = padded(count)
+    while first < count:
+        w = min(view.ld, count - first)
+        view.read(own, first, w, v)
+        to_both_sides(view, w, 1, v, metric, sums, side.by_column + first * ld, ld,
+                      side.reach + first, wide)
         if t:
             view.to_waves(w, v, sums)
-            turn(view, t, w, root, sums, &by_wave[first, 0], by_wave.shape[1])
+            turn(view, t, w, root, sums, side.by_wave + first * wave_ld, wave_ld)
         first += w
+    view.simd.multiply(t, view.m, count, &f[0, 0], ld, 1, side.reach, wide, side.fitted, wide,
+                       OVERWRITE)
 
 
 cdef inline void weigh(Window view, size t, size n, size width, const double* waves,
                        const double* rows, size ld, double* out) noexcept nogil:
-    """out = W·rows, where W is Θ for the first t rows and swaps and halves any other two."""
+    """out = W·rows. W is Θ for the first t rows. It keeps one more, and swaps and halves two."""
+    cdef size i
     if t:
         view.simd.multiply(t, t, width, waves, t, 1, rows, ld, out, ld, OVERWRITE)
-    if n > t:
-        rows, out = rows + t * ld, out + t * ld
-        view.simd.mix(1, width, ld, 0.5, rows + ld, 0, rows, out)
-        view.simd.mix(1, width, ld, 0.5, rows, 0, rows, out + ld)
+    for i in range(t, n):
+        view.simd.mix(1, width, ld, 1.0 / (n - t), rows + i * ld, 0, rows + i * ld,
+                      out + (t + n - 1 - i) * ld)
 
 
 def add_plain_traces(Window view, size start, size stop, const double[:] omega,
                      const double[:] noise, const double[:, :, ::1] waves,
                      const double[:, :] left, const double[:, :] right, bint pairs,
-                     double[:, :, :, ::1] sums, double[:, ::1] totals):
+                     const double[:, ::1] metric, double[:, :, ::1] sums, double[:, ::1] totals):
     """What structure.add_traces gives for Σ = J, but for the terms in J alone.
 
-    A form is A = αJ + UWU', with α = ω·noise and U = [√ω JB, a, b]. With F = U'C, N = U'U and
-    P = WF, its `totals` get tr WN and 2α tr WN + tr (WN)², and its `sums` F'P and P'(2αF + NP).
+    A form is A = αJ + UWU', with α = ω·noise and U = [√ω JB, a, b], where b is left out unless
+    there are `pairs`. With F = U'C, N = U'U and K = N − 2FΓF', its `totals` get tr WN and
+    2α tr WK + tr WKWN, and its `sums` F'WF.
     """
-    cdef size count = totals.shape[0], most = view.most_waves + 2
+    cdef size count = totals.shape[0], most = view.most_waves + 2, wide = padded(count)
     cdef size wave_ld = padded(most), ld = padded(view.most_columns)
     cdef double[:, :, ::1] work = aligned_zeros(2, view.spare.shape[1], view.ld)
-    cdef double[:, ::1] f, p, q, gram, weighted
-    f, p, q = aligned_zeros(3, most, ld)
-    gram, weighted = aligned_zeros(2, most, wave_ld)
-    cdef double[:, :, ::1] by_wave = aligned_zeros(2, count, wave_ld)
-    cdef double[:, :, ::1] by_column = aligned_zeros(2, count, ld)
+    cdef double[:, ::1] f, weighted_f, reach = aligned_zeros(view.most_columns, wave_ld)
+    cdef double[:, :, ::1] grams, weighted
+    f, weighted_f = aligned_zeros(2, most, ld)
+    grams, weighted = aligned_zeros(2, 2, most, wave_ld)
+    cdef double[:, :, ::1] room = aligned_zeros(2, 4, wide * max(wave_ld, ld))
     cdef double[::1] strip = aligned_zeros(STRIP * ld), local = np.empty(most * most)
+    cdef double[::1] local_metric = np.empty(view.most_columns * view.most_columns)
     cdef double* v = &work[0, 0, 0]
     cdef double* spare = &work[1, 0, 0]
     cdef const double* theta = NULL
+    cdef const double* own_metric
     cdef const double* given
-    cdef bint has_own = left is not None, shared = waves is not None
+    cdef bint shared = waves is not None
+    cdef size c, h, i, j, s, t, n, m, n_sides = 0 if left is None else 1 + pairs
+    cdef Side sides[2]
     cdef Places places
-    cdef size c, h, i, j, side, t, n, m
-    cdef double root, alpha = 0, aa, ab, bb, trace, square, row
+    cdef double root, alpha = 0, plain, fitted, trace, square, row
+    for s in range(2):
+        sides[s] = Side(&room[s, 0, 0], &room[s, 1, 0], &room[s, 2, 0], &room[s, 3, 0])
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
             t, m, root = view.t * shared, view.m, sqrt(omega[c])
-            n, places = t + 2 * has_own, Places(m, view.n_columns, &view.columns[0])
+            n, places = t + n_sides, Places(m, view.n_columns, &view.columns[0])
+            own_metric = view.among_columns(&metric[0, 0], &local_metric[0])
             if shared:
-                load_waves(view, root, v, spare, f, gram)
-            if has_own:
-                load_own(view, left, t, root, v, spare, by_wave[0], by_column[0])
-            if has_own and pairs:
-                load_own(view, right, t, root, v, spare, by_wave[1], by_column[1])
+                load_waves(view, root, own_metric, v, spare, f, reach, grams)
+            if n_sides:
+                load_side(view, left, t, root, own_metric, v, spare, f, sides[0], wave_ld)
+            if n_sides == 2:
+                load_side(view, right, t, root, own_metric, v, spare, f, sides[1], wave_ld)
             for h in range(count):
                 if shared:
                     alpha, theta = omega[c] * noise[h], view.among_waves(&waves[h, 0, 0], &local[0])
-                if has_own:
-                    for side in range(2):
-                        given = &by_column[side * pairs, h, 0]
-                        view.simd.mix(1, m, ld, 1, given, 0, given, &f[t + side, 0])
-                        for i in range(t):
-                            gram[i, t + side] = gram[t + side, i] = by_wave[side * pairs, h, i]
-                    aa = ab = bb = 0
-                    for i in range(view.first, view.first + view.r):
-                        aa += left[i, h] * left[i, h]
-                        ab += left[i, h] * right[i, h]
-                        bb += right[i, h] * right[i, h]
-                    gram[t, t], gram[t + 1, t + 1] = aa, bb
-                    gram[t, t + 1] = gram[t + 1, t] = ab
+                for s in range(n_sides):
+                    given = sides[s].by_column + h * ld
+                    view.simd.mix(1, m, ld, 1, given, 0, given, &f[t + s, 0])
+                    for i in range(t):
+                        enter(grams, t + s, i, sides[s].by_wave[h * wave_ld + i],
+                              sides[s].fitted[i * wide + h])
+                    for j in range(s + 1):
+                        plain = fitted = 0
+                        for i in range(view.first, view.first + view.r):
+                            plain += (right[i, h] if s else left[i, h]) * (
+                                right[i, h] if j else left[i, h])
+                        for i in range(m):
+                            fitted += given[i] * sides[j].reach[i * wide + h]
+                        enter(grams, t + s, t + j, plain, fitted)
 
-                weigh(view, t, n, n, theta, &gram[0, 0], wave_ld, &weighted[0, 0])
+                for s in range(2):
+                    weigh(view, t, n, n, theta, &grams[s, 0, 0], wave_ld, &weighted[s, 0, 0])
                 trace = square = 0
                 for i in range(n):
-                    row = 0
-                    for j in range(i):
-                        row += weighted[i, j] * weighted[j, i]
-                    trace += weighted[i, i]
-                    square += 2 * row + weighted[i, i] * weighted[i, i]
+                    row = 2 * alpha * weighted[1, i, i]
+                    for j in range(n):
+                        row += weighted[1, i, j] * weighted[0, j, i]
+                    trace += weighted[0, i, i]
+                    square += row
                 totals[h, 0] += trace
-                totals[h, 1] += 2 * alpha * trace + square
+                totals[h, 1] += square
+                weigh(view, t, n, m, theta, &f[0, 0], ld, &weighted_f[0, 0])
+                add_product(view, places, n, &f[0, 0], &weighted_f[0, 0], ld, &strip[0],
+                            &sums[h, 0, 0])
 
-                weigh(view, t, n, m, theta, &f[0, 0], ld, &p[0, 0])
-                view.simd.multiply(n, n, m, &gram[0, 0], wave_ld, 1, &p[0, 0], ld, &q[0, 0], ld,
-                                   OVERWRITE)
-                if alpha != 0:
-                    view.simd.mix(n, m, ld, 1, &q[0, 0], 2 * alpha, &f[0, 0], &q[0, 0])
-                add_product(view, places, n, &f[0, 0], &p[0, 0], ld, &strip[0], &sums[h, 0, 0, 0])
-                add_product(view, places, n, &p[0, 0], &q[0, 0], ld, &strip[0], &sums[h, 1, 0, 0])
+
+cdef inline void enter(double[:, :, ::1] grams, size i, size j, double plain,
+                       double fitted) noexcept nogil:
+    """An entry of N and of K, from those of U'U and FΓF'."""
+    grams[0, i, j] = grams[0, j, i] = plain
+    grams[1, i, j] = grams[1, j, i] = plain - 2 * fitted
