@@ -1,5 +1,7 @@
 """The choice of instruction set, and arrays laid out for it."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+
 import numpy as np
 
 
@@ -25,9 +27,12 @@ def aligned_zeros(*shape):
     for length in shape:
         count *= <size>length
     storage = np.zeros(count + PADDING)
-    cdef double[::1] view = storage
-    cdef size skip = (-<size_t>&view[0] // sizeof(double)) % PADDING
-    return storage[skip:skip + count].reshape(shape)
+    # A plain buffer gives the address in a fraction of a memoryview's time.
+    cdef Py_buffer view
+    PyObject_GetBuffer(storage, &view, PyBUF_SIMPLE)
+    cdef size skip = -<size_t>view.buf % (PADDING * sizeof(double))
+    PyBuffer_Release(&view)
+    return np.ndarray(shape, None, storage, skip)
 
 
 def variants():

@@ -118,7 +118,8 @@ def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
     grams = None
     if by_cluster and _has_large_clusters(block):
         grams, counts = _sum_by_cluster(readers)
-        total, sums = grams.sum(axis=0), aligned_zeros(n_clusters, padded(design + 3))
+        with np.errstate(all="ignore"):  # bad values are looked for below
+            total, sums = grams.sum(axis=0), aligned_zeros(n_clusters, padded(design + 3))
         gram, squares, sums[:, :design] = total[:design], total.diagonal(), grams[:, 0, :design]
     else:
         gram, squares, sums, counts = _sum(readers)
@@ -173,8 +174,6 @@ def _sum_by_cluster(readers: Readers) -> tuple[Array, Array]:
 
     slabs = map_slabs(read, len(block.X), readers.row_cost, block.n_threads, 4 * math.prod(shape))
     grams, counts = add_up(slabs)
-    if not np.abs(grams[:, :, :columns]).max() < LARGEST**2:
-        block.check_values()
     return grams[:, :, :columns], counts
 
 
