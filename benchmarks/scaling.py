@@ -118,6 +118,8 @@ def large() -> None:
     units["absorb"] = units["groups"]
     long = panel_data(500, 100, 10)
     levels = make_data(20_000, 2, 50) | {"absorb": rng.integers(2_000, size=20_000)}
+    endless = panel_data(50, 400, 1)
+    endless["absorb"] = np.c_[endless["groups"], endless["time"]]
     tasks = {
         "uv3, 50,000 x 150, 50 clusters": fit_and_test(make_data(50_000, 150, 50), cov_type="uv3"),
         "uv2, the same": fit_and_test(make_data(50_000, 150, 50), cov_type="uv2"),
@@ -125,6 +127,7 @@ def large() -> None:
         "blend, the same": fit_and_test(make_data(50_000, 150, 50)),
         "blend, 500 units x 100 waves, 10 columns": fit_and_test(long),
         "panel, the same": fit_and_test(long, cov_type="panel"),
+        "blend, 50 units x 400 waves, both effects": fit_and_test(endless),
         "blend, 100,000 absorbed units x 10 waves, 10 columns": fit_and_test(units),
         "panel, the same units": fit_and_test(units, cov_type="panel"),
         "cr2, the same units": fit_and_test(units, cov_type="cr2"),
