@@ -233,7 +233,8 @@ class Operators:
         left, right = own or (None, None)
         omega, noise, waves = pooled or (self.ones, None, None)
         count = len(pooled[1]) if pooled else own[0].shape[1] if own else 0
-        metric, size, given = self.metric, self.metric.size, (omega, noise, waves, left, right)
+        metric, size, middle = self.metric, self.metric.size, None
+        given = omega, noise, waves, left, right
         if effects == 0 and self.cells.noise is None:
             width = max(self.index.most_waves, count)
             shapes = [(count, size, padded(size)), (count, 2)]
@@ -241,12 +242,10 @@ class Operators:
                 forms.add_plain_traces, width, 2 * count, shapes,
                 *given, left is not right, self.whole_metric,
             )  # fmt: skip
-            sums = sums[..., :size]
+            sums = sums[:, None, :, :size]
             if noise is not None and noise.any():
-                sums += noise[:, None, None] * self.project(omega, 1, None)
+                sums[:, 0] += noise[:, None, None] * self.project(omega, 1, None)
                 totals[:, 1] -= 2 * noise**2 * metric.trace(self.project(omega**2, 1, None))
-            fitted = (metric @ part for part in sums)
-            totals += [(-form.trace(), np.vdot(form, form.T)) for form in fitted]
         else:
             width = max(self.index.most_columns, self.index.most_waves + 1)
             shapes = [(count, 5, size, size), (count, 2)]
@@ -254,11 +253,10 @@ class Operators:
                 structure.add_traces, width, 8 * count, shapes, *given, effects
             )
             middle = metric.around(self.noise_gram + (effects * self.wave_gram if effects else 0))
-            totals += [between_clusters(part, metric, middle) for part in sums]
         if noise is not None:
             totals[:, 0] += noise * (omega @ self.noise_traces[0])
             totals[:, 1] += noise**2 * (omega**2 @ self.noise_traces[1])
-        return totals
+        return totals + [between_clusters(part, metric, middle) for part in sums]
 
     @cached_property
     def wave_gram(self) -> Array:
@@ -286,12 +284,12 @@ class Operators:
 def between_clusters(sums: Array, metric: Metric, middle: Array | None) -> tuple[float, float]:
     """What M adds to tr AΣ and tr (AΣ)².
 
-    `sums` is C'XC for X = A and AΣA; and for ΣA, ΣAΣ and ΣAΣA where `middle` is Γ(C'ΣC)Γ. Without
-    it, Σ is I.
+    `sums` is C'XC for X = A; and for AΣA, ΣA, ΣAΣ and ΣAΣA where `middle` is Γ(C'ΣC)Γ. Without
+    it, Σ is I, and the caller has already taken 2 tr ΓC'A²C from the second.
     """
     form = metric @ sums[0]
     if middle is None:
-        return -form.trace(), np.vdot(form, form.T) - 2 * metric.trace(sums[1])
+        return -form.trace(), np.vdot(form, form.T)
     squared, once, around, twice = sums[1:]
     mixed, pulled = sums[0] @ middle, metric @ once.T
     square = (

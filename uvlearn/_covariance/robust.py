@@ -48,7 +48,7 @@ class White(Covariance):
     def _traces(self, left: Array, right: Array) -> Array:
         (rows, metric, chunks), middle = self._rows, self._sums.middle
         whole, totals = metric.matrix(), np.zeros((len(left), 2))
-        sums = np.zeros((len(left), 2 if middle is None else 5, *whole.shape))
+        sums = np.zeros((len(left), 1 if middle is None else 5, *whole.shape))
         stretched: list[int] = []
         for chunk in chunks:
             part = rows[chunk]

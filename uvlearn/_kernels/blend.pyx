@@ -96,7 +96,7 @@ cdef class OneWave:
                 f, z, scalars = &tiles[4, used, 0], &tiles[6, count, 0], &self.scalars[c, 0]
                 r, omega, n = self.load(c, f, &iota[0], z), self.omega[c], self.mass[c]
                 e = &self.values[self.offsets[c], k + 1]
-                if 5 * r >= 3 * k:
+                if 5 * r >= 3 * k:  # about where the two ways take equally many products
                     self.add_by_columns(r, f, z, omega, work, sums, scalars)
                     simd.multiply(outcomes, r, k, e, 1, width, f, ld, &own[1, 0, 0], ld, OVERWRITE)
                     simd.multiply(outcomes, k, k, &own[1, 0, 0], ld, 1, &work[0, 0, 0], ld,

@@ -170,7 +170,7 @@ cdef void load_side(Window view, const double[:, :] own, size t, double root, co
 
 cdef inline void weigh(Window view, size t, size n, size width, const double* waves,
                        const double* rows, size ld, double* out) noexcept nogil:
-    """out = W·rows. W is Θ for the first t rows. It keeps one more, and swaps and halves two."""
+    """out = W·rows. W is Θ on the first t rows, and then 1 for aa' or [[0, ½], [½, 0]] for ab'."""
     cdef size i
     if t:
         view.simd.multiply(t, t, width, waves, t, 1, rows, ld, out, ld, OVERWRITE)
