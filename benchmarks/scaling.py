@@ -120,11 +120,17 @@ def large() -> None:
     levels = make_data(20_000, 2, 50) | {"absorb": rng.integers(2_000, size=20_000)}
     endless = panel_data(50, 400, 1)
     endless["absorb"] = np.c_[endless["groups"], endless["time"]]
+    dummies = make_data(10_000, 1, 50)
+    dummies |= {"X": np.eye(501)[rng.integers(501, size=10_000), 1:], "absorb": dummies["groups"]}
+    thin = make_data(100_000, 61, 20_000)
+    thin |= {"X": thin["X"][:, 1:], "absorb": thin["groups"]}
     tasks = {
         "uv3, 50,000 x 150, 50 clusters": fit_and_test(make_data(50_000, 150, 50), cov_type="uv3"),
         "uv2, the same": fit_and_test(make_data(50_000, 150, 50), cov_type="uv2"),
         "cr2, the same": fit_and_test(make_data(50_000, 150, 50), cov_type="cr2"),
         "blend, the same": fit_and_test(make_data(50_000, 150, 50)),
+        "blend, 10,000 x 500 dummies, 50 absorbed clusters": fit_and_test(dummies),
+        "blend, 100,000 x 60, 20,000 absorbed clusters": fit_and_test(thin),
         "blend, 500 units x 100 waves, 10 columns": fit_and_test(long),
         "panel, the same": fit_and_test(long, cov_type="panel"),
         "blend, 50 units x 400 waves, both effects": fit_and_test(endless),
