@@ -170,6 +170,20 @@ def survey(n_groups=12, n_waves=8):
     return frame.assign(y=frame.x + 0.3 * frame.age - 0.003 * frame.age**2 + rng.normal(size=n))
 
 
+def cells(n_groups, n_waves, rows=1, seed=0):
+    """A panel as a data frame, with about `rows` rows in each cell and a law in a third of it."""
+    rng = np.random.default_rng(seed)
+    count = n_groups * n_waves
+    cell = np.arange(count).repeat(1 if rows == 1 else rng.poisson(rows, count))
+    frame = pd.DataFrame({"g": cell // n_waves, "t": cell % n_waves})
+    frame["x"] = rng.normal(size=len(frame))
+    frame["y"] = rng.normal(size=len(frame))
+    frame["treated"] = 1 * (frame["g"] < n_groups // 3)
+    frame["period"] = frame["t"] - n_waves // 2
+    frame["law"] = 1.0 * frame["treated"] * (frame["period"] >= 0)
+    return frame
+
+
 def slopes(y, *columns):
     """Least squares with an intercept, by NumPy, on the rows that are complete."""
     table = np.column_stack([y, *columns, np.ones(len(y))]).astype(float)

@@ -50,8 +50,12 @@ class Given:
     @cached_property
     def wave_operators(self) -> Operators:
         if self.cells.waves is None:
-            return self.operators
-        return Operators(self.cells, self.moments.design, True, self.n_threads)
+            return self.exact_operators
+        return Operators(self.cells, self.moments.design, True, self.n_threads).without_leaks()
+
+    @cached_property
+    def exact_operators(self) -> Operators:
+        return self.operators.without_leaks()
 
 
 class Covariance:

@@ -3,8 +3,10 @@
 This runs the kernels of `structure.pyx` and `forms.pyx` in threads, and has their notation.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -196,19 +198,43 @@ class Operators:
         )  # fmt: skip
         return by_waves[..., :n_waves], by_columns[..., :size]
 
+    def residuals(self, rows: Array, slopes: slice = slice(None)) -> Array:
+        """M·rows. Outside the columns in `slopes`, only the effects are taken out."""
+        rows = np.array(rows, order="C")
+        width = rows.shape[1]
+        (sums,) = self._sum(structure.add_column_sums, width, 1, [(self.metric.size, width)], rows)
+        coefficients = self.metric @ sums
+        spared = np.ones(width, bool)
+        spared[slopes] = False
+        coefficients[: self.cells.rank, spared] = 0
+        self._each(structure.subtract_columns, width, 1, coefficients, rows)
+        return rows
+
+    def without_leaks(self) -> "Operators":
+        """The same, with z and e projected off the effects once more.
+
+        A level's mean has the rounding of the column's offset, not of its spread, and leaves that
+        much of an effect in the rows. Where a system is singular by design, or two bootstrap
+        statistics are equal by design, the leak would decide the answer.
+        """
+        k = self.cells.rank
+        values = self.residuals(self.cells.values, slopes=slice(k + 1, None))
+        values[:, k] = self.cells.iota
+        clean = copy.copy(self)
+        clean.cells = replace(self.cells, values=values)
+        clean.rows = replace(self.rows, z=clean.cells.z)
+        clean.index = copy.copy(self.index)
+        clean.index.values = values
+        return clean
+
     def residual_covariance(self, rows: Array, effects: float) -> Array:
-        """M(D + effects·BB')M·rows, with one wave, for rows in the range of J."""
-        cells, iota = self.cells, self.index.iota[:, None]
-
-        def residuals(values: Array) -> Array:
-            swept = self.polynomial(values, 1)
-            return swept - self.polynomial(
-                self.rows.times(self.metric @ self.rows.collect(swept)), 1
-            )
-
-        rows = residuals(rows)
-        shared = effects * iota * self.by_wave(rows)[:, :, 0].T[cells.owners()]
-        return residuals(shared + (rows if cells.noise is None else cells.noise[:, None] * rows))
+        """M(D + effects·BB')M·rows, with one wave."""
+        cells = self.cells
+        rows = self.residuals(rows)
+        totals = self.by_wave(rows)[:, :, 0].T
+        shared = effects * self.index.iota[:, None] * totals[cells.owners()]
+        alone = rows if cells.noise is None else cells.noise[:, None] * rows
+        return self.residuals(shared + alone)
 
     def couplings(self, start: int, stop: int) -> tuple[Array, Array]:
         """What `write_couplings` gives for some clusters."""

@@ -29,7 +29,7 @@ class PooledEffects(Covariance):
 
     def choose(self) -> tuple[Operators, Array, Array | None, bool]:
         """The operators, ω, the own part's weights for each slope, and whether Λ̂ has a floor."""
-        return self.given.operators, self.given.operators.ones, None, False
+        return self.given.exact_operators, self.given.operators.ones, None, False
 
     def estimate(self) -> Array:
         self._operators, self._omega, self._own, self._floor = self.choose()
@@ -52,14 +52,14 @@ class PooledEffects(Covariance):
             matrix[:, first, second] += entries
             matrix[:, second, first] = matrix[:, first, second]
         if self._own is not None:
-            cells = self.given.cells
+            cells = self._operators.cells
             scores = cluster_products(cells.offsets, cells.residuals, self._own)
             self.own_matrix = scores.swapaxes(1, 2) @ scores
             matrix += self.own_matrix
         return matrix
 
     def _solve(self) -> None:
-        operators, omega, cells = self._operators, self._omega, self.given.cells
+        operators, omega, cells = self._operators, self._omega, self._operators.cells
         self._system = make_system(operators, omega, cells.residuals.shape[1])
         sums = operators.by_wave(cells.residuals)
         squares = self.moments.residuals.squares if cells.noise is None else cells.noise_squares
@@ -90,7 +90,11 @@ class PooledEffects(Covariance):
         operators, omega = self._operators, self._omega
         ones, metric, gram = operators.ones, operators.metric, operators.noise_gram
         weighted = operators.project(omega, 1, None)
-        twice = weighted if self.given.cells.noise is None else operators.project(omega, 1, None, 2)
+        twice = (
+            weighted
+            if self._operators.cells.noise is None
+            else operators.project(omega, 1, None, 2)
+        )
         corner = omega @ operators.noise_traces[0] - 2 * metric.trace(twice)
         corner += np.vdot(metric @ weighted, (metric @ gram).T)
         self._corner, self._row = corner, operators.expect(omega, ones, 1, None, weighted)
@@ -175,7 +179,7 @@ class PooledEffects(Covariance):
         return operators.five_traces(lambda at: operators.traces_at(at, own, pooled), with_effects)
 
     def _in_units(self, sigma2: Array, waves: Array) -> tuple[Array, Array]:
-        cells, unit = self.given.cells, self.moments.fit.unit
+        cells, unit = self._operators.cells, self.moments.fit.unit
         noise_scale = 1 if cells.noise is None else cells.scale
         return sigma2 * (unit * noise_scale) ** 2, waves * (unit[:, None, None] * cells.scale) ** 2
 
@@ -189,7 +193,8 @@ class PooledEffects(Covariance):
 
 class Blend(Blending, PooledEffects):
     def choose(self) -> tuple[Operators, Array, Array | None, bool]:
-        operators, cells = self.given.wave_operators, self.given.cells
+        operators = self.given.wave_operators
+        cells = operators.cells
         counts = operators.index.wave_counts
         if cells.waves is not None:
             self.why_not = (
@@ -215,7 +220,7 @@ class Blend(Blending, PooledEffects):
             operators.ones, omega, 0, np.eye(operators.n_waves), operators.wave_gram
         )
         psi = np.array([[self._corner, self._row.trace()], [self._column.trace(), shared.trace()]])
-        size = omega @ (self.given.cells.mass**2 / operators.index.wave_counts)
+        size = omega @ (self._operators.cells.mass**2 / operators.index.wave_counts)
         inverse, hidden = invert_pair(psi, size)
         if hidden is None:
             self.fitted_variances = np.maximum(
@@ -223,7 +228,7 @@ class Blend(Blending, PooledEffects):
             )
 
     def structured(self, contrasts: Array) -> Array:
-        sums = self._operators.by_wave(self.given.cells.z @ contrasts.T)
+        sums = self._operators.by_wave(self._operators.cells.z @ contrasts.T)
         waves = np.einsum("mst,qst->mq", self._waves, sums.swapaxes(1, 2) @ sums)
         return np.outer(self._sigma2, self.means(contrasts, contrasts, False)[:, 0]) + waves
 
@@ -238,7 +243,7 @@ class Blend(Blending, PooledEffects):
         if len(self.unseen):
             return {}
         found = (self._sigma2, self._waves) if self._floor else self._parameters(True)
-        (sigma2, waves), labels = self._in_units(*found), self.given.cells.wave_labels
+        (sigma2, waves), labels = self._in_units(*found), self._operators.cells.wave_labels
         if labels is None:
             return {"sigma2": sigma2, "tau2": waves[:, 0, 0]}
         return {"sigma2": sigma2, "wave_cov": waves, "waves": labels.copy()}

@@ -152,12 +152,31 @@ class FactoredSystem(WaveSystem):
 
 
 class IteratedSystem(WaveSystem):
+    @cached_property
+    def _visible(self) -> Array:
+        """The projector on the wave profiles v that leave residuals: MBv ≠ 0.
+
+        Unit effects hide the constant, for one. It follows from the design alone.
+        """
+        operators = self._operators
+        shown = operators.expect(operators.ones, self._omega, 1, None)
+        first, second, _ = triangle(self.n_waves)
+        scale = np.sqrt(self._scale[first == second])
+        values, axes = np.linalg.eigh(shown * scale * scale[:, None])
+        hidden = np.linalg.qr(scale[:, None] * axes[:, values <= SINGULAR])[0]
+        if hidden.shape[1] == self.n_waves:
+            return np.zeros(shown.shape)
+        return np.eye(self.n_waves) - hidden @ hidden.T
+
     def _iterate(self, rhs: Array, scale: Array, transposed: bool, before: Array) -> Array:
+        def equations(waves: Array) -> Array:
+            return scale * pack(self._visible @ waves @ self._visible)
+
         def operator(vector: Array) -> Array:
-            return scale * pack(self.apply(unpack(scale * vector, self.n_waves), transposed))
+            return equations(self.apply(unpack(scale * vector, self.n_waves), transposed))
 
         rounding = 1e-14 * float(np.linalg.norm(scale * pack(before)))
-        return unpack(scale * gmres(operator, scale * pack(rhs), rounding), self.n_waves)
+        return unpack(scale * gmres(operator, equations(rhs), rounding), self.n_waves)
 
     def solve(self, rhs: Array, shortest: bool) -> Array:
         # Unscaled, the iterates stay orthogonal to what is hidden, but converge more slowly.
@@ -217,7 +236,11 @@ def gmres(operator: Callable[[Array], Array], rhs: Array, rounding: float) -> Ar
         if abs(goals[-1]) <= target:
             break
         basis[step + 1] = vector / rest
-    if not (turns and abs(goals[-1]) <= 1e4 * target):
+    if not turns:
         raise NotConvergedError
     count = len(turns)
-    return solve_triangular(upper[:count, :count], goals[:-1]) @ basis[:count]
+    solution = solve_triangular(upper[:count, :count], goals[:-1]) @ basis[:count]
+    # The recurrence's own residual goes on falling where rounding has taken over.
+    if not np.linalg.norm(operator(solution) - rhs) <= 1e4 * target:
+        raise NotConvergedError
+    return solution

@@ -29,14 +29,14 @@ cdef inline void times(Window view, size w, const double* matrix, const double* 
 
 def sum_series(Window view, size start, size stop, const double[:, :] rows,
                const double[:, ::1] middle, const double[::1] coefficients,
-               const int64_t[:] terms, double[:, ::1] out):
+               const int64_t[:] terms, double[:, :] out):
     """out_c = Σ_j coefficients[j]·(C middle C')ʲ J rows_c, with terms[c] terms."""
     cdef double[:, :, ::1] work = blocks(view, 4)
     cdef double[:, ::1] local = squares(1, view.most_columns)
     cdef double* power = &work[0, 0, 0]
     cdef double* total = &work[1, 0, 0]
     cdef const double* matrix
-    cdef size c, i, j, first, w, ld = view.ld
+    cdef size c, j, first, w, ld = view.ld
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
@@ -52,9 +52,51 @@ def sum_series(Window view, size start, size stop, const double[:, :] rows,
                     times(view, w, matrix, &work[2, 0, 0], &work[3, 0, 0], OVERWRITE)
                     view.from_columns(w, &work[3, 0, 0], power, OVERWRITE)
                     view.simd.mix(view.r, w, ld, 1, total, coefficients[j], power, total)
-                for i in range(view.r):
+                view.write(total, first, w, out)
+                first += w
+
+
+def add_column_sums(Window view, size start, size stop, double[:, :] rows, double[:, ::1] out):
+    """rows = J rows, in place, and out += C'rows."""
+    cdef double[:, :, ::1] work = blocks(view, 2)
+    cdef double* block = &work[0, 0, 0]
+    cdef double* sums = &work[1, 0, 0]
+    cdef size c, i, j, first, w
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            first = 0
+            while first < rows.shape[1]:
+                w = min(view.ld, rows.shape[1] - first)
+                view.read(rows, first, w, block)
+                view.sweep(w, block)
+                view.write(block, first, w, rows)
+                view.to_columns(w, block, sums)
+                for i in range(view.m):
                     for j in range(w):
-                        out[view.first + i, first + j] = total[i * ld + j]
+                        out[view.columns[i], first + j] += sums[i * view.ld + j]
+                first += w
+
+
+def subtract_columns(Window view, size start, size stop, const double[:, :] coefficients,
+                     double[:, :] rows):
+    """rows −= C coefficients, for rows in the range of J."""
+    cdef double[:, :, ::1] work = blocks(view, 2)
+    cdef double* block = &work[0, 0, 0]
+    cdef double* local = &work[1, 0, 0]
+    cdef size c, i, j, first, w
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            first = 0
+            while first < rows.shape[1]:
+                w = min(view.ld, rows.shape[1] - first)
+                for i in range(view.m):
+                    for j in range(w):
+                        local[i * view.ld + j] = -coefficients[view.columns[i], first + j]
+                view.read(rows, first, w, block)
+                view.from_columns(w, local, block, ADD)
+                view.write(block, first, w, rows)
                 first += w
 
 

@@ -32,6 +32,7 @@ cdef class Window:
     cdef const double* among_columns(self, const double* matrix, double* out) noexcept nogil
     cdef const double* among_waves(self, const double* matrix, double* out) noexcept nogil
     cdef void read(self, const double[:, :] rows, size first, size w, double* out) noexcept nogil
+    cdef void write(self, const double* v, size first, size w, double[:, :] rows) noexcept nogil
     cdef void column_block(self, size first, size w, double* out) noexcept nogil
     cdef void wave_block(self, size first, size w, double* out) noexcept nogil
     cdef void sweep(self, size w, double* v) noexcept nogil

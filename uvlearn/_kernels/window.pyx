@@ -66,6 +66,13 @@ cdef class Window:
             for j in range(w):
                 out[i * self.ld + j] = rows[self.first + i, first + j]
 
+    cdef void write(self, const double* v, size first, size w, double[:, :] rows) noexcept nogil:
+        """The reverse of `read`."""
+        cdef size i, j
+        for i in range(self.r):
+            for j in range(w):
+                rows[self.first + i, first + j] = v[i * self.ld + j]
+
     cdef void column_block(self, size first, size w, double* out) noexcept nogil:
         """out = C[:, first:first + w]"""
         cdef size f, i, j, width = self.values.shape[1]

@@ -1,0 +1,63 @@
+"""An offset leaves rounding in the level means. It must not reach the standard errors."""
+
+import numpy as np
+import pytest
+from designs import assert_same_tests, cells, fit_quietly, make, with_effects
+
+import uvlearn
+from uvlearn import InferenceWarning
+from uvlearn._covariance import wave_system
+
+PANEL = {"groups": "g", "time": "t", "cov_type": "blend"}
+
+
+@pytest.mark.parametrize(
+    ("shape", "formula", "column", "offset"),
+    [
+        ((6, 36, 1000), "y ~ law | g + t", "y", 2e5),
+        ((10, 32, 3), "y ~ x + law | g", "y", 1e8),
+        ((10, 40, 1), "y ~ x + law | g + t", "y", 1e8),
+        ((10, 8, 3), "y ~ x + law | g", "x", 1.7e9),
+        ((10, 40, 3), "y ~ x + law | g + t", "x", 1.7e9),
+        ((10, 40, 3), "y ~ x | g^t", "y", 1e8),
+    ],
+)
+def test_an_offset_changes_no_test(shape, formula, column, offset):
+    frame = cells(*shape)
+    moved = frame.assign(**{column: frame[column] + offset})
+    found, expected = (uvlearn.ols(formula, own, **PANEL).t_test() for own in (moved, frame))
+    # The offset itself rounds the data at 1e-7.
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-5)
+    np.testing.assert_allclose(found.df, expected.df, rtol=1e-5)
+
+
+def test_the_iteration_checks_its_true_residual():
+    """The operator changes between calls, which the recurrence alone cannot see."""
+    scales = iter([2.0, 3.0])
+    with pytest.raises(wave_system.NotConvergedError):
+        wave_system.gmres(lambda vector: next(scales) * vector, np.ones(5), 0)
+
+
+def test_an_iteration_that_fails_gives_no_number_and_its_remedy_works(monkeypatch):
+    monkeypatch.setattr(wave_system, "MAX_STEPS", 2)
+    frame = cells(10, 40, 3)
+    with pytest.warns(InferenceWarning, match="coarser periods"):
+        model = uvlearn.ols("y ~ law | g", frame, **PANEL)
+    assert np.isnan(model.t_test().stderr).all()
+    coarser = uvlearn.ols("y ~ law | g", frame.assign(t=frame["t"] // 4), **PANEL)
+    assert np.isfinite(coarser.t_test().pvalue).all()
+
+
+@pytest.mark.parametrize("cov_type", ["blend", "cr1", "uv3", "hc2"])
+@pytest.mark.parametrize("extra", ["year and square", "collinear"])
+def test_a_refined_read_gives_the_same_on_dask(cov_type, extra):
+    import dask.array as da
+
+    data = with_effects(make([8] * 12, 0), "groups")
+    year = data["time"] + 2000.0
+    columns = [year, year**2] if extra == "year and square" else [data["X"].sum(axis=1)]
+    data["X"] = np.column_stack([data["X"], *columns])
+    lazy = {name: da.from_array(values, (35, 9)[: values.ndim]) for name, values in data.items()}
+    assert_same_tests(
+        fit_quietly(lazy, cov_type=cov_type), fit_quietly(data, cov_type=cov_type), 1e-7
+    )
