@@ -95,9 +95,13 @@ class GramSums:
     def merge(self, other: Self) -> Self:
         if not len(self.labels) or not len(other.labels):
             return self if len(self.labels) else other
-        share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])
-        shift = self.shift + share * (other.shift - self.shift)
-        first, second = self.shifted(shift), other.shifted(shift)
+        first, second, shift = self, other, self.shift
+        # Refined reads share their origin, and may have no column ι to move it by.
+        if not np.array_equal(self.shift, other.shift):
+            share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])
+            shift = self.shift + share * (other.shift - self.shift)
+            first = self.shifted(shift)
+            second = other.shifted(shift)
         labels, own, theirs = unite(self.labels, other.labels)
         sums, counts = aligned_zeros(len(labels), self.sums.shape[1]), np.zeros((len(labels), 2))
         for part, places in (first, own), (second, theirs):
