@@ -17,6 +17,7 @@ from .levels import LevelSums, Table, dense, scale_rows
 REDUNDANT = 1e-10
 MAX_ITERATIONS = 20_000
 CONVERGED = 1e-12
+TRUE_RESIDUAL = 1e-9
 MOST_BAND_VALUES = 2**25
 
 
@@ -110,7 +111,9 @@ class NormalEquations:
             limits = {"rtol": 0, "atol": max(CONVERGED * goal, 1e-300), "maxiter": MAX_ITERATIONS}
             with np.errstate(all="ignore"):
                 found, failed = cg(gram, scale * column, M=inverse, **limits)
-            if failed or not np.isfinite(found).all():
+                # The recurrence's own residual goes on falling where rounding has taken over.
+                left_over = np.linalg.norm(gram @ found - scale * column)
+            if failed or not left_over <= TRUE_RESIDUAL * goal:
                 raise ValueError(
                     "The sweep of the fixed effects in absorb did not converge: their levels are "
                     "too weakly connected. Keep the largest connected set of levels, trim extreme "
