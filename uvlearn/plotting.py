@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._formula.factors import show_period
-from ._inference.contrasts import INTERCEPT, list_names, term_key
+from ._inference.contrasts import INTERCEPT, term_key
 from ._results.diagnostics import ClusterDiagnostics
 from ._tools.compare import Comparison
 from ._tools.drawing import (
@@ -22,6 +22,7 @@ from ._tools.drawing import (
 )
 from ._tools.size_study import SizeStudy
 from ._typing import Array
+from ._wording import list_names
 
 __all__ = [
     "plot_coefficients",

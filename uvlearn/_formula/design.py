@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.contrasts import list_names, term_key
+from .._inference.contrasts import term_key
 from .._inputs.data import warn_if_reordered
 from .._inputs.plain import plain_label
 from .._typing import Array
+from .._wording import list_names
 from .expressions import Expressions, in_row_order
 from .factors import Category, Event, event_axis, incomplete_rows, tidy
 from .frames import Frame, missing_rows, stray_text

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._exceptions import warn
-from .._inference.contrasts import list_names
 from .._inputs.plain import plain_label
 from .._typing import Array
+from .._wording import list_names
 from .arithmetic import as_float
 from .frames import as_series, missing_rows, simplify, stray_text
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._exceptions import import_optional
-from .._inference.contrasts import list_names
 from .._inputs.containers import is_instance
 from .._typing import Array
+from .._wording import list_names
 
 
 class Frame:
@@ -81,7 +81,9 @@ def _from_polars(column: Any) -> Any:
     """Without Arrow, and without turning integers that have nulls into floats."""
     pandas, polars = sys.modules["pandas"], sys.modules["polars"]
     if column.dtype == polars.Enum:
-        return pandas.Categorical(column.to_numpy(), column.dtype.categories.to_list())
+        return pandas.Categorical(
+            column.to_numpy(), column.dtype.categories.to_list(), ordered=True
+        )
     if column.dtype.is_decimal() or "128" in str(column.dtype):
         return np.fromiter(column.to_list(), object, len(column))
     if column.null_count() and (column.dtype.is_integer() or column.dtype == polars.Boolean):

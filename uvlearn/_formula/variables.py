@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.contrasts import list_names
 from .._inputs.containers import is_instance
+from .._wording import list_names
 from .factors import OWN_FUNCTIONS
 from .frames import Frame, as_series
 

@@ -1,6 +1,5 @@
 """Which estimator and which degrees of freedom, and what each must refuse."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from .._covariance import METHODS
@@ -9,6 +8,7 @@ from .._inputs import Data
 from .._moments import Design, FirstRead, Layout, Need
 from .._moments.panel import check_panel
 from .._moments.sweep import MAX_LEVELS
+from .._wording import list_options
 from .dof import FIXED_RULES, RANDOM_EFFECTS_RULES, RULES
 
 POOLED_WARNING = (
@@ -54,7 +54,7 @@ class Choice:
             valid = ["fitted", "rv0"] if cov_type == "blend" else ["rv0"]
             raise ValueError(
                 f'With time, cov_type="{cov_type}" does not support dof="{self.dof}", which rests '
-                f"on random cluster effects. Use one of {_quote([*valid, *FIXED_RULES])}."
+                f"on random cluster effects. Use one of {list_options([*valid, *FIXED_RULES])}."
             )
 
     def _check_two_way(self) -> None:
@@ -63,11 +63,12 @@ class Choice:
             able = [name for name, other in METHODS.items() if other.two_way]
             raise ValueError(
                 f'groups has two columns, but cov_type="{self.cov_type}" takes one clustering. '
-                f"For two, use one of {_quote(able)}."
+                f"For two, use one of {list_options(able)}."
             )
         if method.clustered and self.dof not in ("auto", *FIXED_RULES):
             raise ValueError(
-                f'dof="{self.dof}" takes one clustering. For two, use one of {_quote(FIXED_RULES)}.'
+                f'dof="{self.dof}" takes one clustering. For two, use one of '
+                f"{list_options(FIXED_RULES)}."
             )
 
     def check_layout(self, data: Data, layout: Layout | None) -> None:
@@ -85,7 +86,7 @@ class Choice:
         if self.dof not in ("auto", *FIXED_RULES):
             raise ValueError(
                 f'dof="{self.dof}" is out of reach: {TOO_MANY_LEVELS}. Use one of '
-                f"{_quote(FIXED_RULES)}."
+                f"{list_options(FIXED_RULES)}."
             )
 
     def check_size(self, first: FirstRead) -> None:
@@ -156,7 +157,3 @@ def default_dof(cov_type: str, data: Data) -> str:
     if data.sampling and cov_type == "cr2":
         return "rv0"
     return method.default_dof
-
-
-def _quote(names: Iterable[str]) -> str:
-    return ", ".join(f'"{name}"' for name in names)

@@ -10,6 +10,7 @@ import numpy as np
 from .._inputs import Names
 from .._inputs.containers import is_instance
 from .._typing import Array
+from .._wording import list_names
 
 INTERCEPT = "intercept"
 
@@ -18,11 +19,6 @@ INTERCEPT = "intercept"
 class Contrasts:
     names: list[str]
     weights: Array  # (q, p + 1)
-
-
-def list_names(names: list[str], limit: int = 12) -> str:
-    shown = ", ".join(map(repr, names[:limit]))
-    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
 def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrasts:

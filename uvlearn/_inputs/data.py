@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from .._exceptions import check_option, warn
+from .._typing import Array
 from .arrays import as_outcomes, column_names
 from .block import Source, make_block
 from .columns import name_columns, name_of
@@ -22,6 +23,14 @@ class Names:
     groups: list[str]  # one for each clustering
     absorb: list[str]  # one for each factor
     terms: dict[str, list[int]] = field(default_factory=dict)  # a formula's, with their columns
+    time: str | None = None
+    weights: str | None = None
+    sampling: bool = False  # whether there are weights, and they are sampling weights
+    from_formula: bool = False
+    cautions: list[str] = field(default_factory=list)  # warnings about the data as they were given
+    remarks: list[str] = field(default_factory=list)  # what a summary notes of them
+    aliases: dict[str, Array] = field(default_factory=dict)  # contrasts that have a name
+    shown: list[str] | None = None  # what stands for "every coefficient", if not the features
 
     @property
     def axis(self) -> list[str] | None:
@@ -35,9 +44,15 @@ class Data:
 
     source: Source
     names: Names
-    has_time: bool
-    sampling: bool  # whether there are weights, and they are sampling weights
     n_threads: int | None
+
+    @property
+    def has_time(self) -> bool:
+        return self.names.time is not None
+
+    @property
+    def sampling(self) -> bool:
+        return self.names.sampling
 
     @property
     def has_groups(self) -> bool:
@@ -93,11 +108,14 @@ def read_data(
         source = block = make_block(X, **others, n_threads=n_threads)
         (n_rows, n_features), outcome_shape = block.X.shape, values.shape[1:]
     names = Names(
-        column_names(X, n_features, "x"),
-        column_names(y, outcome_shape[0], "y") if outcome_shape else [name_of(y, "y")],
-        bool(outcome_shape),
-        name_columns(groups, n_rows, "groups", "groups"),
-        name_columns(absorb, n_rows, "absorb", "Fixed effects"),
+        features=column_names(X, n_features, "x"),
+        outcomes=column_names(y, outcome_shape[0], "y") if outcome_shape else [name_of(y, "y")],
+        many_outcomes=bool(outcome_shape),
+        groups=name_columns(groups, n_rows, "groups", "groups"),
+        absorb=name_columns(absorb, n_rows, "absorb", "Fixed effects"),
+        time=None if time is None else name_of(time, "time"),
+        weights=None if sample_weight is None else name_of(sample_weight, "sample_weight"),
+        sampling=weight_type == "sampling" and sample_weight is not None,
     )
     if len(names.groups) > 2:
         raise ValueError(
@@ -106,8 +124,7 @@ def read_data(
         )
     if len(names.groups) == 2:
         source = Intersections(source)
-    sampling = weight_type == "sampling" and sample_weight is not None
-    return Data(source, names, time is not None, sampling, n_threads)
+    return Data(source, names, n_threads)
 
 
 def warn_if_reordered(X: Any, others: dict[str, Any]) -> None:

@@ -91,7 +91,7 @@ class Fitted(Tests):
 
     @cached_property
     def given(self) -> Given:
-        return Given(self.moments, self.n_threads)
+        return Given(self.moments, self.names, self.n_threads)
 
     @cached_property
     def inference(self) -> Inference:
@@ -108,7 +108,7 @@ class Fitted(Tests):
     def cautions(self) -> list[str]:
         """The warnings that concern the model rather than one coefficient."""
         lost = explain_lost_levels(self.names, self.moments.fit.kept)
-        return self.choice.cautions(self.moments.design) + lost
+        return self.names.cautions + self.choice.cautions(self.moments.design) + lost
 
     def warnings(self) -> list[str]:
         if self.gives_tests:

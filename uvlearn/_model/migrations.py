@@ -18,7 +18,9 @@ def migrate(state: State) -> State:
             f"This model was saved in format {number}, but this uvlearn reads formats up to "
             f"{FORMAT}. Upgrade uvlearn to open it."
         )
-    return _from_format_1(state) if number == 1 else state
+    for step in (_from_format_1, _from_format_2)[number - 1 :]:
+        state = step(state)
+    return state
 
 
 def _from_format_1(state: State) -> State:
@@ -73,3 +75,28 @@ def _from_format_1(state: State) -> State:
     fitted["gives_tests"] = fitted.pop("has_groups")
     fitted.update(names={**names, **listed, "terms": {}}, moments=moments)
     return {**state, "_fitted": fitted}
+
+
+def _from_format_2(state: State) -> State:
+    """It did not keep the names of time and the weights, and counted every cluster."""
+    if "_fitted" not in state:
+        return state
+    fitted = dict(state["_fitted"])
+    moments = {key: part and dict(part) for key, part in fitted["moments"].items()}
+    cells = moments["cells"] or {}
+    has_time = moments["panel"] is not None or cells.get("waves") is not None
+    sampling = cells.get("noise") is not None
+    fitted["names"] = {
+        **fitted["names"],
+        "time": "time" if has_time else None,
+        "weights": "sample_weight" if sampling else None,
+        "sampling": sampling,
+        "from_formula": "_recipe" in state,
+        "cautions": [],
+        "remarks": [],
+        "aliases": {},
+        "shown": None,
+    }
+    if moments["two_way"] is not None:
+        moments["two_way"]["informative"] = moments["two_way"]["counts"]
+    return {**state, "_fitted": {**fitted, "moments": moments}}

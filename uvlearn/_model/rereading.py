@@ -30,7 +30,7 @@ def with_cells(fitted: Fitted, data: Data | None, caller: str, call: str) -> Giv
             "These are not the data of the fit. Pass the same X, y and groups, and the same "
             "sample_weight and absorb if there were any."
         )
-    return Given(new, fitted.n_threads)
+    return Given(new, fitted.names, fitted.n_threads)
 
 
 def _same_data(old: Moments, new: Moments) -> bool:

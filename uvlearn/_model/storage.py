@@ -14,7 +14,7 @@ from .._inputs.plain import plain_label, plain_labels
 from .._moments import Cells, Design, Effects, Fit, Moments, Panel, Residuals, RowSums, TwoWay
 from .fitted import Fitted
 
-FORMAT = 2
+FORMAT = 3
 
 # fmt: off
 KEYS: dict[type, dict[str, str]] = {
@@ -25,7 +25,9 @@ KEYS: dict[type, dict[str, str]] = {
     Choice: {"cov_type": "cov_type", "dof": "dof"},
     Names: {
         "features": "features", "outcomes": "outcomes", "many_outcomes": "many_outcomes",
-        "groups": "groups", "absorb": "absorb", "terms": "terms",
+        "groups": "groups", "absorb": "absorb", "terms": "terms", "time": "time",
+        "weights": "weights", "sampling": "sampling", "from_formula": "from_formula",
+        "cautions": "cautions", "remarks": "remarks", "aliases": "aliases", "shown": "shown",
     },
     Moments: {
         "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",
@@ -61,6 +63,7 @@ KEYS: dict[type, dict[str, str]] = {
     TwoWay: {
         "counts": "counts", "scores": "scores", "dominant": "dominant",
         "fitted_rows": "fitted_rows", "changes": "changes", "unseen": "unseen",
+        "informative": "informative",
     },
     RowSums: {
         "squares": "squares", "fitted_rows": "fitted_rows", "z": "z", "iota": "iota",

@@ -104,7 +104,9 @@ def _run_together(
     if not choices:
         return {}
     try:
-        given = Given(finish_moments(data, first, list(choices.values())), data.n_threads)
+        given = Given(
+            finish_moments(data, first, list(choices.values())), data.names, data.n_threads
+        )
     except RepeatedCellError as refusal:
         rest = {k: c for k, c in choices.items() if Need.PANEL not in METHODS[c.cov_type].needs}
         return dict.fromkeys(choices, str(refusal)) | _run_together(data, first, rest, psd)

@@ -114,7 +114,7 @@ def unbiased_covariance(
         )
     moments = second_read(data, first, Need.NOTHING)
     sums = sum_structure(list(components.values()), block, first.projection)
-    covariance = LinearStructure(Given(moments, n_threads), sums)
+    covariance = LinearStructure(Given(moments, data.names, n_threads), sums)
     inference = Inference("UV", covariance, fit_reference("rv0", covariance), bool(psd))
     tests = _StructureTests(data.names, inference)
     notes = inference.explain(tests.coefficients.names, tests.coefficients.problems)
