@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from .._covariance import METHODS, Covariance, Given
 from .._inputs import Data
+from .._inputs.waves import merging_cautions
 from .._moments import Design, FirstRead, Moments, Need, first_read, read_layout, second_read
 from .._moments.dummies import read_with_dummies
 from .choice import Choice
@@ -17,8 +18,8 @@ def _has_inference(design: Design) -> bool:
 
 def read_moments(
     data: Data, fit_intercept: bool, choice: Choice, tests: bool = True, extra: Need = Need.NOTHING
-) -> tuple[Moments, Choice]:
-    """The moments that one choice needs, and that choice with "auto" settled."""
+) -> tuple[Moments, Choice, list[str]]:
+    """The moments that one choice needs, that choice with "auto" settled, and any warnings."""
     choice.check(data)
     layout = read_layout(data)
     if tests:
@@ -26,9 +27,11 @@ def read_moments(
     first = first_read(data, fit_intercept, layout, _may_read_once(choice, data))
     choice = choice.resolve(data, first)
     if not tests:
-        return second_read(data, first, Need.NOTHING), choice
+        return second_read(data, first, Need.NOTHING), choice, []
     choice.check_size(first)
-    return finish_moments(data, first, [choice], extra), choice
+    merged = first.waves if Need.WAVES in METHODS[choice.cov_type].needs else None
+    cautions = merging_cautions(data.names.time, merged, first.wave_order)
+    return finish_moments(data, first, [choice], extra), choice, cautions
 
 
 def _may_read_once(choice: Choice, data: Data) -> bool:

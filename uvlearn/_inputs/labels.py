@@ -21,6 +21,7 @@ class Labels:
 
     codes: Array
     values: Array
+    order: Array | None = None  # the user's own, of these labels and perhaps others
 
     def delete(self, rows: Array) -> "Labels":
         """Mark the flagged rows as deleted, and forget labels that only they had."""
@@ -28,12 +29,12 @@ class Labels:
         used[self.codes[~rows]] = True
         codes = (np.cumsum(used) - 1)[self.codes]
         codes[rows] = -1
-        return Labels(codes, self.values[used])
+        return Labels(codes, self.values[used], self.order)
 
     def take(self, rows: Array) -> "Labels":
         """The labels of some rows, none of them deleted."""
         used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Labels(codes, self.values[used])
+        return Labels(codes, self.values[used], self.order)
 
     def codes_in(self, values: Array) -> Array:
         """The rows' codes against a larger set of labels."""
@@ -47,6 +48,7 @@ def encode(column: Any, name: str) -> Labels:
     if isinstance(column, Labels):
         return column
     column = _single_column(column, name)
+    order = _own_order(column)
     if is_instance(column, "pandas", "Series"):
         column = _from_pandas(column)
     elif is_instance(column, "polars", "Series"):
@@ -54,7 +56,8 @@ def encode(column: Any, name: str) -> Labels:
     elif is_instance(column, "pyarrow", "Array", "ChunkedArray"):
         column = _from_arrow(column)
     if isinstance(column, tuple):
-        return _tidy(column[0], column[1], name)
+        labels = _tidy(column[0], column[1], name)
+        return Labels(labels.codes, labels.values, order)
     if np.ma.is_masked(column):
         raise _missing(name, np.ma.count_masked(column))
     column = np.asarray(column)
@@ -141,6 +144,19 @@ def _single_column(column: Any, name: str) -> Any:
     if is_instance(column, "pyarrow", "Table", "RecordBatch"):
         return column.column(0)
     return np.ma.ravel(column) if np.ma.isMaskedArray(column) else np.asarray(column)[:, 0]
+
+
+def _own_order(column: Any) -> Array | None:
+    """The categories of an ordered categorical."""
+    if is_instance(column, "pandas", "Series") and getattr(column.dtype, "ordered", False):
+        return column.dtype.categories.to_numpy()
+    if is_instance(column, "polars", "Series") and column.dtype == sys.modules["polars"].Enum:
+        return _objects(column.dtype.categories.to_list())
+    if is_instance(column, "pyarrow", "ChunkedArray"):
+        column = column.combine_chunks()
+    if is_instance(column, "pyarrow", "DictionaryArray") and column.type.ordered:
+        return column.dictionary.to_numpy(zero_copy_only=False)
+    return None
 
 
 def _from_pandas(series: Any) -> Array | tuple[Array, Array]:

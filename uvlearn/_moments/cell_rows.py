@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._inputs import Block
+from .._inputs.waves import merge_waves
 from .._kernels.labels import hash_rows, places_by_code
 from .._typing import Array
 from .quadrature import compress_weighted
@@ -31,8 +32,7 @@ class CellPlan:
 
     def periods(self, waves: Array) -> Array:
         """Neighbouring waves share a period, where there are too many."""
-        count = 0 if self.waves is None else len(self.waves)
-        return waves if count == self.n_periods else waves * self.n_periods // count
+        return merge_waves(waves, 0 if self.waves is None else len(self.waves))
 
     def labels(self, block: Block) -> list[Array]:
         columns = [

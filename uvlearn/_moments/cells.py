@@ -5,12 +5,12 @@ from itertools import accumulate
 import numpy as np
 
 from .._inputs import Data
+from .._inputs.waves import MAX_WAVES
 from .._kernels.cells import complete_clusters
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array
 from .cell_rows import CellPlan, CellRows
 from .first_read import FirstRead
-from .panel import MAX_WAVES
 from .residuals import ResidualSums
 from .sums import Cells, Residuals, asked_for
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._inputs import Block, Data, locate
+from .._inputs.waves import in_merging_order
 from .._kernels.simd import aligned_zeros, padded
 from .._threads import serial_blas
 from .._typing import Array
@@ -32,6 +33,7 @@ class FirstRead:
     mass: Array  # (C,): ι'ι, also where effects are absorbed
     quartic: Array  # (C,): Σι⁴
     waves: Array | None
+    wave_order: Array | None  # the user's own
     straddles: bool
     by_cluster: Array | None  # each cluster's Gram matrix, where that can replace a second read
 
@@ -86,7 +88,8 @@ def first_read(
         basis.sums.sums,
         mass,
         first.counts[:, 1] * design.iota_scale**4,
-        first.waves,
+        None if first.waves is None else in_merging_order(first.waves, first.wave_order),
+        first.wave_order,
         first.straddles,
         first.by_cluster if _keeps_residual_digits(first, basis) else None,
     )

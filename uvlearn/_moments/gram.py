@@ -79,6 +79,7 @@ class GramSums:
     sums: Array  # (C, d + 3 or more): Σ ι·(design columns), then spare room
     counts: Array  # (C, 2): Σ1 and Σι⁴
     waves: Array | None
+    wave_order: Array | None  # the user's own
     straddles: bool = False  # whether some cluster lies in more than one block
     by_cluster: Array | None = None  # (C, d + m, d + m): each cluster's Gram matrix
 
@@ -110,9 +111,12 @@ class GramSums:
         waves = None
         if self.waves is not None and other.waves is not None:
             waves = unite(self.waves, other.waves)[0]
+        order = self.wave_order
+        if order is None or other.wave_order is None or not np.array_equal(order, other.wave_order):
+            order = None
         straddles = self.straddles or other.straddles or len(labels) < len(own) + len(theirs)
         gram, squares = first.gram + second.gram, first.squares + second.squares
-        return type(self)(shift, gram, squares, labels, sums, counts, waves, straddles)
+        return type(self)(shift, gram, squares, labels, sums, counts, waves, order, straddles)
 
 
 def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
@@ -135,7 +139,8 @@ def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
     if block.weights is None:
         counts = sums[:, :1].repeat(2, axis=1)
     labels, waves = block.clusters.values, None if block.waves is None else block.waves.values
-    return GramSums(view.shift, gram, squares, labels, sums, counts, waves, False, grams)
+    order = None if block.waves is None else block.waves.order
+    return GramSums(view.shift, gram, squares, labels, sums, counts, waves, order, False, grams)
 
 
 def _has_large_clusters(block: Block) -> bool:

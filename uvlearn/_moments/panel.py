@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._inputs.waves import MAX_WAVES
 from .._kernels.labels import rows_by_code
 from .._kernels.systems import unit_projectors
 from .._typing import Array
@@ -16,7 +17,6 @@ from .packed import add_products, kron_operator, pack, packed_size, triangle
 from .projection import Projection
 from .sums import Panel, asked_for
 
-MAX_WAVES = 150
 MAX_COUPLING = 300_000_000
 BATCH_VALUES = 2**23
 

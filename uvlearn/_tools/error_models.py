@@ -8,8 +8,9 @@ import numpy as np
 from .._covariance import Given
 from .._inference.analyse import infer, read_moments
 from .._inference.choice import Choice
-from .._inputs import Block, Data, locate
-from .._moments.panel import MAX_WAVES, RepeatedCellError
+from .._inputs import Block, Data
+from .._inputs.waves import MAX_WAVES, in_merging_order, merge_waves
+from .._moments.panel import RepeatedCellError
 from .._typing import Array
 
 BATCH_VALUES = 2**23
@@ -72,9 +73,9 @@ def blend_errors(block: Block, found: dict[str, Any], sampling: bool) -> RandomE
     if block.waves is None:
         effect = np.full(own.shape, max(found["tau2"][0], 0) ** 0.5)
         return RandomEffects("one variance and one correlation, fitted to y", own, effect, clusters)
-    starts = locate(found["waves"], block.waves.values)
-    periods = np.searchsorted(starts, block.waves.codes, "right") - 1
-    root = _root(found["wave_cov"][0], len(starts), clip=True)
+    waves = in_merging_order(block.waves.values, block.waves.order)
+    periods = merge_waves(block.waves.codes_in(waves), len(waves))
+    root = _root(found["wave_cov"][0], len(found["waves"]), clip=True)
     description = "noise, and one covariance matrix over the waves, fitted to y"
     return Waves(description, np.ones(own.shape), root, clusters, periods, own)
 
@@ -127,10 +128,10 @@ def _fit_structure(data: Data, block: Block, fit_intercept: bool) -> tuple[str, 
     if block.waves is not None:
         cov_type = "blend" if data.sampling or len(block.waves.values) > MAX_WAVES else "panel"
     try:
-        moments, choice = read_moments(data, fit_intercept, Choice(cov_type, "clusters"))
+        moments, choice, _ = read_moments(data, fit_intercept, Choice(cov_type, "clusters"))
     except RepeatedCellError:
-        moments, choice = read_moments(data, fit_intercept, Choice("blend", "clusters"))
-    (inference,) = infer(Given(moments, data.n_threads), [choice], False)
+        moments, choice, _ = read_moments(data, fit_intercept, Choice("blend", "clusters"))
+    (inference,) = infer(Given(moments, data.names, data.n_threads), [choice], False)
     found = inference.covariance.components()
     if not found or inference.perfect[0]:
         raise ValueError("X fits y perfectly, so y says nothing about the errors.")
