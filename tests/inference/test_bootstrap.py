@@ -54,7 +54,8 @@ def test_enumeration_is_that_of_refits(name, weighted, kind):
     model = fit_quietly(data, weight_type="sampling" if name == "strata" else "precision")
     value = model.coef_ @ contrast + 0.3
     found = model.bootstrap_test(contrast, value, kind=kind, multipliers="rademacher")
-    assert found.n_draws == 2**model.n_clusters_
+    reference = Reference(**data)
+    assert found.n_draws == 2 ** np.count_nonzero(reference.members @ reference.e**2 > 1e-20)
     assert found.pvalue[0] == by_refitting(data, contrast, value, kind)
 
 
@@ -91,11 +92,11 @@ def test_one_seed_gives_one_answer():
 
 
 def test_webbs_multipliers():
-    scheme = bootstrap.make_scheme("wcr-c", "auto", 60_000, 0, 11)
+    scheme = bootstrap.make_scheme("wcr-c", "auto", 60_000, 0, fit(make([4] * 11))._fitted.given)
     values, counts = np.unique(np.hstack(list(scheme.blocks(1))), return_counts=True)
     np.testing.assert_allclose(values**2, [1.5, 1, 0.5, 0.5, 1, 1.5])
     np.testing.assert_allclose(counts / counts.sum(), 1 / 6, atol=0.002)
-    assert bootstrap.make_scheme("wcr-c", "auto", 9999, 0, 12).n_draws == 4096
+    assert fit(make([4] * 12)).bootstrap_test(0).n_draws == 4096
 
 
 def test_memory_is_bounded_and_progress_shows(monkeypatch, capsys):

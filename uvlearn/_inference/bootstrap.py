@@ -21,12 +21,14 @@ from .._covariance.adjusted import adjust
 from .._exceptions import check_option
 from .._kernels.cells import cluster_products
 from .._kernels.inference import Problem
+from .._moments.idle import idle_clusters
 from .._moments.levels import Table
 from .._progress import Progress
 from .._typing import Array
+from .._wording import list_names
 from .analyse import infer
 from .choice import TOO_MANY_LEVELS, Choice
-from .contrasts import Contrasts, list_names
+from .contrasts import Contrasts
 
 # For each kind: whether the residuals, and whether the standard error, are the jackknife's.
 KINDS = {
@@ -43,6 +45,8 @@ FEW_CLUSTERS = 12
 BLOCK_VALUES, KEPT_DRAWS = 2**17, 200_000
 # Statistics this close count as equal: two Rademacher draws reproduce the sample.
 TIE = 1e-9
+# A draw's squares below this share of the sample's are rounding.
+VANISHED = 1e-14
 
 
 @dataclass(frozen=True)
@@ -83,12 +87,13 @@ class Scheme:
 
 
 def make_scheme(
-    kind: str, multipliers: str, n_draws: int, random_state: Any, n_clusters: int
+    kind: str, multipliers: str, n_draws: int, random_state: Any, given: Given
 ) -> Scheme:
     check_option("kind", kind, KINDS)
     check_option("multipliers", multipliers, ["auto", *MULTIPLIERS])
     if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
         raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")
+    n_clusters = int(drawn_clusters(given).sum())
     if multipliers == "auto":
         multipliers = "webb" if n_clusters < FEW_CLUSTERS else "rademacher"
     if multipliers == "rademacher" and n_clusters < 62 and 2**n_clusters <= n_draws:
@@ -129,16 +134,34 @@ class Draws:
     def _kept(self) -> list[Array]:
         return list(self._terms())
 
-    def pvalues(self, gaps: Array) -> Array:
-        """The share of draws with |t*| ≥ |t|, for each d."""
-        d, exceeding = gaps[:, None], np.zeros(len(gaps))
+    def count(self, gaps: Array) -> tuple[Array, Array]:
+        """For each d, the draws with |t*| ≥ |t|, and the draws that have a statistic.
+
+        In matched pairs some multipliers cancel every residual, and t* is 0/0.
+        """
+        d = gaps[:, None]
+        rounding = VANISHED * ((self.own[0] + d * self.own[1]) ** 2).sum(axis=1, keepdims=True)
+        exceeding = np.zeros(len(gaps))
+        defined = np.zeros(len(gaps))
         for terms in self._kept if self.scheme.n_draws <= KEPT_DRAWS else self._terms():
-            estimate, variance = (
-                terms[0] + d * terms[1],
-                terms[2] + d * (2 * terms[3] + d * terms[4]),
-            )
-            exceeding += (estimate**2 * self.variance >= (1 - TIE) * d**2 * variance).sum(axis=1)
-        return exceeding / self.scheme.n_draws
+            square = (terms[0] + d * terms[1]) ** 2
+            variance = terms[2] + d * (2 * terms[3] + d * terms[4])
+            has_statistic = np.maximum(square, variance) > rounding
+            exceeds = square * self.variance >= (1 - TIE) * d**2 * variance
+            exceeding += np.count_nonzero(exceeds & has_statistic, axis=1)
+            defined += np.count_nonzero(has_statistic, axis=1)
+        return exceeding, defined
+
+    def pvalues(self, gaps: Array) -> Array:
+        exceeding, defined = self.count(gaps)
+        return np.where(defined > 0, exceeding / np.maximum(defined, 1), 1)
+
+    def has_gaps(self, level: float, null: float) -> bool:
+        """Whether the test rejects the null, or a visible part of the values, in its interval."""
+        low, high = self.accepted(level)
+        grid = np.linspace(low, high, 41)[1:-1] if np.isfinite(high - low) else np.empty(0)
+        rejected = self.pvalues(np.append(null, grid)) < level - 1e-12
+        return bool((rejected[0] and low < null < high) or rejected[1:].sum() > 1)
 
     def accepted(self, level: float) -> Array:
         """The smallest and the largest d that a test at this level does not reject."""
@@ -165,8 +188,29 @@ class Bootstrap:
     stderr: Array  # (m, q)
     pvalue: Array  # (m, q)
     scale: Array  # (m, q): the units of d
+    gaps: Array  # (m, q): d under the null
+    n_defined: Array  # (m, q): the draws that have a statistic
     draws: dict[tuple[int, int], Draws]
     warnings: list[str]
+
+    def remarks(self) -> list[str]:
+        """What a result notes without a warning. The gaps cost as much as the intervals."""
+        gaps = np.zeros(self.pvalue.shape, bool)
+        for place, draws in self.draws.items():
+            gaps[place] = draws.has_gaps(0.05, self.gaps[place])
+        sentences = {
+            "No draw was as extreme as the sample for {}, so the p-value is only known to be "
+            "below one over the number of draws.": self.pvalue == 0,
+            "For {}, some draws cancel every residual and have no statistic, as happens in matched "
+            "pairs. They are left out.": self.n_defined < self.scheme.n_draws,
+            "For {}, the values that the test does not reject have gaps. The 95% interval spans "
+            "them all, so go by the p-value.": gaps,
+        }
+        return [
+            sentence.format(list_names([self.names[j] for j in np.flatnonzero(found.any(axis=0))]))
+            for sentence, found in sentences.items()
+            if found.any()
+        ]
 
     def interval(self, level: float) -> Array:
         """(2, m, q): the values that a test at 1 − level does not reject."""
@@ -176,6 +220,16 @@ class Bootstrap:
                 self.estimate[place] - self.scale[place] * draws.accepted(1 - level)[::-1]
             )
         return out
+
+
+def drawn_clusters(given: Given) -> Array:
+    """(C,): the clusters that get a multiplier. The others would only use up draws."""
+    moments = given.moments
+    if moments.cells is not None:
+        drawn = ~idle_clusters(moments.fit, moments.residuals, moments.cells)
+        if drawn.sum() > 1:
+            return drawn
+    return np.ones(moments.design.n_clusters, bool)
 
 
 def check_bootstrap(two_way: bool, exact: bool) -> None:
@@ -198,6 +252,8 @@ def bootstrap(
     found, jackknife = inference.examine(contrasts), KINDS[scheme.kind][1]
     scale = np.outer(inference.fit.unit, inference.directions(contrasts.weights)[1])
     stderr, pvalue, kept = found.stderr, np.full(found.stderr.shape, np.nan), {}
+    gaps = (found.estimate - values) / np.where(scale > 0, scale, 1)
+    n_defined = np.full(stderr.shape, scheme.n_draws)
     alone = (found.problems == Problem.ONE_CLUSTER).any(axis=0)
     for j in np.flatnonzero(~np.isnan(stderr).all(axis=0)):
         if alone[j] and jackknife:
@@ -207,8 +263,8 @@ def bootstrap(
         for o, draws in zip(
             outcomes, _prepare(given, found.directions[j], scheme, outcomes), strict=True
         ):
-            gap = (found.estimate[o, j] - values[o, j]) / scale[o, j]
-            pvalue[o, j] = draws.pvalues(np.array([gap]))[0]
+            (exceeding,), (n_defined[o, j],) = draws.count(gaps[o, j : j + 1])
+            pvalue[o, j] = exceeding / n_defined[o, j] if n_defined[o, j] else 1
             if jackknife:
                 stderr[o, j] = np.sqrt(draws.variance * (1 - 1 / scheme.n_clusters)) * scale[o, j]
             if keep:
@@ -220,13 +276,18 @@ def bootstrap(
         warnings.append(
             f"A single cluster determines {names}, and the bootstrap then almost never rejects"
             f"{', nor does its jackknife exist' if jackknife else ''}. "
-            f"{inference.covariance.if_one_cluster}, and its t_test."
+            f"{inference.covariance.if_one_cluster}. Then use t_test."
         )
-    return Bootstrap(scheme, found.names, found.estimate, stderr, pvalue, scale, kept, warnings)
+    return Bootstrap(
+        scheme, found.names, found.estimate, stderr, pvalue, scale, gaps, n_defined, kept, warnings
+    )
 
 
 def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) -> Iterator[Draws]:
-    cells, operators, moments = given.cells, given.operators, given.moments
+    operators = given.exact_operators
+    cells = operators.cells
+    moments = given.moments
+    drawn = drawn_clusters(given)
     g, (without_own, jackknife) = (cells.z @ direction)[:, None], KINDS[scheme.kind]
     a = adjust(operators, g, 1).rows if jackknife else g
     given_rows = u = np.hstack([g, cells.residuals[:, outcomes]])
@@ -243,6 +304,7 @@ def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) ->
         squares = moments.residuals.squares[:, o]
         keys = sample[place, :, 0], sample[0, :, 0], squares / squares.sum()
         order = np.lexsort([*np.round(keys, 8), moments.design.rows])
+        order = order[drawn[order]]
         pair, fixed = products[[place, 0]][:, order], operators.by_cluster(u[:, place])
         sums = _transpose(fixed[order]), _transpose(moving[order])
         variance = float(sample[place, :, 1] @ sample[place, :, 1])

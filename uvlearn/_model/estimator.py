@@ -175,8 +175,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
             if type(X) is not np.ndarray:  # only to record the column names
                 validate_data(self, _stand_in(X), skip_check_array=True)
             extra = self._extra_needs if len(data.names.groups) == 1 else Need.NOTHING
-            moments, choice = read_moments(data, self.fit_intercept, choice, tests, extra)
-            names = replace(data.names, terms=terms) if terms else data.names
+            moments, choice, cautions = read_moments(data, self.fit_intercept, choice, tests, extra)
+            names = replace(data.names, terms=terms, cautions=cautions)
             fitted = Fitted(
                 moments, choice, names, bool(self.psd), tests, self.n_threads, n_missing
             )
@@ -305,10 +305,10 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         fitted = self._clustered()
         effects, contrasts = fitted.moments.effects, fitted.contrasts(contrast)
         check_bootstrap(len(fitted.names.groups) > 1, effects is None or effects.exact)
-        scheme = make_scheme(kind, multipliers, n_draws, random_state, fitted.n_clusters)
         values = read_values(value, (len(fitted.names.outcomes), len(contrasts.names)))
         data = self._read_again(X, y, fit_params)
         given = with_cells(fitted, data, "bootstrap_test", "contrast, X=X, y=y")
+        scheme = make_scheme(kind, multipliers, n_draws, random_state, given)
         found = bootstrap(given, contrasts, values, scheme)
         warn(found.warnings)
         return bootstrap_result(found, values, fitted.names.axis)

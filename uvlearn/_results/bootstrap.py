@@ -1,6 +1,9 @@
 """The result of a wild cluster bootstrap."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from .._inference.bootstrap import Bootstrap
 from .._typing import Array
@@ -27,9 +30,15 @@ class BootstrapResult(Tabular):
     statistic: Array
     pvalue: Array
     n_draws: int
-    notes: tuple[str, ...]
     _bootstrap: Bootstrap
     _outcomes: list[str] | None
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*self._bootstrap.warnings, *self._bootstrap.remarks())
+
+    def _resolution(self) -> Array:
+        return np.full(self.pvalue.size, 1 / self.n_draws)
 
     def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
         """`low` and `high`: the outermost values that the same draws do not reject."""
@@ -63,7 +72,6 @@ def bootstrap_result(
         ((found.estimate - values) / found.stderr)[pick],
         found.pvalue[pick],
         found.scheme.n_draws,
-        tuple(found.warnings),
         found,
         outcomes,
     )

@@ -44,6 +44,10 @@ class Tabular:
     def _heading(self) -> list[str]:
         raise NotImplementedError
 
+    def _resolution(self) -> Array | None:
+        """For each row, the smallest p-value above zero that its draws can show."""
+        return None
+
     def to_frame(self) -> Any:
         """The table as a pandas DataFrame."""
         pandas = import_optional("pandas", "pandas")
@@ -56,6 +60,10 @@ class Tabular:
         index, columns = self._table()
         both = {**index, **columns}
         both.pop("note", None)  # whole sentences go below the table
+        steps = self._resolution()
+        if steps is not None:
+            pairs = zip(both["pvalue"], steps, strict=True)
+            both["pvalue"] = [f"<{step:.3g}" if p < step else p for p, step in pairs]
         count = len(next(iter(both.values())))
         shown = range(count) if count <= self._max_rows else [*range(15), -1, *range(count)[-15:]]
         rows = [

@@ -60,6 +60,12 @@ class Comparison(Tabular):
         index = grid(outcome=self._outcomes, term=self.names, method=self.methods)
         return index, {name: values.ravel() for name, values in columns.items()}
 
+    def _resolution(self) -> Array:
+        steps = np.zeros(self.pvalue.shape)
+        for place, drawn in self._bootstraps.items():
+            steps[..., place] = 1 / drawn.scheme.n_draws
+        return steps.ravel()
+
     def _heading(self) -> list[str]:
         return ["Two-sided t-tests and 95% intervals, by method"]
 
@@ -129,10 +135,10 @@ def compare(
             continue
         if kind := choices[label].bootstrap:
             given = inference.covariance.given
-            scheme = make_scheme(kind, "auto", BOOTSTRAP_DRAWS, 0, given.moments.n_clusters)
+            scheme = make_scheme(kind, "auto", BOOTSTRAP_DRAWS, 0, given)
             drawn = bootstraps[place] = bootstrap(given, contrasts, 0 * estimate[..., 0], scheme)
             stderr[..., place], reason[..., place] = drawn.stderr, " ".join(drawn.warnings)
-            notes += drawn.warnings
+            notes += drawn.warnings + drawn.remarks()
             continue
         found = inference.with_dof(inference.examine(contrasts))
         stderr[..., place], df[..., place] = found.stderr, found.df

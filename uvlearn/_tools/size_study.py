@@ -180,9 +180,7 @@ def _test(
     """Each draw's p-values and d.f., and the problems that lie in the design."""
     if candidate.bootstrap:
         given, shape = inference.covariance.given, (len(inference.fit.unit), len(contrasts.names))
-        scheme = make_scheme(
-            candidate.bootstrap, "auto", BOOTSTRAP_DRAWS, seed, given.moments.n_clusters
-        )
+        scheme = make_scheme(candidate.bootstrap, "auto", BOOTSTRAP_DRAWS, seed, given)
         drawn = bootstrap(given, contrasts, np.zeros(shape), scheme, keep=False)
         return drawn.pvalue, np.full(shape, np.nan), drawn.warnings
     found = inference.with_dof(inference.examine(contrasts))

@@ -1,0 +1,17 @@
+"""Clusters that their own effects fit exactly, such as single rows. They inform no test."""
+
+import numpy as np
+
+from .._kernels.cells import cluster_squares
+from .._typing import Array
+from .sums import SATURATION, Cells, Fit, Residuals
+
+
+def idle_clusters(fit: Fit, residuals: Residuals, cells: Cells) -> Array:
+    """(C,): where nothing but rounding is left of the regressors and of every outcome."""
+    squares = residuals.squares
+    idle = (squares <= np.maximum(SATURATION * squares.mean(axis=0), fit.noise)).all(axis=1)
+    if idle.any():
+        leverage = cluster_squares(cells.offsets, cells.z)
+        idle &= leverage <= SATURATION * leverage.mean()
+    return idle
