@@ -13,7 +13,7 @@ from .._formula.design import evaluate
 from .._formula.variables import caller_namespace
 from .._inference.analyse import finish_moments, infer
 from .._inference.choice import Choice
-from .._inference.contrasts import Contrasts, list_names, read_contrasts
+from .._inference.contrasts import Contrasts, read_contrasts
 from .._inputs import Block, Data, read_data
 from .._kernels.inference import Problem
 from .._kernels.labels import rows_by_code
@@ -22,10 +22,13 @@ from .._moments.spectra import batches
 from .._progress import Progress
 from .._results.printing import Columns, Tabular, grid
 from .._typing import Array
+from .._wording import list_names
 from .error_models import blend_errors, check_in_memory, draws_per_batch
 
 N_DRAWS = 999
 LEVEL = 0.05
+# Statistics this close are equal: in some designs the ratio is 1 whatever the outcome.
+TIE = 1e-6
 # From this many rows in every cluster, Brown and Forsythe's statistic is F distributed.
 LARGE_CLUSTER = 20
 BLEND = Choice("blend", "clusters")
@@ -157,7 +160,9 @@ def _statistics(
             "structure_test needs leverages, and absorb has too many levels for those."
         )
     first = first_read(data, intercept, layout)
-    (inference,) = infer(Given(finish_moments(data, first, [BLEND]), None), [BLEND], False)
+    (inference,) = infer(
+        Given(finish_moments(data, first, [BLEND]), data.names, None), [BLEND], False
+    )
     blend = inference.covariance
     if not isinstance(blend, Blending) or inference.perfect.any() or len(blend.unseen):
         raise ValueError(
@@ -166,7 +171,9 @@ def _statistics(
     directions = inference.directions(contrasts.weights)[0]
     flaws = inference.design_problems(contrasts.weights, directions, np.ones(len(directions), bool))
     own, expected = blend.own_and_expected(directions)
-    ratio = own / np.where((expected > 0) & (flaws < Problem.COLLINEAR), expected, np.nan)
+    # A cluster that determines a contrast alone shows nothing of it, and leaves 0/0.
+    shown = (expected > TIE * blend.structured(directions)) & (flaws < Problem.COLLINEAR)
+    ratio = own / np.where(shown, expected, np.nan)
     noise = np.full(len(ratio), np.nan)
     if with_noise:
         order, start = rows_by_code(block.clusters.codes, first.design.n_clusters)
@@ -202,7 +209,8 @@ def _brown_forsythe(iota: Array, residuals: Array, start: Array) -> Array:
 
 def _rank(observed: Array, simulated: Array) -> Array:
     """The sample counts as one of the draws. So does a draw without a statistic, against it."""
-    share = (1 + (~(simulated < observed)).sum(axis=0)) / (1 + len(simulated))
+    below = simulated < (1 - TIE) * observed
+    share = (1 + (~below).sum(axis=0)) / (1 + len(simulated))
     return np.where(np.isnan(observed), np.nan, share)
 
 
