@@ -13,7 +13,9 @@ from uvlearn import InferenceWarning
 )
 def test_too_few_treated_clusters_cost_only_that_coefficient(cov_type, treated):
     data = make([9, 12, 8, 10] * 5, treated)
-    with pytest.warns(InferenceWarning, match=r"does not exist for 'x0'.*Use cov_type") as caught:
+    with pytest.warns(
+        InferenceWarning, match=r"does not exist for 'x0'.*Use the default"
+    ) as caught:
         result = fit(data, cov_type=cov_type).t_test()
     assert len(caught) == 1 and caught[0].filename.endswith("designs.py")
     np.testing.assert_array_equal(np.isnan(result.pvalue), [True, False, False, False])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs import Names
 from .._kernels.traces import Traces
 from .._moments import Cells, Factors, Moments, asked_for
 from .._moments.factors import factorise
@@ -20,10 +21,8 @@ from .operators import Operators
 FORM_NOISE = 1e-8
 LOADING_NOISE = 1e-7
 RUNNING_VALUES = 2**22
-ONE_CLUSTER_REMEDY = 'Use cov_type="blend", with time= if the clusters have fixed effects'
 SINGLE_ROW = (
-    "it rests on a single row, whose residual is zero by construction. "
-    'Drop that row and its dummy, or use cov_type="blend"'
+    "it rests on a single row, whose residual is zero by construction. Drop that row and its dummy"
 )
 
 AddClusters = Callable[[Traces, int, int], None]
@@ -32,8 +31,10 @@ AddClusters = Callable[[Traces, int, int], None]
 class Given:
     """The moments, and the forms of them that several estimators share, each made when needed."""
 
-    def __init__(self, moments: Moments, n_threads: int | None) -> None:
-        self.moments, self.n_threads = moments, n_threads
+    def __init__(self, moments: Moments, names: Names, n_threads: int | None) -> None:
+        self.moments = moments
+        self.names = names
+        self.n_threads = n_threads
 
     @property
     def cells(self) -> Cells:
@@ -76,8 +77,8 @@ class Covariance:
     packs = False  # whether it solves for the packed entries of a k x k matrix
     borrowed_share = 0.0
     blends = False  # whether that share differs between contrasts, and is worth a note
-    if_one_cluster = ONE_CLUSTER_REMEDY
-    if_negative = 'Use psd=True for a conservative one, or cov_type="cr2"'
+    if_negative = "Use psd=True for a conservative one"
+    # Why an estimate may not exist. "{remedy}" stands for `if_one_cluster`.
     why_not = "the model has no residual degrees of freedom. Use fewer regressors or more rows"
 
     def __init__(self, given: Given) -> None:
@@ -87,6 +88,31 @@ class Covariance:
         self.unseen = self.doubtful = np.empty((0, k))
         with self.serial_blas():
             self.matrix = self.estimate()
+
+    @property
+    def n_clusters(self) -> int:
+        """Those that dof="clusters" counts."""
+        return self.moments.n_clusters
+
+    @property
+    def if_one_cluster(self) -> str:
+        """The remedy where one or two clusters determine a contrast."""
+        design, effects = self.moments.design, self.moments.effects
+        if effects is not None and not effects.exact:
+            return "Absorb fewer levels, so that the default can borrow that error"
+        remedy = "Use the default cov_type, which borrows that error from the other clusters"
+        if self.given.names.time is None and not design.identifies_tau:
+            remedy = (
+                "If the rows are waves of a panel, pass time= with the default cov_type; if not, "
+                'use cov_type="blend"'
+            )
+        if not design.absorbs and not design.shows_cluster_effects:
+            remedy += ". No method tests a cluster's own dummy, so absorb those"
+        return remedy
+
+    def doubts(self, names: list[str], contrasts: Array) -> list[str]:
+        """Warnings about contrasts that have an estimate."""
+        return []
 
     def serial_blas(self) -> AbstractContextManager[None]:
         design, cells = self.moments.design, self.moments.cells

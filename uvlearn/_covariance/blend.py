@@ -44,7 +44,6 @@ def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:
 
 class Blending(Covariance):
     blends = True
-    if_negative = "Use psd=True for a conservative one"
     why_not = (
         "it depends on a part of the error structure that the residuals do not show. "
         "Drop the cluster dummies, or test only what varies within clusters"

@@ -14,7 +14,7 @@ from .._kernels.systems import effect_rows
 from .._kernels.traces import Traces
 from .._moments.packed import add_products, pack_outer, packed_size, unpack
 from .._typing import Array
-from .base import LOADING_NOISE, ONE_CLUSTER_REMEDY, SINGLE_ROW, AddClusters, Covariance
+from .base import LOADING_NOISE, SINGLE_ROW, AddClusters, Covariance
 from .solvers import MARGIN, BorderedSystem
 
 MAX_UNKNOWNS = packed_size(201)
@@ -34,8 +34,7 @@ def check_size(rank: int, n_clusters: int) -> None:
 class ClusterEffects(Covariance):
     packs = True
     why_not = (
-        "it rests on only one or two clusters, whose own variances cannot be estimated. "
-        + ONE_CLUSTER_REMEDY
+        "it rests on only one or two clusters, whose own variances cannot be estimated. {remedy}"
     )
 
     def estimate(self) -> Array:

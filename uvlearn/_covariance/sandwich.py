@@ -9,7 +9,7 @@ from .._moments import Moments
 from .._moments.two_way import dominant_grams
 from .._typing import Array
 from .adjusted import adjust, adjust_for_sampling
-from .base import ONE_CLUSTER_REMEDY, SINGLE_ROW, AddClusters, Covariance
+from .base import SINGLE_ROW, AddClusters, Covariance
 
 # Where a cluster's weights have squares beyond this, its terms would cancel in the traces.
 STRETCHED = 100
@@ -48,7 +48,6 @@ class LiangZeger(Covariance):
                 self.unseen, self.doubtful = cells.fitted_rows, lost
         if effects is not None and not effects.exact:
             self.dominant = dominant_grams(cells, np.arange(self.moments.design.n_clusters))
-            self.if_one_cluster = "Absorb fewer levels, so that the default can borrow that error"
         return self.correction() * (scores.swapaxes(1, 2) @ scores)
 
     def _stretch(self) -> Array:
@@ -108,10 +107,7 @@ class Stata(LiangZeger):
 
 class BellMcCaffrey(LiangZeger):
     exponent = 0.5
-    why_not = (
-        "a single cluster determines it, so no residual shows that cluster's error. "
-        + ONE_CLUSTER_REMEDY
-    )
+    why_not = "a single cluster determines it, so no residual shows that cluster's error. {remedy}"
 
 
 class Jackknife(BellMcCaffrey):

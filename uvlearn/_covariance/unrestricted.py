@@ -12,7 +12,7 @@ from .._moments import SATURATION, Factors
 from .._moments.packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
 from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .base import ONE_CLUSTER_REMEDY, AddClusters, Covariance
+from .base import AddClusters, Covariance
 from .solvers import MARGIN, BorderedSystem
 
 MAX_FEATURES = 200
@@ -43,8 +43,7 @@ def border_pairs(factors: Factors) -> Array:
 class Unrestricted(Covariance):
     packs = True
     why_not = (
-        "it rests on only one or two clusters, whose own covariances cannot be estimated. "
-        + ONE_CLUSTER_REMEDY
+        "it rests on only one or two clusters, whose own covariances cannot be estimated. {remedy}"
     )
 
     def estimate(self) -> Array:

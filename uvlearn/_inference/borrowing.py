@@ -4,7 +4,7 @@ import numpy as np
 
 from .._moments import Moments
 from .._typing import Array
-from .contrasts import list_names
+from .._wording import list_names
 
 NOTED, WARNED = 0.25, 0.5
 

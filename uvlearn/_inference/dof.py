@@ -62,7 +62,7 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
     moments, products = covariance.moments, None
     design = moments.design
     if rule in FIXED_RULES:
-        n_clusters = moments.n_clusters if clustered else moments.n_rows
+        n_clusters = covariance.n_clusters if clustered else moments.n_rows
         fixed = {"clusters": n_clusters - 1, "residual": design.residual_dof, "normal": np.inf}
         return Reference(rule, float(fixed[rule]), INDEPENDENT, 0)
     if rule == "fitted":

@@ -9,10 +9,12 @@ import numpy as np
 from .._covariance import Covariance
 from .._inputs import Names
 from .._kernels.inference import Problem, settle
+from .._moments.idle import idle_clusters
 from .._typing import Array
+from .._wording import list_names
 from .borrowing import borrowing_notes, borrowing_warnings
-from .contrasts import Contrasts, list_names
-from .dof import RULES, Reference
+from .contrasts import Contrasts
+from .dof import RANDOM_EFFECTS_RULES, RULES, Reference
 
 # Relative to the largest entry of the covariance, a variance below this is rounding.
 VARIANCE_NOISE = 1e-12
@@ -20,21 +22,22 @@ VARIANCE_NOISE = 1e-12
 EXPLANATIONS = {
     Problem.ONE_CLUSTER: (
         "{label} is likely far too small for {names}: a single cluster determines it, and that "
-        "cluster's error is left out. {covariance.if_one_cluster}."
+        "cluster's error is left out. {remedy}."
     ),
     Problem.NO_DOF: (
         "No test for {names}: the estimated degrees of freedom are not positive. "
-        'Use dof="rv0" or "clusters".'
+        "Use dof={safe_dof}."
     ),
     Problem.NEGATIVE: (
         "No standard error for {names}: the {label} variance is negative, as an estimate of this "
-        "kind can be. {covariance.if_negative}."
+        "kind can be. {if_negative}."
     ),
     Problem.NOISE: (
         "No standard error for {names}: the {label} variance is zero up to rounding, as the "
-        "residuals that it rests on vanish or cancel. Use fewer regressors or another cov_type."
+        "residuals that it rests on vanish or cancel. Check that the outcome varies in the rows "
+        "that it rests on."
     ),
-    Problem.NO_ESTIMATOR: "{label} does not exist for {names}: {covariance.why_not}.",
+    Problem.NO_ESTIMATOR: "{label} does not exist for {names}: {why_not}.",
     Problem.PERFECT_FIT: (
         "No standard error for {names}: the fit is perfect, so the residuals are only rounding. "
         "Check that y is not constant or computed from X."
@@ -148,10 +151,25 @@ class Inference:
         return replace(estimates, df=df, problems=problems)
 
     def explain(self, names: list[str], problems: Array) -> list[str]:
-        return explain(names, problems, self.label, self.covariance)
+        if not np.count_nonzero(problems):
+            return []
+        covariance = self.covariance
+        return explain(
+            names,
+            problems,
+            label=self.label,
+            remedy=covariance.if_one_cluster,
+            if_negative=covariance.if_negative,
+            why_not=covariance.why_not.format(remedy=covariance.if_one_cluster),
+            safe_dof='"rv0"' if self.reference.rule in RANDOM_EFFECTS_RULES else '"clusters"',
+        )
 
     def warnings(self, estimates: Estimates) -> list[str]:
         found = self.explain(estimates.names, estimates.problems)
+        (answered,) = (estimates.problems == Problem.NONE).any(axis=0).nonzero()
+        found += self.covariance.doubts(
+            [estimates.names[j] for j in answered], estimates.directions[answered]
+        )
         if self.covariance.blends:
             moments, names = self.covariance.moments, estimates.names
             found += borrowing_warnings(moments, names, estimates.borrowed, estimates.directions)
@@ -159,14 +177,30 @@ class Inference:
 
     def remarks(self, estimates: Estimates) -> list[str]:
         """What a result notes without a warning."""
-        if not self.covariance.blends:
+        notes = self.counting_notes()
+        if self.covariance.blends:
+            notes += borrowing_notes(self.covariance.moments, estimates.names, estimates.borrowed)
+        return notes
+
+    def counting_notes(self) -> list[str]:
+        """C − 1 counts clusters without information, as in other packages."""
+        moments = self.covariance.moments
+        if self.reference.rule != "clusters" or moments.effects is None:
             return []
-        return borrowing_notes(self.covariance.moments, estimates.names, estimates.borrowed)
+        counted = informative = self.covariance.n_clusters
+        if moments.two_way is not None:
+            informative = int(moments.two_way.informative.min())
+        elif moments.cells is not None and moments.rows is None:
+            informative -= int(idle_clusters(self.fit, moments.residuals, moments.cells).sum())
+        if informative == counted:
+            return []
+        return [
+            f"The degrees of freedom count {counted:,} clusters, but only {informative:,} carry "
+            "information: the fixed effects fit the others exactly. The default leaves those out."
+        ]
 
 
-def explain(
-    names: list[str], problems: Array, label: str = "", covariance: Covariance | None = None
-) -> list[str]:
+def explain(names: list[str], problems: Array, **words: str) -> list[str]:
     """One sentence for each kind of problem in the (m, q) array."""
     if not np.count_nonzero(problems):
         return []
@@ -176,7 +210,7 @@ def explain(
         listed = list_names([names[j] for j in np.flatnonzero(found.any(axis=0))])
         if not found.any(axis=1).all():
             listed += f" in {found.any(axis=1).sum():,} of {len(found):,} outcomes"
-        notes.append(EXPLANATIONS[problem].format(label=label, names=listed, covariance=covariance))
+        notes.append(EXPLANATIONS[problem].format(names=listed, **words))
     return notes
 
 

@@ -40,11 +40,12 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     notes = inference.explain(contrasts.names, problems[None])
     if problems.max() >= Problem.NO_ESTIMATOR:
         return JointTest(statistic, count, df, notes, [])
-    remarks = []
+    notes += covariance.doubts(contrasts.names, directions)
+    remarks = inference.counting_notes()
     if covariance.blends:
         moments, borrowed = covariance.moments, covariance.borrowed(directions)
         notes += borrowing_warnings(moments, contrasts.names, borrowed, directions)
-        remarks = borrowing_notes(moments, contrasts.names, borrowed)
+        remarks += borrowing_notes(moments, contrasts.names, borrowed)
 
     # Orthonormal contrasts state the same hypothesis, in well-scaled numbers.
     space, triangle = np.linalg.qr(directions[chosen].T)
@@ -56,6 +57,12 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
         wald, found = np.fmin(wald, other), np.minimum(found, problems)
     singular, live = (found == Problem.NOISE) & (count > 1), found == Problem.NONE
     found[singular] = Problem.NONE
+    if singular.any():
+        # A variance that is zero by itself is no fault of the number of restrictions.
+        alone_found = inference.examine(contrasts).problems
+        zero = (alone_found == Problem.NOISE) & singular[:, None]
+        notes += inference.explain(contrasts.names, np.where(zero, Problem.NOISE, 0))
+        singular &= ~zero.any(axis=1)
     notes += inference.explain([", ".join(contrasts.names)], found[:, None])
 
     statistic[live] = wald[live] / count

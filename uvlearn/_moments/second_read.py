@@ -65,7 +65,7 @@ def second_read(data: Data, first: FirstRead, needs: Need) -> Moments:
     if plan is not None:
         cells = finish_cells(first, plan, sums, data.n_threads)
         if data.two_way:
-            two_way = sum_two_way(data, first, cells, Need.JACKKNIFE in needs)
+            two_way = sum_two_way(data, first, cells, residuals, Need.JACKKNIFE in needs)
             moments = replace(moments, two_way=two_way)
         else:
             moments = replace(moments, cells=cells)

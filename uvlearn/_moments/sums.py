@@ -207,6 +207,7 @@ class TwoWay:
     fitted_rows: Array  # (_, k)
     changes: Array | None  # (3, m, k, k): the squared changes from leaving out each cluster
     unseen: Array | None  # (_, k): directions that are lost with some cluster
+    informative: Array  # (3,): the clusters that their own effects do not fit exactly
 
 
 @dataclass(frozen=True)

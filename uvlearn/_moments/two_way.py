@@ -9,15 +9,18 @@ from .._kernels.cells import cluster_products, cluster_squares
 from .._kernels.labels import rows_by_code
 from .._typing import Array
 from .first_read import FirstRead, check_two_clusters
+from .idle import idle_clusters
 from .spectra import batches, inverse_power, loadings
-from .sums import SATURATION, Cells, TwoWay
+from .sums import SATURATION, Cells, Residuals, TwoWay
 from .sweep import Layout
 
 # A cluster with this share of a contrast's variation decides it nearly alone.
 DOMINANT = 0.9
 
 
-def sum_two_way(data: Data, first: FirstRead, cells: Cells, jackknife: bool) -> TwoWay:
+def sum_two_way(
+    data: Data, first: FirstRead, cells: Cells, residuals: Residuals, jackknife: bool
+) -> TwoWay:
     if not isinstance(data.source, Intersections):
         raise TypeError("Two clusterings are read as their intersections.")
     for labels in data.source.labels:
@@ -25,18 +28,26 @@ def sum_two_way(data: Data, first: FirstRead, cells: Cells, jackknife: bool) -> 
     both = first.design.labels
     clusterings = [*np.divmod(both, len(data.source.labels[1])), np.arange(len(both))]
     counts = np.array([codes.max() + 1 for codes in clusterings])
+    active = ~idle_clusters(first.fit, residuals, cells)
+    informative = np.array([max(2, np.count_nonzero(np.bincount(c[active]))) for c in clusterings])
     own = cluster_products(cells.offsets, cells.residuals, cells.z)
     scores = [_add_by(codes, own.swapaxes(0, 1)).swapaxes(0, 1) for codes in clusterings[:2]]
     squares = np.array([part.swapaxes(1, 2) @ part for part in (*scores, own)])
     dominant = np.concatenate([dominant_grams(cells, codes) for codes in clusterings[:2]])
     if not jackknife:
-        return TwoWay(counts, squares, dominant, cells.fitted_rows, None, None)
+        return TwoWay(counts, squares, dominant, cells.fitted_rows, None, None, informative)
     refit, owners = _Refit(cells, first.layout), cells.owners()
     changes, unseen = zip(
         *(refit.without_each(codes[owners]) for codes in clusterings), strict=True
     )
     return TwoWay(
-        counts, squares, dominant, cells.fitted_rows, np.array(changes), np.vstack(unseen)
+        counts,
+        squares,
+        dominant,
+        cells.fitted_rows,
+        np.array(changes),
+        np.vstack(unseen),
+        informative,
     )
 
 
