@@ -8,8 +8,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "uvlearn"
 SHARED = ["_typing", "_wording", "_exceptions", "_threads", "_progress", "_location"]
 STAGES = [
-    *["_kernels", "_inputs", "_moments", "_covariance", "_inference", "_results", "_model"],
-    *["_formula", "_tools"],
+    *["_kernels", "_inputs", "_linalg", "_effects", "_regression", "_moments", "_engines"],
+    *["_covariance", "_inference", "_fit", "_results", "_model", "_formula", "_tools"],
 ]
 ORDER = [*SHARED, *STAGES, "datasets", "plotting", "__init__"]
 

@@ -8,7 +8,7 @@ from designs import DESIGNS, EFFECTS, PEOPLE, assert_same_cov, fit, fit_quietly,
 from reference import BlendReference, dummies
 
 from uvlearn import InferenceWarning
-from uvlearn._covariance import wave_system
+from uvlearn._engines import wave_system
 
 ALL = DESIGNS | EFFECTS | PEOPLE
 WEIGHTS = {"none": "precision", "precision": "precision", "sampling": "sampling"}

@@ -21,8 +21,8 @@ from designs import (
 from reference import Reference, dummies, is_nested
 
 from uvlearn import InferenceWarning
-from uvlearn._moments import dummies as chunked
-from uvlearn._moments import normal_equations, sweep
+from uvlearn._effects import layout, normal_equations
+from uvlearn._regression import dummies as chunked
 
 SANDWICHES = ["cr0", "cr1", "cr2", "cr3"]
 ALL = DESIGNS | EFFECTS | PEOPLE
@@ -203,7 +203,7 @@ def test_iterating_gives_the_direct_answer(monkeypatch, cov_type, band, factors)
     data = workers_and_firms()
     data["absorb"] = data["absorb"][:, :factors]
     expected = fit(data, cov_type=cov_type, dof="residual")
-    monkeypatch.setattr(sweep, "MAX_LEVELS", 10)
+    monkeypatch.setattr(layout, "MAX_LEVELS", 10)
     model = fit(data, cov_type=cov_type, dof="residual")
     assert_same_tests(model, expected, 1e-7)
     predictions = (m.predict(data["X"], absorb=data["absorb"]) for m in (model, expected))
@@ -211,7 +211,7 @@ def test_iterating_gives_the_direct_answer(monkeypatch, cov_type, band, factors)
 
 
 def test_beyond_the_limit(monkeypatch):
-    monkeypatch.setattr(sweep, "MAX_LEVELS", 10)
+    monkeypatch.setattr(layout, "MAX_LEVELS", 10)
     data = workers_and_firms()
     model = fit(data)
     assert model.cov_type_ == "cr1" and "No small-sample method" in repr(model.summary())

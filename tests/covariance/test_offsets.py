@@ -6,7 +6,7 @@ from designs import assert_same_tests, cells, fit_quietly, make, with_effects
 
 import uvlearn
 from uvlearn import InferenceWarning
-from uvlearn._covariance import wave_system
+from uvlearn._linalg import gmres
 
 PANEL = {"groups": "g", "time": "t", "cov_type": "blend"}
 
@@ -34,12 +34,12 @@ def test_an_offset_changes_no_test(shape, formula, column, offset):
 def test_the_iteration_checks_its_true_residual():
     """The operator changes between calls, which the recurrence alone cannot see."""
     scales = iter([2.0, 3.0])
-    with pytest.raises(wave_system.NotConvergedError):
-        wave_system.gmres(lambda vector: next(scales) * vector, np.ones(5), 0)
+    with pytest.raises(gmres.NotConvergedError):
+        gmres.gmres(lambda vector: next(scales) * vector, np.ones(5), 0)
 
 
 def test_an_iteration_that_fails_gives_no_number_and_its_remedy_works(monkeypatch):
-    monkeypatch.setattr(wave_system, "MAX_STEPS", 2)
+    monkeypatch.setattr(gmres, "MAX_STEPS", 2)
     frame = cells(10, 40, 3)
     with pytest.warns(InferenceWarning, match="coarser periods"):
         model = uvlearn.ols("y ~ law | g", frame, **PANEL)

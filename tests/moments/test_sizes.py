@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from designs import assert_same_cov, assert_same_tests, fit, fit_quietly, make
 
-from uvlearn._covariance import solvers
+from uvlearn._linalg import solvers
 
 
 def peak_bytes(task):

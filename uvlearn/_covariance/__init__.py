@@ -1,6 +1,1 @@
-"""From moments to covariance: one module per family of estimators, and their table."""
-
-from .base import Covariance, Given
-from .table import METHODS, Method
-
-__all__ = ["METHODS", "Covariance", "Given", "Method"]
+"""From moments to covariance: a module for each estimator, and their table."""

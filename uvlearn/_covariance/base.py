@@ -2,61 +2,25 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._inputs import Names
+from .._engines.eigenrows import Factors
+from .._engines.given import Given
 from .._kernels.traces import Traces
-from .._moments import Cells, Factors, Moments, asked_for
-from .._moments.factors import factorise
-from .._moments.packed import packed_size
+from .._linalg.packed import packed_size
+from .._linalg.tolerances import FORM_NOISE, LOADING_NOISE
 from .._moments.two_way import DOMINANT
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array
-from .operators import Operators
 
-# For contrasts of unit length, a null form or a loading below these is rounding.
-FORM_NOISE = 1e-8
-LOADING_NOISE = 1e-7
 RUNNING_VALUES = 2**22
 SINGLE_ROW = (
     "it rests on a single row, whose residual is zero by construction. Drop that row and its dummy"
 )
 
 AddClusters = Callable[[Traces, int, int], None]
-
-
-class Given:
-    """The moments, and the forms of them that several estimators share, each made when needed."""
-
-    def __init__(self, moments: Moments, names: Names, n_threads: int | None) -> None:
-        self.moments = moments
-        self.names = names
-        self.n_threads = n_threads
-
-    @property
-    def cells(self) -> Cells:
-        return asked_for(self.moments.cells)
-
-    @cached_property
-    def factors(self) -> Factors:
-        return factorise(self.moments.design, self.cells, self.n_threads)
-
-    @cached_property
-    def operators(self) -> Operators:
-        return Operators(self.cells, self.moments.design, False, self.n_threads)
-
-    @cached_property
-    def wave_operators(self) -> Operators:
-        if self.cells.waves is None:
-            return self.exact_operators
-        return Operators(self.cells, self.moments.design, True, self.n_threads).without_leaks()
-
-    @cached_property
-    def exact_operators(self) -> Operators:
-        return self.operators.without_leaks()
 
 
 class Covariance:

@@ -11,11 +11,11 @@ import numpy as np
 
 from .._kernels.blend import OneWave
 from .._kernels.simd import aligned_zeros, padded
-from .._moments import SATURATION
+from .._linalg.solvers import SINGULAR
+from .._linalg.tolerances import SATURATION
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .base import RUNNING_VALUES, Covariance
-from .solvers import SINGULAR
 
 
 def equation_weights(mass: Array) -> Array:

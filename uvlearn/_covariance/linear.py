@@ -1,15 +1,16 @@
-"""Any linear structure Σ = Σ π_j D_j (the paper's section 2), and panels (its Appendix B)."""
+"""Any linear structure Σ = Σ π_j D_j (the paper's section 2)."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import numpy as np
 
-from .._moments import Structure, asked_for
-from .._moments.packed import pack_outer, unpack
+from .._engines.given import Given
+from .._linalg.packed import pack_outer, unpack
+from .._linalg.solvers import SemidefiniteSystem, null_forms
+from .._linalg.tolerances import LOADING_NOISE
+from .._moments.sums import Structure
 from .._typing import Array
-from .base import LOADING_NOISE, Covariance, Given
-from .solvers import SemidefiniteSystem, null_forms
+from .base import Covariance
 
 
 class LinearStructure(Covariance):
@@ -55,32 +56,3 @@ class LinearStructure(Covariance):
         """(m, J): π̂, with NaN where it is not identified."""
         hidden = (np.abs(self._solver.null) > LOADING_NOISE).any(axis=1)
         return np.where(hidden, np.nan, (self._parameters * self.moments.fit.unit**2).T)
-
-
-class PanelStructure(LinearStructure):
-    plain = False
-    why_not = (
-        "it depends on covariances between waves that the residuals do not show. "
-        "Test only what varies within units, or use more units"
-    )
-
-    def __init__(self, given: Given) -> None:
-        self._panel = panel = asked_for(given.moments.panel)
-        sums = Structure(panel.pairs, panel.system, panel.coupling, panel.expected, panel.products)
-        super().__init__(given, sums, panel.plain_system if self.plain else None)
-
-    def components(self) -> dict[str, Any]:
-        waves = self._panel.waves
-        if self.moments.design.absorbs:
-            # Unit effects hide ιa' + aι'. The shortest solution is Λ net of them.
-            null = np.linalg.qr(self._scale * self._solver.null)[0]
-            shortest = self._parameters - null @ (null.T @ self._parameters)
-            values = (shortest * self.moments.fit.unit**2).T
-            values[:, self._panel.pairs == 0] = np.nan
-        else:
-            values = self.parameters()
-        return {"waves": waves.copy(), "wave_cov": unpack(values, len(waves))}
-
-
-class PlainPanelStructure(PanelStructure):
-    plain = True

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.operators import Operators
+from .._engines.wave_system import make_system
 from .._kernels.cells import cluster_products
-from .._moments import SATURATION, asked_for
-from .._moments.packed import packed_size, triangle
-from .._typing import Array
+from .._linalg.gmres import NotConvergedError
+from .._linalg.packed import packed_size, triangle
+from .._linalg.tolerances import SATURATION
+from .._typing import Array, asked_for
 from .base import Covariance
 from .blend import Blending, equation_weights, has_floor, invert_pair
-from .common_effects import CommonEffects
-from .operators import Operators
-from .wave_system import NotConvergedError, make_system
+from .uv1 import CommonEffects
 
 
 class PooledEffects(Covariance):

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from .._engines.adjusted import adjust, adjust_for_sampling
 from .._kernels.cells import cluster_products, cluster_squares
-from .._moments import Moments
+from .._moments.sums import Moments
 from .._moments.two_way import dominant_grams
 from .._typing import Array
-from .adjusted import adjust, adjust_for_sampling
 from .base import SINGLE_ROW, AddClusters, Covariance
 
 # Where a cluster's weights have squares beyond this, its terms would cancel in the traces.

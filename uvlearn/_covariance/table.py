@@ -3,19 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._moments import Need
-from . import (
-    blend,
-    cluster_effects,
-    common_effects,
-    linear,
-    pooled,
-    robust,
-    sandwich,
-    two_way,
-    unrestricted,
-)
-from .base import Covariance, Given
+from .._engines.given import Given
+from .._moments.second_read import Need
+from . import blend, hc, panel, pooled, sandwich, two_way, uv1, uv2, uv3
+from .base import Covariance
 
 Build = Callable[[Given], Covariance]
 
@@ -44,7 +35,7 @@ def _blend(given: Given) -> Covariance:
 
 def _uv1(given: Given) -> Covariance:
     plain = given.moments.cells is None or given.cells.is_plain
-    return common_effects.CommonEffects(given) if plain else pooled.PooledEffects(given)
+    return uv1.CommonEffects(given) if plain else pooled.PooledEffects(given)
 
 
 _BLEND = (
@@ -65,23 +56,23 @@ METHODS = {
     "uv1": Method("UV1", _uv1, Need.NOTHING, "rv1", _COMMON),
     "uv2": Method(
         "UV2",
-        cluster_effects.ClusterEffects,
+        uv2.ClusterEffects,
         Need.CELLS,
         "rv1",
         _SPECIFIC,
         general=False,
-        check_size=cluster_effects.check_size,
+        check_size=uv2.check_size,
     ),
     "uv3": Method(
         "UV3",
-        unrestricted.Unrestricted,
+        uv3.Unrestricted,
         Need.CELLS,
         "rv1",
         _FREE,
         general=False,
-        check_features=unrestricted.check_features,
+        check_features=uv3.check_features,
     ),
-    "panel": Method("Panel", linear.PanelStructure, Need.PANEL, "rv0", _PANEL, general=False),
+    "panel": Method("Panel", panel.PanelStructure, Need.PANEL, "rv0", _PANEL, general=False),
     "cr0": Method(
         "CR0",
         sandwich.LiangZeger,
@@ -110,18 +101,16 @@ METHODS = {
         two_way=two_way.TwoWayJackknife,
     ),
     "hc0": Method(
-        "HC0", robust.White, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
+        "HC0", hc.White, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
     ),
     "hc1": Method(
-        "HC1", robust.Hinkley, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
+        "HC1", hc.Hinkley, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
     ),
-    "hc2": Method("HC2", robust.HornHornDuncan, Need.HC2, "rv0", _ROWS, clustered=False),
-    "hc3": Method(
-        "HC3", robust.RowJackknife, Need.HC3, "residual", _ROWS + _LARGE, clustered=False
-    ),
+    "hc2": Method("HC2", hc.HornHornDuncan, Need.HC2, "rv0", _ROWS, clustered=False),
+    "hc3": Method("HC3", hc.RowJackknife, Need.HC3, "residual", _ROWS + _LARGE, clustered=False),
     "plugin1": Method(
         "Plug-in 1",
-        common_effects.PlainCommonEffects,
+        uv1.PlainCommonEffects,
         Need.NOTHING,
         "clusters",
         _COMMON + _SMALL,
@@ -129,7 +118,7 @@ METHODS = {
     ),
     "plugin2": Method(
         "Plug-in 2",
-        cluster_effects.PlainClusterEffects,
+        uv2.PlainClusterEffects,
         _SCORES,
         "clusters",
         _SPECIFIC + _SMALL,
@@ -137,7 +126,7 @@ METHODS = {
     ),
     "plugin_panel": Method(
         "Plug-in panel",
-        linear.PlainPanelStructure,
+        panel.PlainPanelStructure,
         Need.PANEL | Need.PLAIN_PANEL,
         "clusters",
         _PANEL + _SMALL,

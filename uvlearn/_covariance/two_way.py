@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from .._moments import SATURATION, asked_for
-from .._typing import Array
+from .._linalg.tolerances import SATURATION
+from .._typing import Array, asked_for
 from .._wording import list_names
 from .base import Covariance
 from .sandwich import stata_factor

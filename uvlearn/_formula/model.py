@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._model.estimator import ClusterRobustOLS
-from .._moments import Need
+from .._moments.second_read import Need
 from .design import FormulaData, design_for, evaluate
 from .variables import caller_namespace
 

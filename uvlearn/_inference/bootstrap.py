@@ -16,19 +16,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._covariance import Given
-from .._covariance.adjusted import adjust
+from .._covariance.base import Covariance
+from .._covariance.sandwich import Stata
+from .._effects.layout import TOO_MANY_LEVELS
+from .._engines.adjusted import adjust
+from .._engines.given import Given
 from .._exceptions import check_option
 from .._kernels.cells import cluster_products
 from .._kernels.inference import Problem
+from .._linalg.tables import Table
 from .._moments.idle import idle_clusters
-from .._moments.levels import Table
 from .._progress import Progress
 from .._typing import Array
 from .._wording import list_names
-from .analyse import infer
-from .choice import TOO_MANY_LEVELS, Choice
 from .contrasts import Contrasts
+from .dof import fit_reference
+from .estimates import Inference
 
 # For each kind: whether the residuals, and whether the standard error, are the jackknife's.
 KINDS = {
@@ -248,7 +251,8 @@ def bootstrap(
     given: Given, contrasts: Contrasts, values: Array, scheme: Scheme, keep: bool = True
 ) -> Bootstrap:
     """With `keep`, the result can give intervals."""
-    (inference,) = infer(given, [Choice("cr1", "clusters")], False)
+    covariance = Stata(given) if given.moments.design.has_inference else Covariance(given)
+    inference = Inference("CR1", covariance, fit_reference("clusters", covariance), psd=False)
     found, jackknife = inference.examine(contrasts), KINDS[scheme.kind][1]
     scale = np.outer(inference.fit.unit, inference.directions(contrasts.weights)[1])
     stderr, pvalue, kept = found.stderr, np.full(found.stderr.shape, np.nan), {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._moments import Moments
+from .._moments.sums import Moments
 from .._typing import Array
 from .._wording import list_names
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from .._covariance import Covariance
-from .._covariance.common_effects import invert_psi, plain_powers
+from .._covariance.base import Covariance
+from .._covariance.uv1 import invert_psi, plain_powers
 from .._kernels.inference import match_traces
-from .._moments import Moments, asked_for
-from .._moments.sums import is_regular
-from .._typing import Array
+from .._moments.sums import Moments
+from .._regression.fit import is_regular
+from .._typing import Array, asked_for
 
 RULES = {
     "fitted": "fitted",

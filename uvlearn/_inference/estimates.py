@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._covariance import Covariance
+from .._covariance.base import Covariance
 from .._inputs import Names
 from .._kernels.inference import Problem, settle
 from .._moments.idle import idle_clusters

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from .._covariance import Covariance
+from .._covariance.base import Covariance
 from .._kernels.inference import Problem, judge_variance, match_chi_square
 from .._typing import Array
 from .borrowing import borrowing_notes, borrowing_warnings

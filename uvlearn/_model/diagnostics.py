@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance.adjusted import adjust
-from .._covariance.base import LOADING_NOISE
-from .._inference.choice import TOO_MANY_LEVELS
+from .._effects.layout import TOO_MANY_LEVELS
+from .._engines.adjusted import adjust
 from .._inputs import Data
 from .._kernels.cells import cluster_products, cluster_squares
+from .._linalg.tolerances import LOADING_NOISE
 from .._results.diagnostics import ClusterDiagnostics
 from .fitted import Fitted
 from .rereading import with_cells

@@ -8,15 +8,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._covariance import METHODS
+from .._covariance.table import METHODS
 from .._exceptions import MissingGroupsError, check_flag, warn
-from .._inference.analyse import read_moments
+from .._fit.choice import Choice
+from .._fit.run import read_moments
 from .._inference.bootstrap import bootstrap, check_bootstrap, make_scheme
-from .._inference.choice import Choice
 from .._inference.contrasts import read_values
 from .._inputs import Data, is_lazy, read_data
 from .._inputs.arrays import check_times
-from .._moments import Need
+from .._moments.second_read import Need
 from .._results.bootstrap import BootstrapResult, bootstrap_result
 from .._results.diagnostics import ClusterDiagnostics
 from .._results.tests import Summary, TTestResult, WaldTestResult

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import METHODS, Given
+from .._covariance.table import METHODS
+from .._engines.given import Given
 from .._exceptions import check_option, warn
-from .._inference.analyse import infer
-from .._inference.choice import Choice
+from .._fit.choice import Choice
+from .._fit.run import infer
 from .._inference.contrasts import Contrasts, read_contrasts, read_values
 from .._inference.estimates import Estimates, Inference, explain, explain_lost_levels
 from .._inference.wald import joint_test
 from .._inputs import Names
 from .._kernels.inference import Problem
-from .._moments import Moments
+from .._moments.sums import Moments
 from .._results.student import ALTERNATIVES
 from .._results.tests import TTestResult, WaldTestResult, t_test_result, wald_test_result
 from .._typing import Array

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._effects.fitted import Effects
 from .._inputs import encode
 from .._inputs.block import check_length
 from .._inputs.columns import name_columns, split_columns
 from .._inputs.labels import look_up
 from .._inputs.plain import plain_labels
-from .._moments import Effects
 from .._typing import Array
 
 # The hidden effects are random numbers of size 1, so a sum below this is zero.

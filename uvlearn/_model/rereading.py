@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from .._covariance import Given
+from .._effects.layout import read_layout
+from .._engines.given import Given
 from .._inputs import Data
-from .._moments import Moments, Need, first_read, read_layout, second_read
+from .._moments.second_read import Need, second_read
+from .._moments.sums import Moments
+from .._regression.first_read import first_read
 from .fitted import Fitted
 
 

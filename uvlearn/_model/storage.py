@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.choice import Choice
+from .._effects.fitted import Effects
+from .._fit.choice import Choice
 from .._inputs import Names
 from .._inputs.plain import plain_label, plain_labels
-from .._moments import Cells, Design, Effects, Fit, Moments, Panel, Residuals, RowSums, TwoWay
+from .._moments.sums import Cells, Moments, Panel, Residuals, RowSums, TwoWay
+from .._regression.fit import Design, Fit
 from .fitted import Fitted
 
 FORMAT = 3

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._covariance import METHODS
-from .._inference.choice import TOO_MANY_LEVELS
+from .._covariance.table import METHODS
+from .._effects.layout import TOO_MANY_LEVELS
 from .._results.tests import Summary
 from .._typing import Array
 from .fitted import Fitted

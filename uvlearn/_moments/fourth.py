@@ -12,15 +12,15 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from .._effects.crossing import Crossing, cross
 from .._inputs import Block, Data
+from .._linalg.sparse_rows import SparseRows
+from .._linalg.tables import Table, dense
+from .._regression.first_read import FirstRead
+from .._regression.projection import Projection
 from .._typing import Array
-from .first_read import FirstRead
-from .levels import Table, dense
-from .projection import Projection
 from .residuals import fourth_system
-from .single_rows import Crossing, cross
-from .sparse_rows import SparseRows, cell_rows
-from .sums import Cells, Residuals
+from .sums import Cells, Residuals, cell_rows
 
 CHUNK_VALUES = 2**19
 

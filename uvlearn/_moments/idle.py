@@ -3,8 +3,10 @@
 import numpy as np
 
 from .._kernels.cells import cluster_squares
+from .._linalg.tolerances import SATURATION
+from .._regression.fit import Fit
 from .._typing import Array
-from .sums import SATURATION, Cells, Fit, Residuals
+from .sums import Cells, Residuals
 
 
 def idle_clusters(fit: Fit, residuals: Residuals, cells: Cells) -> Array:

@@ -11,11 +11,11 @@ import numpy as np
 from .._inputs.waves import MAX_WAVES
 from .._kernels.labels import rows_by_code
 from .._kernels.systems import unit_projectors
-from .._typing import Array
-from .gram import Readers
-from .packed import add_products, kron_operator, pack, packed_size, triangle
-from .projection import Projection
-from .sums import Panel, asked_for
+from .._linalg.packed import add_products, kron_operator, pack, packed_size, triangle
+from .._regression.gram import Readers
+from .._regression.projection import Projection
+from .._typing import Array, asked_for
+from .sums import Panel
 
 MAX_COUPLING = 300_000_000
 BATCH_VALUES = 2**23

@@ -7,12 +7,13 @@ import numpy as np
 
 from .._inputs import Block
 from .._kernels.residuals import ResidualPass
+from .._linalg.tolerances import SATURATION
+from .._regression.projection import Projection
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .cell_rows import CellPlan, CellRows, find_places
+from .cell_sums import CellPlan, CellRows, find_places
 from .panel import PanelPlan, read_panel
-from .projection import Projection
-from .sums import SATURATION, Residuals
+from .sums import Residuals
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ import numpy as np
 
 from .._inputs import Data
 from .._kernels.simd import aligned_zeros, padded
-from .._typing import Array
-from .cells import cells_from_grams, finish_cells, plan_cells
-from .first_read import FirstRead
+from .._regression.first_read import FirstRead
+from .._typing import Array, asked_for
+from .compressed import cells_from_grams, finish_cells, plan_cells
 from .fourth import add_fourth_moments
 from .panel import PanelPlan, finish_panel
 from .residuals import Plan, read_residuals, summarise_residuals
 from .single_rows import read_single_rows
-from .sums import Moments, asked_for
+from .sums import Moments
 from .two_way import sum_two_way
 
 

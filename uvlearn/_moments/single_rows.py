@@ -2,47 +2,20 @@
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
 from typing import Self
 
 import numpy as np
 
+from .._effects.crossing import Crossing, cross
 from .._inputs import Block, Data
+from .._linalg.sparse_rows import Metric, SparseRows
+from .._linalg.tolerances import SATURATION
+from .._regression.first_read import FirstRead
+from .._regression.projection import Projection
 from .._typing import Array
-from .first_read import FirstRead
-from .projection import Projection
-from .sparse_rows import Metric, SparseRows
-from .sums import SATURATION, RowSums
-from .sweep import Layout
+from .sums import RowSums
 
 CHUNK_VALUES = 2**17
-
-
-@dataclass(frozen=True)
-class Crossing:
-    """Factors whose levels are numbered one after the other."""
-
-    factors: tuple[int, ...]
-    levels: tuple[Array, ...]
-
-    def codes(self, block: Block) -> list[Array]:
-        return [
-            block.factors[f].codes_in(v) for f, v in zip(self.factors, self.levels, strict=True)
-        ]
-
-    def places(self, codes: list[Array], index: Array) -> Array:
-        starts = [0, *accumulate(map(len, self.levels))]
-        places = [column[index] + start for column, start in zip(codes, starts, strict=False)]
-        return np.array(places, np.int64).reshape(len(codes), len(index))
-
-    def rows(self, codes: list[Array], index: Array, z: Array, iota: Array) -> SparseRows:
-        return SparseRows(z, iota, self.places(codes, index), sum(map(len, self.levels)))
-
-
-def cross(layout: Layout | None, factors: tuple[int, ...]) -> Crossing:
-    return Crossing(
-        factors, () if layout is None else tuple(layout.sums.labels[f] for f in factors)
-    )
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from .._inputs import Block, encode
 from .._inputs.block import check_length
+from .._linalg.packed import pack
+from .._regression.projection import Projection
 from .._typing import Array
-from .packed import pack
-from .projection import Projection
 from .sums import Structure
 
 

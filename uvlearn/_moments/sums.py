@@ -1,81 +1,14 @@
-"""What a fit keeps of the data: n rows, C clusters, p features, rank k and m outcomes.
-
-Residuals are in units of `Fit.unit`, and ι is √w times `Design.iota_scale`. Both scales are
-powers of two, which keep fourth powers in range without any rounding.
-"""
+"""What a fit keeps of the data: C clusters, rank k and m outcomes, in the units of `Fit`."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
+from .._effects.fitted import Effects
+from .._linalg.sparse_rows import Metric, SparseRows
+from .._regression.fit import Design, Fit
 from .._typing import Array
-
-# A leverage this close to 1 counts as 1, as in R's dfadjust.
-SATURATION = 1e-9
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Least squares. Terms are the p features and then the intercept."""
-
-    coef: Array  # (m, p + 1)
-    basis: Array  # (p + 1, k): the contrast a becomes l = basis'a
-    kept: Array  # (p + 1,): False for dropped columns, and for an intercept that is not fitted
-    absorbed: Array  # (p + 1,): dropped because the absorbed effects explain them
-    unit: Array  # (m,)
-    noise: Array  # (m,): a residual sum of squares up to this is rounding
-    total_squares: Array  # (m,): what R² compares the residuals with
-
-    @property
-    def has_intercept(self) -> bool:
-        return bool(self.kept[-1])
-
-
-@dataclass(frozen=True)
-class Design:
-    """Cluster sums of the regressors. Z is rotated so that T = Σ z_c z_c' is diagonal."""
-
-    labels: Array  # (C,)
-    rows: Array  # (C,): rows with positive weight
-    free_rows: Array  # (C,): r_c, the rows less the levels of a nested factor
-    mass: Array  # (C,): n_c = ι'ι
-    sums: Array  # (C, k): z_c = Z_c'ι
-    between: Array  # (k,): the diagonal of T
-    powers: Array  # (5,): tr M, then tr Gʲ with G = B'MB; only up to j = 2 with crossed effects
-    iota_scale: float  # 0 where absorbed effects hide the clusters' own, or have no leverages
-
-    @property
-    def rank(self) -> int:
-        return len(self.between)
-
-    @property
-    def n_clusters(self) -> int:
-        return len(self.labels)
-
-    @property
-    def residual_dof(self) -> int:
-        return int(self.powers[0])
-
-    @property
-    def absorbs(self) -> bool:
-        return self.iota_scale == 0
-
-    @property
-    def shows_cluster_effects(self) -> bool:
-        """Whether the regressors leave any of a cluster effect in the residuals: G ≠ 0."""
-        return bool(self.powers[1] > SATURATION * self.mass.sum())
-
-    @cached_property
-    def identifies_tau(self) -> bool:
-        """Whether σ² and τ² can be told apart: Ψ is regular."""
-        return self.shows_cluster_effects and is_regular(*self.powers[:3].tolist())
-
-
-def is_regular(first: float, shared: float, second: float) -> bool:
-    """Whether [[first, shared], [shared, second]], a Gram matrix, can be inverted."""
-    return bool(shared * shared < (1 - SATURATION) * first * second)
 
 
 @dataclass(frozen=True)
@@ -91,19 +24,6 @@ class Residuals:
     def totals(self) -> Array:
         """(2, m): e'e and Σ(ι'e_c)²."""
         return np.array([self.squares.sum(axis=0), (self.sums**2).sum(axis=0)])
-
-
-@dataclass(frozen=True)
-class Effects:
-    """Absorbed fixed effects. The lists have an entry for each factor."""
-
-    labels: list[Array]  # (L,)
-    values: list[Array]  # (m, L): in the units of y, with a weighted mean of zero
-    hidden: list[Array]  # (L,): a sum of effects is identified where these add up to zero
-    rank: int
-    counted: int  # the parameters in CR1's factor
-    exact: bool  # whether there are few enough levels for their leverages
-    total_squares: Array  # (m,): about the mean of y
 
 
 @dataclass(frozen=True)
@@ -152,25 +72,6 @@ class Cells:
     def owners(self) -> Array:
         """(R,): each row's cluster."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
-
-
-@dataclass(frozen=True)
-class Factors:
-    """Plain cells turned into at most k rows F a cluster, with F'F = H_c and FF' = diag(λ).
-
-    Cluster c owns rows offsets[c] to offsets[c + 1]. F'ι = z_c and F'e = Z_c'e_c.
-    """
-
-    offsets: Array  # (C + 1,)
-    factor: Array  # (R, k)
-    leverage: Array  # (R,): λ
-    iota: Array  # (R,)
-    residuals: Array  # (R, m)
-
-    @property
-    def saturated(self) -> Array:
-        """Directions that one cluster determines alone, so that no residual is left there."""
-        return self.leverage > 1 - SATURATION
 
 
 @dataclass(frozen=True)
@@ -246,11 +147,8 @@ class Moments:
         return int(self.design.rows.sum())
 
 
-Part = TypeVar("Part")
-
-
-def asked_for(part: Part | None) -> Part:
-    """An optional part of the moments, which the caller's needs included."""
-    if part is None:
-        raise RuntimeError("A method reads moments that it did not ask for.")
-    return part
+def cell_rows(cells: Cells) -> tuple[SparseRows, Metric]:
+    """The cells' rows before the nested effects are swept out of the dummies."""
+    effects = np.empty(0) if cells.metric is None else cells.metric
+    levels = np.empty((0, len(cells.values)), np.int64) if cells.crossed is None else cells.crossed
+    return SparseRows(cells.z, cells.iota, levels, len(effects)), Metric(cells.rank, effects)

@@ -3,16 +3,17 @@
 import numpy as np
 from scipy import sparse
 
+from .._effects.layout import Layout
 from .._inputs import Data
 from .._inputs.intersections import Intersections
 from .._kernels.cells import cluster_products, cluster_squares
 from .._kernels.labels import rows_by_code
+from .._linalg.spectra import batches, inverse_power, loadings
+from .._linalg.tolerances import SATURATION
+from .._regression.first_read import FirstRead, check_two_clusters
 from .._typing import Array
-from .first_read import FirstRead, check_two_clusters
 from .idle import idle_clusters
-from .spectra import batches, inverse_power, loadings
-from .sums import SATURATION, Cells, Residuals, TwoWay
-from .sweep import Layout
+from .sums import Cells, Residuals, TwoWay
 
 # A cluster with this share of a contrast's variation decides it nearly alone.
 DOMINANT = 0.9

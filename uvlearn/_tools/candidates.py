@@ -4,15 +4,19 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .._covariance import METHODS, Given
-from .._inference.analyse import finish_moments, infer
+from .._covariance.table import METHODS
+from .._effects.layout import read_layout
+from .._engines.given import Given
+from .._fit.choice import Choice, default_dof
+from .._fit.run import finish_moments, infer
 from .._inference.bootstrap import KINDS, check_bootstrap
-from .._inference.choice import Choice, default_dof
 from .._inference.dof import RULES
 from .._inference.estimates import Inference
 from .._inputs import Data
-from .._moments import FirstRead, Fit, Need, first_read, read_layout
 from .._moments.panel import RepeatedCellError
+from .._moments.second_read import Need
+from .._regression.first_read import FirstRead, first_read
+from .._regression.fit import Fit
 
 PAPER_NAMES = {"STATA": Choice("cr1", "clusters"), "LZIK": Choice("cr2", "ik")}
 PAPER_METHODS = (*PAPER_NAMES, *(f"UV{kind}(RV{rule})" for kind in "123" for rule in "01"))

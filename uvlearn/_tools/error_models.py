@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import Given
-from .._inference.analyse import infer, read_moments
-from .._inference.choice import Choice
+from .._engines.given import Given
+from .._fit.choice import Choice
+from .._fit.run import infer, read_moments
 from .._inputs import Block, Data
 from .._inputs.waves import MAX_WAVES, in_merging_order, merge_waves
 from .._moments.panel import RepeatedCellError

@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._covariance import Given
 from .._covariance.linear import LinearStructure
+from .._engines.given import Given
 from .._exceptions import check_flag, warn
 from .._inference.dof import fit_reference
 from .._inference.estimates import Inference
 from .._inputs import Block, Names, read_data
 from .._model.fitted import Tests
-from .._moments import Need, first_read, second_read
+from .._moments.second_read import Need, second_read
 from .._moments.structure import read_structure, sum_structure
+from .._regression.first_read import first_read
 from .._results.printing import Columns, Tabular
 from .._results.tests import TTestResult, WaldTestResult
 from .._typing import Array

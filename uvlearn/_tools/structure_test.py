@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._covariance import Given
 from .._covariance.blend import Blending
+from .._effects.layout import read_layout
+from .._engines.given import Given
 from .._exceptions import warn
+from .._fit.choice import Choice
+from .._fit.run import finish_moments, infer
 from .._formula.design import evaluate
 from .._formula.variables import caller_namespace
-from .._inference.analyse import finish_moments, infer
-from .._inference.choice import Choice
 from .._inference.contrasts import Contrasts, read_contrasts
 from .._inputs import Block, Data, read_data
 from .._kernels.inference import Problem
 from .._kernels.labels import rows_by_code
-from .._moments import first_read, read_layout
-from .._moments.spectra import batches
+from .._linalg.spectra import batches
 from .._progress import Progress
+from .._regression.first_read import first_read
 from .._results.printing import Columns, Tabular, grid
 from .._typing import Array
 from .._wording import list_names

@@ -10,8 +10,9 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._linalg.tables import Table, dense, scale_rows
 from .._typing import Array
-from .levels import LevelSums, Table, dense, scale_rows
+from .levels import LevelSums
 
 # A level with less than this share of its weight left, after the others, is redundant.
 REDUNDANT = 1e-10

@@ -9,13 +9,13 @@ from functools import partial, reduce
 
 import numpy as np
 
+from .._effects.crossing import Crossing, cross
+from .._effects.layout import Layout, read_layout
 from .._inputs import Block, Data, Source
 from .._inputs.block import Sums
 from .._kernels.labels import rows_by_code
 from .._typing import Array
 from .first_read import FirstRead, first_read
-from .single_rows import Crossing, cross
-from .sweep import Layout, read_layout
 
 CHUNK_VALUES = 2**22
 

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .._effects.sweep import Sweep
 from .._inputs import Block, unite
 from .._inputs.arrays import LARGEST, SMALLEST
 from .._kernels.gram import add_cluster_grams, add_gram, sample_medians
@@ -14,7 +15,6 @@ from .._kernels.reader import Reader
 from .._kernels.simd import aligned_zeros, padded
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .sweep import Sweep
 
 SAMPLE_ROWS = 63
 # Up to these, a Gram matrix for each cluster costs no more than the one for all.

@@ -12,10 +12,11 @@ import numpy as np
 from .._kernels.cells import cluster_squares
 from .._kernels.systems import effect_rows
 from .._kernels.traces import Traces
-from .._moments.packed import add_products, pack_outer, packed_size, unpack
+from .._linalg.packed import add_products, pack_outer, packed_size, unpack
+from .._linalg.solvers import MARGIN, BorderedSystem
+from .._linalg.tolerances import LOADING_NOISE
 from .._typing import Array
-from .base import LOADING_NOISE, SINGLE_ROW, AddClusters, Covariance
-from .solvers import MARGIN, BorderedSystem
+from .base import SINGLE_ROW, AddClusters, Covariance
 
 MAX_UNKNOWNS = packed_size(201)
 MAX_VALUES = 200_000_000

@@ -7,12 +7,12 @@ import numpy as np
 from .._inputs import Data
 from .._inputs.waves import MAX_WAVES
 from .._kernels.cells import complete_clusters
+from .._regression.first_read import FirstRead
 from .._threads import Span, map_slabs, pieces, serial_blas
-from .._typing import Array
-from .cell_rows import CellPlan, CellRows
-from .first_read import FirstRead
+from .._typing import Array, asked_for
+from .cell_sums import CellPlan, CellRows
 from .residuals import ResidualSums
-from .sums import Cells, Residuals, asked_for
+from .sums import Cells, Residuals
 
 
 def plan_cells(data: Data, first: FirstRead, by_wave: bool, jackknife: bool) -> CellPlan:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.cells import cluster_squares
-from .._moments import asked_for
-from .._moments.spectra import batches, inverse_power, loadings
-from .._typing import Array
+from .._linalg.spectra import batches, inverse_power, loadings
+from .._typing import Array, asked_for
 from .operators import Operators
 
 # Up to this trace, a series in H_c reaches working precision in 30 terms.

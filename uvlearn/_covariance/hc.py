@@ -4,12 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._moments import asked_for
+from .._engines.operators import between_clusters
+from .._linalg.sparse_rows import Metric, SparseRows
 from .._moments.single_rows import stretch
-from .._moments.sparse_rows import Metric, SparseRows
-from .._typing import Array
+from .._typing import Array, asked_for
 from .base import Covariance
-from .operators import between_clusters
 
 CHUNK_VALUES = 2**16
 # A row whose squared residual is stretched beyond this would cancel in the traces.

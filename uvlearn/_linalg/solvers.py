@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from .._moments.packed import unpack
 from .._typing import Array
-from .base import FORM_NOISE
+from .packed import unpack
+from .tolerances import FORM_NOISE
 
 # Systems are scaled so that their diagonal is about 1 without the regressors.
 SINGULAR = 1e-10

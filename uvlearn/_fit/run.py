@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 
-from .._covariance import METHODS, Covariance, Given
+from .._covariance.base import Covariance
+from .._covariance.table import METHODS
+from .._effects.layout import read_layout
+from .._engines.given import Given
+from .._inference.dof import fit_reference
+from .._inference.estimates import Inference
 from .._inputs import Data
 from .._inputs.waves import merging_cautions
-from .._moments import Design, FirstRead, Moments, Need, first_read, read_layout, second_read
-from .._moments.dummies import read_with_dummies
+from .._moments.second_read import Need, second_read
+from .._moments.sums import Moments
+from .._regression.dummies import read_with_dummies
+from .._regression.first_read import FirstRead, first_read
 from .choice import Choice
-from .dof import fit_reference
-from .estimates import Inference
-
-
-def _has_inference(design: Design) -> bool:
-    return design.rank > 0 and design.residual_dof > 0
 
 
 def read_moments(
@@ -50,7 +51,7 @@ def finish_moments(
     if first.layout is not None and any(choice.needs_dummies(first) for choice in choices):
         data, first = read_with_dummies(data, first, first.layout)
     needs = extra if first.design.rank else Need.NOTHING
-    if _has_inference(first.design):
+    if first.design.has_inference:
         for choice in choices:
             needs |= choice.needs(data, first)
     return second_read(data, first, needs)
@@ -69,7 +70,7 @@ def infer(given: Given, choices: Sequence[Choice], psd: bool) -> list[Inference]
 
 def _build(cov_type: str, given: Given) -> Covariance:
     method = METHODS[cov_type]
-    if not _has_inference(given.moments.design):
+    if not given.moments.design.has_inference:
         return Covariance(given)
     if given.moments.two_way is not None and method.two_way is not None:
         return method.two_way(given)

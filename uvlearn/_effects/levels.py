@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +11,10 @@ from .._inputs import Block, Labels, unite
 from .._kernels.gram import add_level_means
 from .._kernels.labels import add_pairs
 from .._kernels.simd import padded
+from .._linalg.tables import Table, count_entries
 from .._threads import Span, map_slabs, pieces
 from .._typing import Array
 
-# A dense or sparse array of Σw for each pair of labels.
-Table: TypeAlias = Any
 DENSE_ENTRIES = 2**16
 
 
@@ -59,18 +58,6 @@ class LevelSums:
             for pair, first, second in zip(self.pairs, self.tables, other.tables, strict=True)
         )
         return type(self)(labels, tuple(means), self.pairs, tables)
-
-
-def count_entries(table: Table) -> int:
-    return int(table.nnz if sparse.issparse(table) else np.count_nonzero(table))
-
-
-def dense(table: Table) -> Array:
-    return table.toarray() if sparse.issparse(table) else table
-
-
-def scale_rows(table: Table, scale: Array) -> Table:
-    return sparse.diags_array(scale) @ table if sparse.issparse(table) else scale[:, None] * table
 
 
 def read_levels(block: Block) -> LevelSums:

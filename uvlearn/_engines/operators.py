@@ -17,9 +17,10 @@ from .._kernels.cells import cluster_products, wave_sums
 from .._kernels.labels import localise
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.window import Window
-from .._moments import Cells, Design
-from .._moments.levels import Table
-from .._moments.sparse_rows import Metric, cell_rows
+from .._linalg.sparse_rows import Metric
+from .._linalg.tables import Table
+from .._moments.sums import Cells, cell_rows
+from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 

@@ -6,14 +6,15 @@ pair of directions. A pair whose entry is small or negative goes into the border
 
 import numpy as np
 
+from .._engines.eigenrows import Factors
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.systems import add_corrected_scores, operator_rows
-from .._moments import SATURATION, Factors
-from .._moments.packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
+from .._linalg.packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
+from .._linalg.solvers import MARGIN, BorderedSystem
+from .._linalg.tolerances import SATURATION
 from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .base import AddClusters, Covariance
-from .solvers import MARGIN, BorderedSystem
 
 MAX_FEATURES = 200
 LIMITS = MARGIN, 1 - SATURATION

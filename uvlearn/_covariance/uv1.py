@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.between import common_traces
-from .._moments import Design
-from .._moments.sums import is_regular
+from .._regression.fit import Design, is_regular
 from .._typing import Array
 from .base import Covariance
 

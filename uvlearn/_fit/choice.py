@@ -2,21 +2,22 @@
 
 from dataclasses import dataclass
 
-from .._covariance import METHODS
+from .._covariance.table import METHODS
+from .._effects.layout import TOO_MANY_LEVELS, Layout
 from .._exceptions import check_option
+from .._inference.dof import FIXED_RULES, RANDOM_EFFECTS_RULES, RULES
 from .._inputs import Data
-from .._moments import Design, FirstRead, Layout, Need
 from .._moments.panel import check_panel
-from .._moments.sweep import MAX_LEVELS
+from .._moments.second_read import Need
+from .._regression.first_read import FirstRead
+from .._regression.fit import Design
 from .._wording import list_options
-from .dof import FIXED_RULES, RANDOM_EFFECTS_RULES, RULES
 
 POOLED_WARNING = (
     'cov_type="{}" cannot tell the cluster effect from the noise here, because the clusters have '
     "fixed effects or single rows. It then takes the errors to be uncorrelated, which overstates "
     'significance where they are not. Use cov_type="blend" with time=, or "cr2".'
 )
-TOO_MANY_LEVELS = f"absorb has more than {MAX_LEVELS:,} levels whose leverages would be needed"
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,37 @@
 """Each cluster's H_c = Z_c'Z_c in its eigenvectors, never larger than the cluster's rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._kernels.factors import factor_clusters
+from .._linalg.tolerances import SATURATION
+from .._moments.sums import Cells
+from .._regression.fit import Design
 from .._threads import Span, map_slabs, pieces
 from .._typing import Array
-from .sums import Cells, Design, Factors
 
 # Above this size LAPACK is faster than the kernel's rotations.
 LARGEST_ROTATED = 64
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Plain cells turned into at most k rows F a cluster, with F'F = H_c and FF' = diag(λ).
+
+    Cluster c owns rows offsets[c] to offsets[c + 1]. F'ι = z_c and F'e = Z_c'e_c.
+    """
+
+    offsets: Array  # (C + 1,)
+    factor: Array  # (R, k)
+    leverage: Array  # (R,): λ
+    iota: Array  # (R,)
+    residuals: Array  # (R, m)
+
+    @property
+    def saturated(self) -> Array:
+        """Directions that one cluster determines alone, so that no residual is left there."""
+        return self.leverage > 1 - SATURATION
 
 
 def factorise(design: Design, cells: Cells, n_threads: int | None) -> Factors:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._typing import Array
-from .sums import SATURATION
+from .tolerances import SATURATION
 
 BATCH_VALUES = 2**21
 

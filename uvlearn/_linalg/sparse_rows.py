@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .levels import Table, dense
-from .sums import Cells
+from .tables import Table, dense
 
 
 @dataclass(frozen=True)
@@ -95,10 +94,3 @@ class Metric:
     def around(self, matrix: Array) -> Array:
         """ΓSΓ for a symmetric S."""
         return self @ (self @ matrix).T
-
-
-def cell_rows(cells: Cells) -> tuple[SparseRows, Metric]:
-    """The cells' rows before the nested effects are swept out of the dummies."""
-    effects = np.empty(0) if cells.metric is None else cells.metric
-    levels = np.empty((0, len(cells.values)), np.int64) if cells.crossed is None else cells.crossed
-    return SparseRows(cells.z, cells.iota, levels, len(effects)), Metric(cells.rank, effects)

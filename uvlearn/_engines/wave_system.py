@@ -4,26 +4,21 @@ They are not symmetric, and fixed effects make them singular. A few waves are so
 and many by iteration, as the system is then close to diagonal.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from .._moments.packed import kron_operator, pack, packed_size, triangle, unpack
+from .._linalg.gmres import gmres
+from .._linalg.packed import kron_operator, pack, packed_size, triangle, unpack
+from .._linalg.solvers import SINGULAR
 from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, serial_blas
 from .._typing import Array
 from .operators import Operators
-from .solvers import SINGULAR
 
 # Waves up to which the system is factored, for a few outcomes and for many.
 FEW_WAVES, SOME_WAVES, MANY_OUTCOMES = 31, 64, 8
 MOST_COUPLINGS, MOST_COUPLING_WORK = 4_200, 5e10
-MAX_STEPS = 1_500
-
-
-class NotConvergedError(ArithmeticError):
-    pass
 
 
 class WaveSystem:
@@ -202,45 +197,3 @@ def make_system(operators: Operators, omega: Array, n_outcomes: int) -> WaveSyst
     if packed_size(n_waves) <= min(10 * n_outcomes, packed_size(SOME_WAVES)):
         return FactoredSystem(operators, omega, by_columns=True)
     return IteratedSystem(operators, omega)
-
-
-def gmres(operator: Callable[[Array], Array], rhs: Array, rounding: float) -> Array:
-    """GMRES without restarts. SciPy's orthogonalises one vector at a time, and has no way to
-    stop at the rounding floor of a singular system.
-    """
-    length = float(np.linalg.norm(rhs))
-    target = max(1e-12 * length, rounding)
-    if length <= target:
-        return np.zeros_like(rhs)
-    steps = min(MAX_STEPS, len(rhs))
-    basis, upper = np.empty((steps + 1, len(rhs))), np.zeros((steps, steps))
-    turns: list[tuple[float, float]] = []
-    basis[0], goals = rhs / length, [length]
-    for step in range(steps):
-        vector, known = operator(basis[step]), basis[: step + 1]
-        column = known @ vector
-        vector -= column @ known
-        again = known @ vector
-        vector -= again @ known
-        entries, rest = (column + again).tolist(), float(np.linalg.norm(vector))
-        for i, (cos, sin) in enumerate(turns):
-            above, below = entries[i : i + 2]
-            entries[i : i + 2] = cos * above + sin * below, cos * below - sin * above
-        pivot = float(np.hypot(entries[-1], rest))
-        stalled = step > 0 and abs(entries[-1]) < 0.05 * pivot and abs(goals[-1]) < 1e3 * target
-        if stalled or pivot <= 1e-13 * upper[0, 0]:
-            break
-        turns.append((entries[-1] / pivot, rest / pivot))
-        upper[:step, step], upper[step, step] = entries[:-1], pivot
-        goals[-1:] = turns[-1][0] * goals[-1], -turns[-1][1] * goals[-1]
-        if abs(goals[-1]) <= target:
-            break
-        basis[step + 1] = vector / rest
-    if not turns:
-        raise NotConvergedError
-    count = len(turns)
-    solution = solve_triangular(upper[:count, :count], goals[:-1]) @ basis[:count]
-    # The recurrence's own residual goes on falling where rounding has taken over.
-    if not np.linalg.norm(operator(solution) - rhs) <= 1e4 * target:
-        raise NotConvergedError
-    return solution

@@ -7,19 +7,21 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from .._effects.fitted import Effects
+from .._effects.layout import Layout
+from .._effects.sweep import Solution, solve_effects
 from .._inputs import Block, Data, locate
 from .._inputs.waves import in_merging_order
 from .._kernels.simd import aligned_zeros, padded
+from .._linalg.sparse_rows import Metric
+from .._linalg.tables import dense, scale_rows
 from .._threads import serial_blas
 from .._typing import Array
 from .basis import DATA_NOISE, MAX_GROWTH, Basis, find_basis
 from .between import diagonalise_between, trace_powers
+from .fit import Design, Fit
 from .gram import GramSums, View, read_first_gram, read_gram
-from .levels import dense, scale_rows
 from .projection import Projection
-from .sparse_rows import Metric
-from .sums import Design, Effects, Fit
-from .sweep import Layout, Solution, solve_effects
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,40 @@
+"""The panel estimator (the paper's Appendix B): one covariance over the waves for all units."""
+
+from typing import Any
+
+import numpy as np
+
+from .._engines.given import Given
+from .._linalg.packed import unpack
+from .._moments.sums import Structure
+from .._typing import asked_for
+from .linear import LinearStructure
+
+
+class PanelStructure(LinearStructure):
+    plain = False
+    why_not = (
+        "it depends on covariances between waves that the residuals do not show. "
+        "Test only what varies within units, or use more units"
+    )
+
+    def __init__(self, given: Given) -> None:
+        self._panel = panel = asked_for(given.moments.panel)
+        sums = Structure(panel.pairs, panel.system, panel.coupling, panel.expected, panel.products)
+        super().__init__(given, sums, panel.plain_system if self.plain else None)
+
+    def components(self) -> dict[str, Any]:
+        waves = self._panel.waves
+        if self.moments.design.absorbs:
+            # Unit effects hide ιa' + aι'. The shortest solution is Λ net of them.
+            null = np.linalg.qr(self._scale * self._solver.null)[0]
+            shortest = self._parameters - null @ (null.T @ self._parameters)
+            values = (shortest * self.moments.fit.unit**2).T
+            values[:, self._panel.pairs == 0] = np.nan
+        else:
+            values = self.parameters()
+        return {"waves": waves.copy(), "wave_cov": unpack(values, len(waves))}
+
+
+class PlainPanelStructure(PanelStructure):
+    plain = True

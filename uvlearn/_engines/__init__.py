@@ -1,0 +1,1 @@
+"""Ways to sum over the clusters' compressed rows. The estimators share them."""

@@ -1,0 +1,1 @@
+"""The driver of a fit: which method, by which route, and the stages in their order."""

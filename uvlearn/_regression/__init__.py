@@ -1,0 +1,1 @@
+"""The first read: the coefficients, and the map from a row to z and e, where Z'Z = I."""
