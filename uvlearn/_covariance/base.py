@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.eigenrows import Factors
+from .._engines.eigenrows import Eigenrows
 from .._engines.given import Given
 from .._kernels.traces import Traces
 from .._linalg.packed import packed_size
-from .._linalg.tolerances import FORM_NOISE, LOADING_NOISE
+from .._linalg.tolerances import FORM_ROUNDING, LOADING_ROUNDING
 from .._moments.two_way import DOMINANT
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array
@@ -79,29 +79,31 @@ class Covariance:
         return []
 
     def serial_blas(self) -> AbstractContextManager[None]:
-        design, cells = self.moments.design, self.moments.cells
-        if cells is None:
+        design, compressed = self.moments.design, self.moments.compressed
+        if compressed is None:
             return nullcontext()
         if self.packs:
-            return serial_blas(packed_size(design.rank), cells.values.size)
-        n_levels = 0 if cells.metric is None else len(cells.metric)
-        n_waves = 0 if cells.wave_labels is None else len(cells.wave_labels)
-        return serial_blas(max(design.rank + n_levels, min(n_waves**2, 256)), cells.values.size)
+            return serial_blas(packed_size(design.rank), compressed.values.size)
+        n_levels = 0 if compressed.metric is None else len(compressed.metric)
+        n_waves = 0 if compressed.wave_labels is None else len(compressed.wave_labels)
+        return serial_blas(
+            max(design.rank + n_levels, min(n_waves**2, 256)), compressed.values.size
+        )
 
     def estimate(self) -> Array:
         self.unseen = np.eye(self.rank)
         return np.zeros((len(self.moments.fit.unit), self.rank, self.rank))
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         """(q, 5): p, q, T₀, T₁ and T₂ of the form for each pair of contrasts.
 
-        Only p and T₀ are needed unless the reference is `with_effects`.
+        Only p and T₀ are needed unless the reference is `with_tau`.
         """
         raise NotImplementedError
 
-    def means(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def means(self, left: Array, right: Array, with_tau: bool) -> Array:
         """(q, 2): p and q alone."""
-        return self.traces(left, right, with_effects)[:, :2]
+        return self.traces(left, right, with_tau)[:, :2]
 
     def borrowed(self, contrasts: Array) -> Array:
         """(q,): the share of each variance that comes from a structure common to the clusters."""
@@ -123,7 +125,7 @@ class Covariance:
         if not len(self.null_forms) and not len(self.unseen):
             return found
         for form in self.null_forms:
-            found &= np.abs(contrasts @ form @ contrasts.T) <= FORM_NOISE
+            found &= np.abs(contrasts @ form @ contrasts.T) <= FORM_ROUNDING
         alone = found.diagonal() & ~loads_on(contrasts, self.unseen)
         return found & alone & alone[:, None]
 
@@ -134,10 +136,10 @@ class Covariance:
         return vectors[:, values <= 1e-13 * max(1, values.max(initial=0))]
 
     def cluster_traces(
-        self, factors: Factors | None, count: int, adder: Callable[[slice], AddClusters]
+        self, eigenrows: Eigenrows | None, count: int, adder: Callable[[slice], AddClusters]
     ) -> Array:
         """Run the trace kernel over all clusters, for batches of forms in parallel."""
-        design, n_rows = self.moments.design, 0 if factors is None else len(factors.leverage)
+        design, n_rows = self.moments.design, 0 if eigenrows is None else len(eigenrows.leverage)
         cost = 100 + self.rank**2 * (1 + n_rows / design.n_clusters / 8)
         step = max(1, RUNNING_VALUES // (3 * self.rank**2))
         out = np.empty((count, 5))
@@ -146,7 +148,7 @@ class Covariance:
             for first in range(*span, step):
                 batch = slice(first, min(first + step, span[1]))
                 size, add = batch.stop - first, adder(batch)
-                traces = Traces(factors, design.sums, design.between, size)
+                traces = Traces(eigenrows, design.sums, design.between, size)
                 for start, stop in pieces((0, design.n_clusters), size * cost):
                     add(traces, start, stop)
                 out[batch] = traces.totals
@@ -159,4 +161,4 @@ class Covariance:
 def loads_on(contrasts: Array, directions: Array) -> Array:
     if not len(directions):
         return np.zeros(len(contrasts), bool)
-    return (np.abs(contrasts @ directions.T) > LOADING_NOISE).any(axis=1)
+    return (np.abs(contrasts @ directions.T) > LOADING_ROUNDING).any(axis=1)

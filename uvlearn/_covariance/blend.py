@@ -66,12 +66,17 @@ class OneWaveBlend(Blending):
     """Where Z has no crossed effects, and any weights are precisions."""
 
     def estimate(self) -> Array:
-        design, cells, k = self.moments.design, self.given.cells, self.rank
-        omega = equation_weights(cells.mass)
+        design, compressed, k = self.moments.design, self.given.compressed, self.rank
+        omega = equation_weights(compressed.mass)
         self._kernel = OneWave(
-            cells.offsets, cells.values, design.free_rows, design.mass, design.between, omega
+            compressed.offsets,
+            compressed.values,
+            design.free_rows,
+            design.mass,
+            design.between,
+            omega,
         )
-        self._row_cost = len(cells.values) / design.n_clusters * (40 + k * k / 2)
+        self._row_cost = len(compressed.values) / design.n_clusters * (40 + k * k / 2)
         scores = np.empty((len(self.moments.fit.unit), design.n_clusters, k))
 
         def add(span: Span) -> tuple[Array, Array]:
@@ -105,7 +110,7 @@ class OneWaveBlend(Blending):
     def borrowed(self, contrasts: Array) -> Array:
         return ((contrasts @ self._missed[0]) * contrasts).sum(axis=1)
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         theta = ((left @ self._missed) * right).sum(axis=2).T @ self._inverse
         step = max(1, RUNNING_VALUES // (3 * self.rank * (self.rank + 64)))
         if len(left) <= step:
@@ -131,4 +136,4 @@ class OneWaveBlend(Blending):
 
     def components(self) -> dict[str, Any]:
         sigma2, tau2 = self._variances * self.moments.fit.unit**2
-        return {"sigma2": sigma2, "tau2": tau2 * self.given.cells.scale**2}
+        return {"sigma2": sigma2, "tau2": tau2 * self.given.compressed.scale**2}

@@ -35,7 +35,7 @@ class White(Covariance):
         chunks = [slice(start, start + step) for start in range(0, len(z), step)]
         return SparseRows(z, iota, levels, len(sums.metric)), metric, chunks
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         """Only p and T₀, for A = diag(c) with c = stretch·(Z left)(Z right)."""
         out = np.zeros((len(left), 5))
         step = max(1, 2**22 // (5 * self._rows[1].size ** 2))

@@ -7,7 +7,7 @@ import numpy as np
 from .._engines.given import Given
 from .._linalg.packed import pack_outer, unpack
 from .._linalg.solvers import SemidefiniteSystem, null_forms
-from .._linalg.tolerances import LOADING_NOISE
+from .._linalg.tolerances import LOADING_ROUNDING
 from .._moments.sums import Structure
 from .._typing import Array
 from .base import Covariance
@@ -21,9 +21,9 @@ class LinearStructure(Covariance):
     )
 
     def __init__(
-        self, given: Given, structure: Structure, plain_system: Array | None = None
+        self, given: Given, structure: Structure, plug_in_system: Array | None = None
     ) -> None:
-        self._structure, self._plain_system = structure, plain_system
+        self._structure, self._plug_in_system = structure, plug_in_system
         super().__init__(given)
 
     def serial_blas(self) -> AbstractContextManager[None]:
@@ -32,7 +32,7 @@ class LinearStructure(Covariance):
     def estimate(self) -> Array:
         structure = self._structure
         self._scale = 1 / np.sqrt(np.where(structure.sizes > 0, structure.sizes, 1))[:, None]
-        system = structure.system if self._plain_system is None else self._plain_system
+        system = structure.system if self._plug_in_system is None else self._plug_in_system
         system = system * self._scale
         system *= self._scale.T
         self._solver = SemidefiniteSystem(system)
@@ -44,7 +44,7 @@ class LinearStructure(Covariance):
     def _solve(self, rhs: Array) -> Array:
         return self._scale * self._solver.solve(self._scale * rhs)
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         """Only p and T₀, which are all that `rv0` needs."""
         weights = self._solve(self._structure.coupling @ pack_outer(left, right).T)
         out = np.zeros((len(left), 5))
@@ -54,5 +54,5 @@ class LinearStructure(Covariance):
 
     def parameters(self) -> Array:
         """(m, J): π̂, with NaN where it is not identified."""
-        hidden = (np.abs(self._solver.null) > LOADING_NOISE).any(axis=1)
+        hidden = (np.abs(self._solver.null) > LOADING_ROUNDING).any(axis=1)
         return np.where(hidden, np.nan, (self._parameters * self.moments.fit.unit**2).T)

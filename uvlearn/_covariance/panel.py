@@ -12,7 +12,7 @@ from .linear import LinearStructure
 
 
 class PanelStructure(LinearStructure):
-    plain = False
+    plug_in = False
     why_not = (
         "it depends on covariances between waves that the residuals do not show. "
         "Test only what varies within units, or use more units"
@@ -21,7 +21,7 @@ class PanelStructure(LinearStructure):
     def __init__(self, given: Given) -> None:
         self._panel = panel = asked_for(given.moments.panel)
         sums = Structure(panel.pairs, panel.system, panel.coupling, panel.expected, panel.products)
-        super().__init__(given, sums, panel.plain_system if self.plain else None)
+        super().__init__(given, sums, panel.plug_in_system if self.plug_in else None)
 
     def components(self) -> dict[str, Any]:
         waves = self._panel.waves
@@ -36,5 +36,5 @@ class PanelStructure(LinearStructure):
         return {"waves": waves.copy(), "wave_cov": unpack(values, len(waves))}
 
 
-class PlainPanelStructure(PanelStructure):
-    plain = True
+class PlugInPanel(PanelStructure):
+    plug_in = True

@@ -18,13 +18,13 @@ from .._linalg.tolerances import SATURATION
 from .._typing import Array, asked_for
 from .base import Covariance
 from .blend import Blending, equation_weights, has_floor, invert_pair
-from .uv1 import CommonEffects
+from .uv1 import UV1
 
 
 class PooledEffects(Covariance):
     """UV1: all clusters weigh the same, and none has an own part."""
 
-    why_not = CommonEffects.why_not
+    why_not = UV1.why_not
     borrowed_share = 1.0
     own_matrix: Array
 
@@ -53,17 +53,21 @@ class PooledEffects(Covariance):
             matrix[:, first, second] += entries
             matrix[:, second, first] = matrix[:, first, second]
         if self._own is not None:
-            cells = self._operators.cells
-            scores = cluster_products(cells.offsets, cells.residuals, self._own)
+            compressed = self._operators.compressed
+            scores = cluster_products(compressed.offsets, compressed.residuals, self._own)
             self.own_matrix = scores.swapaxes(1, 2) @ scores
             matrix += self.own_matrix
         return matrix
 
     def _solve(self) -> None:
-        operators, omega, cells = self._operators, self._omega, self._operators.cells
-        self._system = make_system(operators, omega, cells.residuals.shape[1])
-        sums = operators.by_wave(cells.residuals)
-        squares = self.moments.residuals.squares if cells.noise is None else cells.noise_squares
+        operators, omega, compressed = self._operators, self._omega, self._operators.compressed
+        self._system = make_system(operators, omega, compressed.residuals.shape[1])
+        sums = operators.by_wave(compressed.residuals)
+        squares = (
+            self.moments.residuals.squares
+            if compressed.row_variance is None
+            else compressed.weighted_squares
+        )
         self._observed = omega @ asked_for(squares), (sums.swapaxes(1, 2) * omega) @ sums
         self._schur, hidden = 0.0, [(0.0, self._system.hidden())]
         if not self._noise_is_a_wave_effect:
@@ -74,7 +78,7 @@ class PooledEffects(Covariance):
         if self._floor:
             values, axes = np.linalg.eigh(self._waves)
             self._waves = (axes * np.maximum(values, 0)[:, None]) @ axes.swapaxes(1, 2)
-        typical = cells.mass.sum() / operators.index.wave_counts.sum()
+        typical = compressed.mass.sum() / operators.index.wave_counts.sum()
         forms = [self._missed(s, w) / (s + typical) for s, w in hidden if w is not None]
         self.null_forms = np.array(forms).reshape(-1, self.rank, self.rank)
 
@@ -84,19 +88,19 @@ class PooledEffects(Covariance):
         index = self._operators.index
         if index.wave_counts.sum() < self.moments.n_rows:
             return False
-        return index.noise is not None or np.ptp(index.iota[index.iota > 0]) <= 1e-14
+        return index.row_variance is not None or np.ptp(index.iota[index.iota > 0]) <= 1e-14
 
     def _eliminate_noise(self) -> None:
         """The entries of Ψ that involve σ², and its Schur complement: zero if σ² is hidden."""
         operators, omega = self._operators, self._omega
-        ones, metric, gram = operators.ones, operators.metric, operators.noise_gram
+        ones, metric, gram = operators.ones, operators.metric, operators.row_gram
         weighted = operators.project(omega, 1, None)
         twice = (
             weighted
-            if self._operators.cells.noise is None
+            if self._operators.compressed.row_variance is None
             else operators.project(omega, 1, None, 2)
         )
-        corner = omega @ operators.noise_traces[0] - 2 * metric.trace(twice)
+        corner = omega @ operators.variance_traces[0] - 2 * metric.trace(twice)
         corner += np.vdot(metric @ weighted, (metric @ gram).T)
         self._corner, self._row = corner, operators.expect(omega, ones, 1, None, weighted)
         self._column = operators.expect(ones, omega, 1, None, gram)
@@ -117,7 +121,7 @@ class PooledEffects(Covariance):
     def _missed(self, noise: float, waves: Array | None) -> Array:
         """(k, k): the variance less the own part's expectation, under noise·D + B waves B'."""
         operators, k = self._operators, self.rank
-        gram = noise * operators.noise_gram if noise else np.zeros((operators.metric.size,) * 2)
+        gram = noise * operators.row_gram if noise else np.zeros((operators.metric.size,) * 2)
         if waves is not None:
             waves = np.ascontiguousarray(waves)
             gram = gram + self._system.project(waves)
@@ -148,22 +152,22 @@ class PooledEffects(Covariance):
             first = left[part]
             yield part, first, first if left is right else right[part]
 
-    def means(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def means(self, left: Array, right: Array, with_tau: bool) -> Array:
         """The estimate is unbiased, so these are the variances under D and under BB'."""
         operators, k = self._operators, self.rank
-        grams = np.array([operators.noise_gram[:k, :k], operators.wave_gram[:k, :k]])
+        grams = np.array([operators.row_gram[:k, :k], operators.wave_gram[:k, :k]])
         return ((left @ grams) * right).sum(axis=2).T
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         out = np.full((len(left), 5), np.nan)
         for part, first, second in self._batches(left, right):
             try:
-                out[part] = self._traces(first, second, with_effects)
+                out[part] = self._traces(first, second, with_tau)
             except NotConvergedError:
                 continue
         return out
 
-    def _traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def _traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         missed, whole = self._missed_waves(left, right)
         theta = np.zeros(len(left))
         if self._schur:
@@ -177,12 +181,14 @@ class PooledEffects(Covariance):
             first = self._own @ left.T
             own = first, first if left is right else self._own @ right.T
         operators, pooled = self._operators, (self._omega, theta, waves)
-        return operators.five_traces(lambda at: operators.traces_at(at, own, pooled), with_effects)
+        return operators.five_traces(lambda at: operators.traces_at(at, own, pooled), with_tau)
 
     def _in_units(self, sigma2: Array, waves: Array) -> tuple[Array, Array]:
-        cells, unit = self._operators.cells, self.moments.fit.unit
-        noise_scale = 1 if cells.noise is None else cells.scale
-        return sigma2 * (unit * noise_scale) ** 2, waves * (unit[:, None, None] * cells.scale) ** 2
+        compressed, unit = self._operators.compressed, self.moments.fit.unit
+        noise_scale = 1 if compressed.row_variance is None else compressed.scale
+        return sigma2 * (unit * noise_scale) ** 2, waves * (
+            unit[:, None, None] * compressed.scale
+        ) ** 2
 
     def components(self) -> dict[str, Any]:
         sigma2, waves = self._in_units(self._sigma2, self._waves)
@@ -195,18 +201,18 @@ class PooledEffects(Covariance):
 class Blend(Blending, PooledEffects):
     def choose(self) -> tuple[Operators, Array, Array | None, bool]:
         operators = self.given.wave_operators
-        cells = operators.cells
+        compressed = operators.compressed
         counts = operators.index.wave_counts
-        if cells.waves is not None:
+        if compressed.waves is not None:
             self.why_not = (
                 "it depends on covariances between waves that the residuals do not show. "
                 "Test only what varies within units, or pass coarser periods as time"
             )
         own, floor = (
-            operators.polynomial(cells.z, 1, 0.5),
+            operators.polynomial(compressed.z, 1, 0.5),
             has_floor(self.moments.n_rows, counts.sum()),
         )
-        return operators, equation_weights(cells.mass / counts), own, floor
+        return operators, equation_weights(compressed.mass / counts), own, floor
 
     def estimate(self) -> Array:
         matrix = super().estimate()
@@ -221,7 +227,7 @@ class Blend(Blending, PooledEffects):
             operators.ones, omega, 0, np.eye(operators.n_waves), operators.wave_gram
         )
         psi = np.array([[self._corner, self._row.trace()], [self._column.trace(), shared.trace()]])
-        size = omega @ (self._operators.cells.mass**2 / operators.index.wave_counts)
+        size = omega @ (self._operators.compressed.mass**2 / operators.index.wave_counts)
         inverse, hidden = invert_pair(psi, size)
         if hidden is None:
             self.fitted_variances = np.maximum(
@@ -229,12 +235,12 @@ class Blend(Blending, PooledEffects):
             )
 
     def structured(self, contrasts: Array) -> Array:
-        sums = self._operators.by_wave(self._operators.cells.z @ contrasts.T)
+        sums = self._operators.by_wave(self._operators.compressed.z @ contrasts.T)
         waves = np.einsum("mst,qst->mq", self._waves, sums.swapaxes(1, 2) @ sums)
         return np.outer(self._sigma2, self.means(contrasts, contrasts, False)[:, 0]) + waves
 
     def borrowed(self, contrasts: Array) -> Array:
-        whole = self._operators.noise_gram[: self.rank, : self.rank]
+        whole = self._operators.row_gram[: self.rank, : self.rank]
         missed, whole = ((contrasts @ np.array([self._missed_noise, whole])) * contrasts).sum(
             axis=2
         )
@@ -244,7 +250,7 @@ class Blend(Blending, PooledEffects):
         if len(self.unseen):
             return {}
         found = (self._sigma2, self._waves) if self._floor else self._parameters(True)
-        (sigma2, waves), labels = self._in_units(*found), self._operators.cells.wave_labels
+        (sigma2, waves), labels = self._in_units(*found), self._operators.compressed.wave_labels
         if labels is None:
             return {"sigma2": sigma2, "tau2": waves[:, 0, 0]}
         return {"sigma2": sigma2, "wave_cov": waves, "waves": labels.copy()}

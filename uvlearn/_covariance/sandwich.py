@@ -30,43 +30,43 @@ class LiangZeger(Covariance):
         return 1
 
     def estimate(self) -> Array:
-        cells, effects = self.given.cells, self.moments.effects
-        if self.exponent and cells.is_plain:
-            factors = self.given.factors
-            self.unseen = factors.factor[factors.saturated]
-            stretched = self._stretch()[:, None] * factors.residuals
-            scores = cluster_products(factors.offsets, stretched, factors.factor)
+        compressed, effects = self.given.compressed, self.moments.effects
+        if self.exponent and compressed.z_is_all:
+            eigenrows = self.given.eigenrows
+            self.unseen = eigenrows.factor[eigenrows.saturated]
+            stretched = self._stretch()[:, None] * eigenrows.residuals
+            scores = cluster_products(eigenrows.offsets, stretched, eigenrows.factor)
         else:
-            if self.exponent == 0.5 and cells.noise is not None:
+            if self.exponent == 0.5 and compressed.row_variance is not None:
                 self._rows, lost = adjust_for_sampling(self.given.operators)
             else:
-                self._rows, lost, _ = adjust(self.given.operators, cells.z, self.exponent)
-            scores = cluster_products(cells.offsets, cells.residuals, self._rows)
+                self._rows, lost, _ = adjust(self.given.operators, compressed.z, self.exponent)
+            scores = cluster_products(compressed.offsets, compressed.residuals, self._rows)
             if self.exponent:
                 self.unseen = lost
             else:
-                self.unseen, self.doubtful = cells.fitted_rows, lost
+                self.unseen, self.doubtful = compressed.fitted_rows, lost
         if effects is not None and not effects.exact:
-            self.dominant = dominant_grams(cells, np.arange(self.moments.design.n_clusters))
+            self.dominant = dominant_grams(compressed, np.arange(self.moments.design.n_clusters))
         return self.correction() * (scores.swapaxes(1, 2) @ scores)
 
     def _stretch(self) -> Array:
-        factors = self.given.factors
+        eigenrows = self.given.eigenrows
         return (
-            ~factors.saturated
-            * np.where(factors.saturated, 1, 1 - factors.leverage) ** -self.exponent
+            ~eigenrows.saturated
+            * np.where(eigenrows.saturated, 1, 1 - eigenrows.leverage) ** -self.exponent
         )
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         """Without the correction, which no degrees of freedom depend on."""
-        if self.given.cells.is_plain:
+        if self.given.compressed.z_is_all:
             return self._plain_traces(np.ascontiguousarray(left), np.ascontiguousarray(right))
         operators, parts = self.given.operators, []
         for start in range(0, len(left), operators.batch_size):
             part = slice(start, start + operators.batch_size)
             a = self._rows @ left[part].T
             b = a if left is right else self._rows @ right[part].T
-            parts.append(operators.five_traces(partial(self._traces_at, a, b), with_effects))
+            parts.append(operators.five_traces(partial(self._traces_at, a, b), with_tau))
         return np.vstack(parts)
 
     def _plain_traces(self, left: Array, right: Array) -> Array:
@@ -77,11 +77,11 @@ class LiangZeger(Covariance):
                 start, stop, stretch, left[batch], right[batch]
             )
 
-        return self.cluster_traces(self.given.factors, len(left), adder)
+        return self.cluster_traces(self.given.eigenrows, len(left), adder)
 
     def _traces_at(self, a: Array, b: Array, effects: float) -> Array:
         """The few stretched clusters are taken one by one, against every cluster."""
-        operators, offsets = self.given.operators, self.given.cells.offsets
+        operators, offsets = self.given.operators, self.given.compressed.offsets
         sizes = np.maximum(cluster_squares(offsets, a), cluster_squares(offsets, b))
         stretched = sizes > STRETCHED * a.shape[1]
         if not stretched.any():

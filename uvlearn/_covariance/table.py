@@ -29,13 +29,13 @@ class Method:
 
 
 def _blend(given: Given) -> Covariance:
-    one_wave = given.cells.is_plain and given.cells.waves is None
+    one_wave = given.compressed.z_is_all and given.compressed.waves is None
     return blend.OneWaveBlend(given) if one_wave else pooled.Blend(given)
 
 
 def _uv1(given: Given) -> Covariance:
-    plain = given.moments.cells is None or given.cells.is_plain
-    return uv1.CommonEffects(given) if plain else pooled.PooledEffects(given)
+    plain = given.moments.compressed is None or given.compressed.z_is_all
+    return uv1.UV1(given) if plain else pooled.PooledEffects(given)
 
 
 _BLEND = (
@@ -49,15 +49,15 @@ _FREE = "Assumes only that clusters are independent."
 _ROWS = "Assumes only that rows are independent."
 _SMALL = " Too small unless clusters are many and alike."
 _LARGE = " Errs on the large side."
-_SCORES = Need.CELLS | Need.FITTED_ROWS
+_SCORES = Need.COMPRESSED | Need.FITTED_ROWS
 
 METHODS = {
-    "blend": Method("Blend", _blend, Need.CELLS | Need.WAVES, "fitted", _BLEND),
+    "blend": Method("Blend", _blend, Need.COMPRESSED | Need.WAVES, "fitted", _BLEND),
     "uv1": Method("UV1", _uv1, Need.NOTHING, "rv1", _COMMON),
     "uv2": Method(
         "UV2",
-        uv2.ClusterEffects,
-        Need.CELLS,
+        uv2.UV2,
+        Need.COMPRESSED,
         "rv1",
         _SPECIFIC,
         general=False,
@@ -65,8 +65,8 @@ METHODS = {
     ),
     "uv3": Method(
         "UV3",
-        uv3.Unrestricted,
-        Need.CELLS,
+        uv3.UV3,
+        Need.COMPRESSED,
         "rv1",
         _FREE,
         general=False,
@@ -91,11 +91,11 @@ METHODS = {
         two_way=two_way.TwoWayStata,
         needs_leverages=False,
     ),
-    "cr2": Method("CR2", sandwich.BellMcCaffrey, Need.CELLS, "ik", _FREE),
+    "cr2": Method("CR2", sandwich.BellMcCaffrey, Need.COMPRESSED, "ik", _FREE),
     "cr3": Method(
         "CR3",
         sandwich.Jackknife,
-        Need.CELLS | Need.JACKKNIFE,
+        Need.COMPRESSED | Need.JACKKNIFE,
         "rv0",
         _FREE + _LARGE,
         two_way=two_way.TwoWayJackknife,
@@ -110,7 +110,7 @@ METHODS = {
     "hc3": Method("HC3", hc.RowJackknife, Need.HC3, "residual", _ROWS + _LARGE, clustered=False),
     "plugin1": Method(
         "Plug-in 1",
-        uv1.PlainCommonEffects,
+        uv1.PlugIn1,
         Need.NOTHING,
         "clusters",
         _COMMON + _SMALL,
@@ -118,7 +118,7 @@ METHODS = {
     ),
     "plugin2": Method(
         "Plug-in 2",
-        uv2.PlainClusterEffects,
+        uv2.PlugIn2,
         _SCORES,
         "clusters",
         _SPECIFIC + _SMALL,
@@ -126,8 +126,8 @@ METHODS = {
     ),
     "plugin_panel": Method(
         "Plug-in panel",
-        panel.PlainPanelStructure,
-        Need.PANEL | Need.PLAIN_PANEL,
+        panel.PlugInPanel,
+        Need.PANEL | Need.PLUG_IN_PANEL,
         "clusters",
         _PANEL + _SMALL,
         general=False,

@@ -10,7 +10,7 @@ from .._typing import Array
 from .base import Covariance
 
 
-def plain_powers(design: Design) -> Array:
+def plug_in_powers(design: Design) -> Array:
     """The entries of Ψ if there were no regressors: n, Σn_c and Σn_c²."""
     return np.array([design.free_rows.sum(), design.mass.sum(), design.mass @ design.mass])
 
@@ -23,7 +23,7 @@ def invert_psi(powers: Array, regular: bool) -> Array:
     return np.array([[1 / g0 + slope * slope * rest, -slope * rest], [-slope * rest, rest]])
 
 
-class CommonEffects(Covariance):
+class UV1(Covariance):
     borrowed_share = 1.0
     why_not = (
         "the cluster effect cannot be estimated from these residuals, and this estimate depends "
@@ -45,7 +45,7 @@ class CommonEffects(Covariance):
         sigma2, tau2 = self._variances[:, :, None]
         return (sigma2 + tau2 * between)[:, :, None] * np.eye(self.rank)
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         design = self.moments.design
         return common_traces(left * right, design.between, self._inverse, design.powers)
 
@@ -58,7 +58,7 @@ class CommonEffects(Covariance):
         return {"sigma2": unknown if design.shows_cluster_effects else sigma2, "tau2": unknown}
 
 
-class PlainCommonEffects(CommonEffects):
+class PlugIn1(UV1):
     def system(self) -> tuple[Array, bool]:
-        powers = plain_powers(self.moments.design)
+        powers = plug_in_powers(self.moments.design)
         return powers, is_regular(*powers)

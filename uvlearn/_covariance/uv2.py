@@ -14,7 +14,7 @@ from .._kernels.systems import effect_rows
 from .._kernels.traces import Traces
 from .._linalg.packed import add_products, pack_outer, packed_size, unpack
 from .._linalg.solvers import MARGIN, BorderedSystem
-from .._linalg.tolerances import LOADING_NOISE
+from .._linalg.tolerances import LOADING_ROUNDING
 from .._typing import Array
 from .base import SINGLE_ROW, AddClusters, Covariance
 
@@ -32,7 +32,7 @@ def check_size(rank: int, n_clusters: int) -> None:
         )
 
 
-class ClusterEffects(Covariance):
+class UV2(Covariance):
     packs = True
     why_not = (
         "it rests on only one or two clusters, whose own variances cannot be estimated. {remedy}"
@@ -70,9 +70,11 @@ class ClusterEffects(Covariance):
 
     def _own_terms(self) -> tuple[Array, Array]:
         """d, and which components are solved for directly."""
-        cells = self.given.cells
+        compressed = self.given.compressed
         between = np.einsum("ck,ck->c", self._means, self._means)
-        within = (cluster_squares(cells.offsets, cells.z) - between) * self._within_scale**2
+        within = (
+            cluster_squares(compressed.offsets, compressed.z) - between
+        ) * self._within_scale**2
         diagonal = 1 - 2 * np.column_stack([within, between])
         few = self._present.sum() <= packed_size(self.rank)
         return diagonal, self._present & (few | (diagonal <= MARGIN))
@@ -88,12 +90,20 @@ class ClusterEffects(Covariance):
 
     def _batches(self, start: int, stop: int) -> Iterator[tuple[slice, Array]]:
         """The rows of F, as (clusters, 2, K), a few clusters at a time."""
-        cells, size = self.given.cells, packed_size(self.rank)
+        compressed, size = self.given.compressed, packed_size(self.rank)
         step = max(2**16 // size, min(256, 2**22 // size), 1)
         for first in range(start, stop, step):
             last = min(first + step, stop)
             items = np.empty((last - first, 2, size))
-            effect_rows(first, last, cells.offsets, cells.z, self._means, self._within_scale, items)
+            effect_rows(
+                first,
+                last,
+                compressed.offsets,
+                compressed.z,
+                self._means,
+                self._within_scale,
+                items,
+            )
             yield slice(first, last), items
 
     def _expand(self, packed: Array, border: Array, start: int, stop: int) -> Array:
@@ -108,16 +118,16 @@ class ClusterEffects(Covariance):
         out[self._in_border[span]] = border[self._places[span][self._in_border[span]]]
         return out
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         solution, border = self._system.weights(pack_outer(left, right).T)
-        cells, mass = self.given.cells, np.ascontiguousarray(self.moments.design.mass)
+        compressed, mass = self.given.compressed, np.ascontiguousarray(self.moments.design.mass)
 
         def adder(batch: slice) -> AddClusters:
             def add(traces: Traces, start: int, stop: int) -> None:
                 weights = self._expand(solution[:, batch], border[:, batch], start, stop)
                 weights[:, 0] *= self._within_scale[start:stop, None]
                 traces.add_effects(
-                    start, stop, cells.offsets, cells.z, mass, self._within_rows, weights
+                    start, stop, compressed.offsets, compressed.z, mass, self._within_rows, weights
                 )
 
             return add
@@ -130,7 +140,7 @@ class ClusterEffects(Covariance):
         values = self._expand(-self._packed, self._border, 0, count)
         values += self._observed() * self._inverse[:, :, None]
         null = self._expand(-system.null_reach, system.null, 0, count)
-        values[(np.abs(null) > LOADING_NOISE).any(axis=2)] = np.nan
+        values[(np.abs(null) > LOADING_ROUNDING).any(axis=2)] = np.nan
         return values
 
     def components(self) -> dict[str, Any]:
@@ -142,11 +152,11 @@ class ClusterEffects(Covariance):
         return {"clusters": design.labels.copy(), "sigma2": sigma2, "tau2": tau2}
 
 
-class PlainClusterEffects(ClusterEffects):
+class PlugIn2(UV2):
     why_not = SINGLE_ROW
 
     def _own_terms(self) -> tuple[Array, Array]:
-        self.unseen = self.given.cells.fitted_rows
+        self.unseen = self.given.compressed.fitted_rows
         return np.ones(self._present.shape), np.zeros_like(self._present)
 
     def _new_operator(self) -> None:

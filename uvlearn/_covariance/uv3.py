@@ -6,7 +6,7 @@ pair of directions. A pair whose entry is small or negative goes into the border
 
 import numpy as np
 
-from .._engines.eigenrows import Factors
+from .._engines.eigenrows import Eigenrows
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.systems import add_corrected_scores, operator_rows
 from .._linalg.packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
@@ -29,51 +29,51 @@ def check_features(n_features: int) -> None:
         )
 
 
-def border_pairs(factors: Factors) -> Array:
+def border_pairs(eigenrows: Eigenrows) -> Array:
     """(_, 2): the pairs of compressed rows that the kernels leave out, in cluster order."""
-    leverage, live = factors.leverage, ~factors.saturated
+    leverage, live = eigenrows.leverage, ~eigenrows.saturated
     high = np.flatnonzero(live & (1 - 2 * leverage <= MARGIN))
-    cluster = np.searchsorted(factors.offsets, high, side="right") - 1
-    others = factors.offsets[cluster, None] + np.arange(factors.factor.shape[1])
-    inside = others < factors.offsets[cluster + 1, None]
+    cluster = np.searchsorted(eigenrows.offsets, high, side="right") - 1
+    others = eigenrows.offsets[cluster, None] + np.arange(eigenrows.factor.shape[1])
+    inside = others < eigenrows.offsets[cluster + 1, None]
     i, j = np.broadcast_to(high[:, None], others.shape)[inside], others[inside]
     close = live[j] & (1 - (leverage[i] + leverage[j]) <= MARGIN)
     return np.unique(np.sort(np.column_stack([i, j])[close], axis=1), axis=0)
 
 
-class Unrestricted(Covariance):
+class UV3(Covariance):
     packs = True
     why_not = (
         "it rests on only one or two clusters, whose own covariances cannot be estimated. {remedy}"
     )
 
     def estimate(self) -> Array:
-        factors = self.given.factors
-        self.unseen = factors.factor[factors.saturated]
-        self._pairs = border_pairs(factors)
+        eigenrows = self.given.eigenrows
+        self.unseen = eigenrows.factor[eigenrows.saturated]
+        self._pairs = border_pairs(eigenrows)
         i, j = self._pairs.T
         self._scale = np.where(i == j, 1, np.sqrt(2))[:, None]
         self._system = BorderedSystem(
-            self._operator(factors),
-            self._scale * pack_outer(factors.factor[i], factors.factor[j]),
-            1 - (factors.leverage[i] + factors.leverage[j]),
+            self._operator(eigenrows),
+            self._scale * pack_outer(eigenrows.factor[i], eigenrows.factor[j]),
+            1 - (eigenrows.leverage[i] + eigenrows.leverage[j]),
             self.rank,
         )
         self.null_forms = self._system.null_forms
-        observed = self._scale * factors.residuals[i] * factors.residuals[j]
-        return unpack(self._system.estimate(self._scores(factors), observed)[0].T, self.rank)
+        observed = self._scale * eigenrows.residuals[i] * eigenrows.residuals[j]
+        return unpack(self._system.estimate(self._scores(eigenrows), observed)[0].T, self.rank)
 
-    def _operator(self, factors: Factors) -> Array:
+    def _operator(self, eigenrows: Eigenrows) -> Array:
         """I + Σ S_c⁻¹(H_c ⊗ H_c), packed."""
-        size, count = packed_size(self.rank), len(factors.offsets) - 1
+        size, count = packed_size(self.rank), len(eigenrows.offsets) - 1
 
         def add(span: Span) -> tuple[Array]:
             outer = np.zeros((size, size))
-            left, right = np.empty((2, min(len(factors.leverage), 1024) + self.rank, size))
+            left, right = np.empty((2, min(len(eigenrows.leverage), 1024) + self.rank, size))
             done, stop = span
             while done < stop:
                 done, used = operator_rows(
-                    done, stop, factors.offsets, factors.factor, factors.leverage, *LIMITS,
+                    done, stop, eigenrows.offsets, eigenrows.factor, eigenrows.leverage, *LIMITS,
                     left, right,
                 )  # fmt: skip
                 add_products(outer, left[:used], right[:used])
@@ -87,28 +87,28 @@ class Unrestricted(Covariance):
         operator[np.diag_indices(size)] += 1
         return operator
 
-    def _scores(self, factors: Factors) -> Array:
+    def _scores(self, eigenrows: Eigenrows) -> Array:
         """(K, m): Σ S_c⁻¹(u_c u_c'), packed."""
-        k, outcomes = self.rank, factors.residuals.shape[1]
-        count = len(factors.offsets) - 1
-        cost = outcomes * (100 + k * k * len(factors.leverage) / count / 4)
+        k, outcomes = self.rank, eigenrows.residuals.shape[1]
+        count = len(eigenrows.offsets) - 1
+        cost = outcomes * (100 + k * k * len(eigenrows.leverage) / count / 4)
 
         def add(span: Span) -> tuple[Array]:
             out = aligned_zeros(outcomes, k, padded(k))
             for start, stop in pieces(span, cost):
                 add_corrected_scores(
-                    start, stop, factors.offsets, factors.factor, factors.leverage,
-                    factors.residuals, *LIMITS, out,
+                    start, stop, eigenrows.offsets, eigenrows.factor, eigenrows.leverage,
+                    eigenrows.residuals, *LIMITS, out,
                 )  # fmt: skip
             return (out,)
 
         (total,) = add_up(map_slabs(add, count, cost, self.n_threads, 4 * outcomes * k * k))
         return pack(total[:, :, :k]).T
 
-    def traces(self, left: Array, right: Array, with_effects: bool) -> Array:
-        factors, k = self.given.factors, self.rank
+    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+        eigenrows, k = self.given.eigenrows, self.rank
         solution, border = self._system.weights(pack_outer(left, right).T)
-        border_start = np.searchsorted(self._pairs[:, 0], factors.offsets)
+        border_start = np.searchsorted(self._pairs[:, 0], eigenrows.offsets)
 
         def adder(batch: slice) -> AddClusters:
             matrices = aligned_zeros(batch.stop - batch.start, k, padded(k))
@@ -118,4 +118,4 @@ class Unrestricted(Covariance):
                 start, stop, matrices, *LIMITS, border_start, self._pairs, entries
             )
 
-        return self.cluster_traces(factors, len(left), adder)
+        return self.cluster_traces(eigenrows, len(left), adder)

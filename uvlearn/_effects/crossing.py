@@ -13,7 +13,7 @@ from .layout import Layout
 
 @dataclass(frozen=True)
 class Crossing:
-    """Factors whose levels are numbered one after the other."""
+    """Eigenrows whose levels are numbered one after the other."""
 
     factors: tuple[int, ...]
     levels: tuple[Array, ...]

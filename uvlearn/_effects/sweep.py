@@ -13,7 +13,7 @@ from .._typing import Array
 from .layout import Layout
 
 # What a sweep of several factors leaves of a column that they explain, relative to its spread.
-DIRECT_NOISE, ITERATED_NOISE = 1e-11, 1e-8
+DIRECT_ROUNDING, ITERATED_ROUNDING = 1e-11, 1e-8
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Solution:
     sweep: Sweep
     mean: Array  # (1 + p + m,), with 0 for ι
     between: Array  # (1 + p + m,): the squares about the mean that the effects explain
-    noise: float
+    rounding: float
     # Effects that add up to zero in every row of the data, and elsewhere only where they must.
     hidden: tuple[Array, ...]
 
@@ -69,11 +69,11 @@ def solve_effects(layout: Layout) -> Solution:
     hidden = [np.zeros(size) for size in layout.sizes]
     if many:
         hidden = [own - effects[f][:, -1] if f in effects else own for f, own in enumerate(drawn)]
-    noise = 0 if not others else DIRECT_NOISE if layout.is_direct else ITERATED_NOISE
+    rounding = 0 if not others else DIRECT_ROUNDING if layout.is_direct else ITERATED_ROUNDING
     return Solution(
         Sweep(layout.live, tuple(sums.labels[f] for f in layout.live), tuple(tables)),
         mean,
         np.append(0, np.maximum(between, 0)[: width - 1]),
-        noise,
+        rounding,
         tuple(hidden),
     )

@@ -25,11 +25,11 @@ def adjust(
     operators: Operators, rows: Array, exponent: float, middle: Array | None = None
 ) -> Adjusted:
     """`middle` replaces Γ, for the hat matrix of fewer regressors."""
-    cells = operators.cells
-    unseen, losers = [np.empty((0, cells.rank))], [np.empty(0, np.int64)]
-    leverage = cluster_squares(cells.offsets, cells.z)
-    if cells.crossed is not None:
-        leverage += len(cells.crossed) * cells.mass * operators.metric.effects_bound
+    compressed = operators.compressed
+    unseen, losers = [np.empty((0, compressed.rank))], [np.empty(0, np.int64)]
+    leverage = cluster_squares(compressed.offsets, compressed.z)
+    if compressed.crossed is not None:
+        leverage += len(compressed.crossed) * compressed.mass * operators.metric.effects_bound
         if leverage.max() > (1e-3 if exponent else 0.999):
             leverage = operators.leverages()
     heavy, out = leverage > (LIGHT if exponent else 0.999), rows
@@ -45,12 +45,12 @@ def adjust(
         )
     index = operators.index
     for batch, r, m in batches(np.flatnonzero(heavy), index.row_counts, index.column_counts):
-        own = cells.offsets[batch, None] + np.arange(r)
+        own = compressed.offsets[batch, None] + np.arange(r)
         columns, places = operators.columns(batch, r, m)
-        plain = cells.crossed is None and middle is operators.whole_metric
+        plain = compressed.crossed is None and middle is operators.whole_metric
         local = None if plain else middle[places[:, :, None], places[:, None]]
         adjusted, lost = inverse_power(columns, local, out[own], exponent)
-        found, places = loadings(lost, cells.z[own])
+        found, places = loadings(lost, compressed.z[own])
         unseen.append(found)
         losers.append(batch[places])
         if exponent:
@@ -64,14 +64,16 @@ def adjust_for_sampling(operators: Operators) -> tuple[Array, Array]:
     The unscaled residuals of a cluster have covariance D^−½(MDM)D^−½ = I − U[[0, Γ], [Γ, −S]]U',
     where U = [D^½X, D^−½X], S = Γ(X'DX)Γ, and X has the nested dummies too.
     """
-    cells, index = operators.cells, operators.index
-    noise, middle = asked_for(cells.noise), operators.metric.around(operators.noise_gram)
-    out, unseen = np.empty(cells.z.shape), [np.empty((0, cells.rank))]
+    compressed, index = operators.compressed, operators.index
+    noise, middle = asked_for(compressed.row_variance), operators.metric.around(operators.row_gram)
+    out, unseen = np.empty(compressed.z.shape), [np.empty((0, compressed.rank))]
     everyone = np.arange(len(index.row_counts))
     for batch, r, m in batches(everyone, index.row_counts, index.column_counts):
-        own = cells.offsets[batch, None] + np.arange(r)
+        own = compressed.offsets[batch, None] + np.arange(r)
         (columns, places), d = operators.columns(batch, r, m), noise[own, None]
-        levels = index.levels[0][0, own] if cells.nested is not None else np.full(own.shape, -1)
+        levels = (
+            index.levels[0][0, own] if compressed.nested is not None else np.full(own.shape, -1)
+        )
         size = m + int(levels.max()) + 1
         if min(r, 2 * size) > LARGEST_SPECTRUM:
             raise ValueError(
@@ -90,8 +92,8 @@ def adjust_for_sampling(operators: Operators) -> tuple[Array, Array]:
         shared[:, m:, :m], both[:, size:, :size] = shared[:, :m, m:].swapaxes(1, 2), metric
         root = np.sqrt(d)
         factor = np.concatenate([x * root, x / root], axis=2)
-        adjusted, lost = inverse_power(factor, both, cells.z[own] * root, 0.5)
+        adjusted, lost = inverse_power(factor, both, compressed.z[own] * root, 0.5)
         out[own], lost = adjusted / root, lost / root
         lengths = np.maximum(np.linalg.norm(lost, axis=1, keepdims=True), 1e-300)
-        unseen.append(loadings(lost / lengths, cells.z[own])[0])
+        unseen.append(loadings(lost / lengths, compressed.z[own])[0])
     return operators.polynomial(out, 1), np.vstack(unseen)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._kernels.factors import factor_clusters
 from .._linalg.tolerances import SATURATION
-from .._moments.sums import Cells
+from .._moments.sums import CompressedRows
 from .._regression.fit import Design
 from .._threads import Span, map_slabs, pieces
 from .._typing import Array
@@ -16,7 +16,7 @@ LARGEST_ROTATED = 64
 
 
 @dataclass(frozen=True)
-class Factors:
+class Eigenrows:
     """Plain cells turned into at most k rows F a cluster, with F'F = H_c and FF' = diag(λ).
 
     Cluster c owns rows offsets[c] to offsets[c + 1]. F'ι = z_c and F'e = Z_c'e_c.
@@ -34,8 +34,8 @@ class Factors:
         return self.leverage > 1 - SATURATION
 
 
-def factorise(design: Design, cells: Cells, n_threads: int | None) -> Factors:
-    rank, bounds, values = design.rank, cells.offsets, cells.values
+def find_eigenrows(design: Design, compressed: CompressedRows, n_threads: int | None) -> Eigenrows:
+    rank, bounds, values = design.rank, compressed.offsets, compressed.values
     sizes = np.minimum(np.diff(bounds), rank)
     offsets = np.append(0, np.cumsum(sizes))
     out, leverage = np.zeros((offsets[-1], values.shape[1])), np.zeros(offsets[-1])
@@ -53,7 +53,7 @@ def factorise(design: Design, cells: Cells, n_threads: int | None) -> Factors:
         leverage[own], out[own] = _rotate_large(values[bounds[c] : bounds[c + 1]], rank)
     if design.absorbs:
         out[:, rank] = 0
-    return Factors(offsets, out[:, :rank], leverage, out[:, rank], out[:, rank + 1 :])
+    return Eigenrows(offsets, out[:, :rank], leverage, out[:, rank], out[:, rank + 1 :])
 
 
 def _rotate_large(rows: Array, rank: int) -> tuple[Array, Array]:

@@ -3,9 +3,9 @@
 from functools import cached_property
 
 from .._inputs import Names
-from .._moments.sums import Cells, Moments
+from .._moments.sums import CompressedRows, Moments
 from .._typing import asked_for
-from .eigenrows import Factors, factorise
+from .eigenrows import Eigenrows, find_eigenrows
 from .operators import Operators
 
 
@@ -18,22 +18,22 @@ class Given:
         self.n_threads = n_threads
 
     @property
-    def cells(self) -> Cells:
-        return asked_for(self.moments.cells)
+    def compressed(self) -> CompressedRows:
+        return asked_for(self.moments.compressed)
 
     @cached_property
-    def factors(self) -> Factors:
-        return factorise(self.moments.design, self.cells, self.n_threads)
+    def eigenrows(self) -> Eigenrows:
+        return find_eigenrows(self.moments.design, self.compressed, self.n_threads)
 
     @cached_property
     def operators(self) -> Operators:
-        return Operators(self.cells, self.moments.design, False, self.n_threads)
+        return Operators(self.compressed, self.moments.design, False, self.n_threads)
 
     @cached_property
     def wave_operators(self) -> Operators:
-        if self.cells.waves is None:
+        if self.compressed.waves is None:
             return self.exact_operators
-        return Operators(self.cells, self.moments.design, True, self.n_threads).without_leaks()
+        return Operators(self.compressed, self.moments.design, True, self.n_threads).without_leaks()
 
     @cached_property
     def exact_operators(self) -> Operators:

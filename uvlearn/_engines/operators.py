@@ -19,7 +19,7 @@ from .._kernels.simd import aligned_zeros, padded
 from .._kernels.window import Window
 from .._linalg.sparse_rows import Metric
 from .._linalg.tables import Table
-from .._moments.sums import Cells, cell_rows
+from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
@@ -30,22 +30,32 @@ TRACE_VALUES = 2**23
 class Index:
     """The cells, with their waves, levels and columns numbered anew in each cluster."""
 
-    def __init__(self, cells: Cells, waves: Array, n_waves: int, n_columns: int) -> None:
-        self.offsets, self.values, self.rank = cells.offsets, cells.values, cells.rank
-        self.iota, self.noise, self.pull = np.ascontiguousarray(cells.iota), cells.noise, None
+    def __init__(
+        self, compressed: CompressedRows, waves: Array, n_waves: int, n_columns: int
+    ) -> None:
+        self.offsets, self.values, self.rank = (
+            compressed.offsets,
+            compressed.values,
+            compressed.rank,
+        )
+        self.iota, self.row_variance, self.pull = (
+            np.ascontiguousarray(compressed.iota),
+            compressed.row_variance,
+            None,
+        )
         self.n_waves, self.n_columns = n_waves, n_columns
         none = np.empty((0, len(self.iota)), np.int64)
         self.waves = localise(self.offsets, waves[None], n_waves)
-        crossed = none if cells.crossed is None else cells.crossed
-        self.columns = localise(self.offsets, crossed, n_columns - cells.rank)
-        if cells.nested is None:
+        crossed = none if compressed.crossed is None else compressed.crossed
+        self.columns = localise(self.offsets, crossed, n_columns - compressed.rank)
+        if compressed.nested is None:
             self.levels = localise(self.offsets, none, 0)
         else:
-            mass = np.bincount(cells.nested, self.iota**2)
-            self.levels = localise(self.offsets, cells.nested[None], len(mass))
-            self.pull = self.iota / mass[cells.nested]
+            mass = np.bincount(compressed.nested, self.iota**2)
+            self.levels = localise(self.offsets, compressed.nested[None], len(mass))
+            self.pull = self.iota / mass[compressed.nested]
         self.row_counts, self.wave_counts = np.diff(self.offsets), np.diff(self.waves[1])
-        self.column_counts = cells.rank + np.diff(self.columns[1])
+        self.column_counts = compressed.rank + np.diff(self.columns[1])
         self.most_rows, self.most_waves = self.row_counts.max(), self.wave_counts.max()
         self.most_columns = self.column_counts.max()
 
@@ -53,28 +63,32 @@ class Index:
 class Operators:
     """Without `by_wave`, all of a cluster's rows are in one wave."""
 
-    def __init__(self, cells: Cells, design: Design, by_wave: bool, n_threads: int | None) -> None:
-        self.cells, self.n_threads = cells, n_threads
-        self.rows, self.metric = cell_rows(cells)
+    def __init__(
+        self, compressed: CompressedRows, design: Design, by_wave: bool, n_threads: int | None
+    ) -> None:
+        self.compressed, self.n_threads = compressed, n_threads
+        self.rows, self.metric = sparse_rows(compressed)
         self.ones, self.n_waves = np.ones(design.n_clusters), 1
-        self._waves = np.broadcast_to(np.int64(0), len(cells.values))
-        if by_wave and cells.waves is not None and cells.wave_labels is not None:
-            self._waves, self.n_waves = cells.waves, len(cells.wave_labels)
+        self._waves = np.broadcast_to(np.int64(0), len(compressed.values))
+        if by_wave and compressed.waves is not None and compressed.wave_labels is not None:
+            self._waves, self.n_waves = compressed.waves, len(compressed.wave_labels)
         # tr D² and tr D⁴ of each cluster
-        self.noise_traces = (
-            (design.free_rows,) * 2 if cells.noise_traces is None else cells.noise_traces
+        self.variance_traces = (
+            (design.free_rows,) * 2
+            if compressed.variance_traces is None
+            else compressed.variance_traces
         )
 
     @cached_property
     def index(self) -> Index:
-        return Index(self.cells, self._waves, self.n_waves, self.metric.size)
+        return Index(self.compressed, self._waves, self.n_waves, self.metric.size)
 
     @cached_property
     def whole_metric(self) -> Array:
         return self.metric.matrix()
 
     @cached_property
-    def noise_gram(self) -> Array:
+    def row_gram(self) -> Array:
         """C'DC"""
         return self.project(self.ones, 1, None)
 
@@ -138,19 +152,21 @@ class Operators:
 
     def by_wave(self, rows: Array) -> Array:
         """(q, C, T): B_c'rows_c"""
-        return wave_sums(self.cells.offsets, self._waves, self.n_waves, self.index.iota, rows)
+        return wave_sums(self.compressed.offsets, self._waves, self.n_waves, self.index.iota, rows)
 
     def by_cluster(self, vector: Array) -> Table:
         """(C, K): C_c'vector_c, for a vector in the range of J."""
-        cells, n_levels, column = self.cells, self.rows.n_levels, vector[:, None]
-        slopes = cluster_products(cells.offsets, column, cells.z)[0]
+        compressed, n_levels, column = self.compressed, self.rows.n_levels, vector[:, None]
+        slopes = cluster_products(compressed.offsets, column, compressed.z)[0]
         if not n_levels:
             return slopes
         if len(self.ones) * n_levels <= 4 * len(self.index.columns[2]):
             iota, levels = self.index.iota, self.rows.levels
-            sums = sum(wave_sums(cells.offsets, level, n_levels, iota, column) for level in levels)
+            sums = sum(
+                wave_sums(compressed.offsets, level, n_levels, iota, column) for level in levels
+            )
             return np.hstack([slopes, np.asarray(sums)[0]])
-        members = sparse.csr_array((vector, np.arange(len(vector)), cells.offsets))
+        members = sparse.csr_array((vector, np.arange(len(vector)), compressed.offsets))
         return sparse.hstack(
             [sparse.csr_array(slopes), members @ self.rows.dummies()], format="csr"
         )
@@ -207,7 +223,7 @@ class Operators:
         coefficients = self.metric @ sums
         spared = np.ones(width, bool)
         spared[slopes] = False
-        coefficients[: self.cells.rank, spared] = 0
+        coefficients[: self.compressed.rank, spared] = 0
         self._each(structure.subtract_columns, width, 1, coefficients, rows)
         return rows
 
@@ -218,23 +234,23 @@ class Operators:
         much of an effect in the rows. Where a system is singular by design, or two bootstrap
         statistics are equal by design, the leak would decide the answer.
         """
-        k = self.cells.rank
-        values = self.residuals(self.cells.values, slopes=slice(k + 1, None))
-        values[:, k] = self.cells.iota
+        k = self.compressed.rank
+        values = self.residuals(self.compressed.values, slopes=slice(k + 1, None))
+        values[:, k] = self.compressed.iota
         clean = copy.copy(self)
-        clean.cells = replace(self.cells, values=values)
-        clean.rows = replace(self.rows, z=clean.cells.z)
+        clean.compressed = replace(self.compressed, values=values)
+        clean.rows = replace(self.rows, z=clean.compressed.z)
         clean.index = copy.copy(self.index)
         clean.index.values = values
         return clean
 
     def residual_covariance(self, rows: Array, effects: float) -> Array:
         """M(D + effects·BB')M·rows, with one wave."""
-        cells = self.cells
+        compressed = self.compressed
         rows = self.residuals(rows)
         totals = self.by_wave(rows)[:, :, 0].T
-        shared = effects * self.index.iota[:, None] * totals[cells.owners()]
-        alone = rows if cells.noise is None else cells.noise[:, None] * rows
+        shared = effects * self.index.iota[:, None] * totals[compressed.owners()]
+        alone = rows if compressed.row_variance is None else compressed.row_variance[:, None] * rows
         return self.residuals(shared + alone)
 
     def couplings(self, start: int, stop: int) -> tuple[Array, Array]:
@@ -262,7 +278,7 @@ class Operators:
         count = len(pooled[1]) if pooled else own[0].shape[1] if own else 0
         metric, size, middle = self.metric, self.metric.size, None
         given = omega, noise, waves, left, right
-        if effects == 0 and self.cells.noise is None:
+        if effects == 0 and self.compressed.row_variance is None:
             width = max(self.index.most_waves, count)
             shapes = [(count, size, padded(size)), (count, 2)]
             sums, totals = self._sum(
@@ -279,10 +295,10 @@ class Operators:
             sums, totals = self._sum(
                 structure.add_traces, width, 8 * count, shapes, *given, effects
             )
-            middle = metric.around(self.noise_gram + (effects * self.wave_gram if effects else 0))
+            middle = metric.around(self.row_gram + (effects * self.wave_gram if effects else 0))
         if noise is not None:
-            totals[:, 0] += noise * (omega @ self.noise_traces[0])
-            totals[:, 1] += noise**2 * (omega**2 @ self.noise_traces[1])
+            totals[:, 0] += noise * (omega @ self.variance_traces[0])
+            totals[:, 1] += noise**2 * (omega**2 @ self.variance_traces[1])
         return totals + [between_clusters(part, metric, middle) for part in sums]
 
     @cached_property
@@ -292,16 +308,16 @@ class Operators:
     @property
     def batch_size(self) -> int:
         """How many forms to take at once."""
-        each = 5 * self.metric.size**2 + 2 * self.n_waves**2 + len(self.cells.values)
+        each = 5 * self.metric.size**2 + 2 * self.n_waves**2 + len(self.compressed.values)
         return max(1, TRACE_VALUES // each)
 
-    def five_traces(self, at: Callable[[float], Array], with_effects: bool) -> Array:
+    def five_traces(self, at: Callable[[float], Array], with_tau: bool) -> Array:
         """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` three values of the effects."""
         level = at(0)
         out = np.zeros((len(level), 5))
         out[:, [0, 2]] = level
-        if with_effects:
-            step = self.index.wave_counts.sum() / self.cells.mass.sum()
+        if with_tau:
+            step = self.index.wave_counts.sum() / self.compressed.mass.sum()
             above, below = at(step), at(-step)
             out[:, [1, 3]] = (above - below) / [2 * step, 4 * step]
             out[:, 4] = (above + below - 2 * level)[:, 1] / (2 * step**2)

@@ -27,7 +27,7 @@ class WaveSystem:
     def __init__(self, operators: Operators, omega: Array) -> None:
         self._operators, self._omega, self.n_waves = operators, omega, operators.n_waves
         if self.n_waves == 1:
-            mass = operators.cells.mass[:, None]
+            mass = operators.compressed.mass[:, None]
         else:
             mass = operators.by_wave(operators.index.iota[:, None])[0]
         first, second, _ = triangle(self.n_waves)

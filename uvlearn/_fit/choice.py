@@ -127,7 +127,7 @@ class Choice:
             return method.needs if self.dof in FIXED_RULES else method.needs | Need.ROWS
         needs = method.needs | Need.FOURTH if self.dof == "rv1" else method.needs
         if method.general and (data.sampling or first.has_crossed):
-            needs |= Need.CELLS
+            needs |= Need.COMPRESSED
         return needs if data.has_time else needs & ~Need.WAVES
 
     def cautions(self, design: Design) -> list[str]:

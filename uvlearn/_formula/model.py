@@ -16,7 +16,7 @@ class FormulaOLS(ClusterRobustOLS):
 
     __module__ = "uvlearn"
     # The user has no X to pass again, so keep what the diagnostics and the bootstrap need.
-    _extra_needs: ClassVar = Need.CELLS
+    _extra_needs: ClassVar = Need.COMPRESSED
     _tests_by_row: ClassVar = True
     _recipe: dict[str, Any]
 

@@ -228,8 +228,8 @@ class Bootstrap:
 def drawn_clusters(given: Given) -> Array:
     """(C,): the clusters that get a multiplier. The others would only use up draws."""
     moments = given.moments
-    if moments.cells is not None:
-        drawn = ~idle_clusters(moments.fit, moments.residuals, moments.cells)
+    if moments.compressed is not None:
+        drawn = ~idle_clusters(moments.fit, moments.residuals, moments.compressed)
         if drawn.sum() > 1:
             return drawn
     return np.ones(moments.design.n_clusters, bool)
@@ -289,18 +289,18 @@ def bootstrap(
 
 def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) -> Iterator[Draws]:
     operators = given.exact_operators
-    cells = operators.cells
+    compressed = operators.compressed
     moments = given.moments
     drawn = drawn_clusters(given)
-    g, (without_own, jackknife) = (cells.z @ direction)[:, None], KINDS[scheme.kind]
+    g, (without_own, jackknife) = (compressed.z @ direction)[:, None], KINDS[scheme.kind]
     a = adjust(operators, g, 1).rows if jackknife else g
-    given_rows = u = np.hstack([g, cells.residuals[:, outcomes]])
+    given_rows = u = np.hstack([g, compressed.residuals[:, outcomes]])
     if without_own:
         restricted = operators.whole_metric.copy()
-        restricted[: cells.rank, : cells.rank] -= np.outer(direction, direction)
+        restricted[: compressed.rank, : compressed.rank] -= np.outer(direction, direction)
         u = adjust(operators, u, 1, restricted).rows
     products, sample = (
-        cluster_products(cells.offsets, v, np.hstack([g, a])) for v in (u, given_rows)
+        cluster_products(compressed.offsets, v, np.hstack([g, a])) for v in (u, given_rows)
     )
     reach, moving = operators.by_cluster(a[:, 0]), operators.by_cluster(u[:, 0])
     for place, o in enumerate(outcomes, 1):

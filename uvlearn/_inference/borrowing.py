@@ -10,15 +10,15 @@ NOTED, WARNED = 0.25, 0.5
 
 
 def borrowing_notes(moments: Moments, names: list[str], borrowed: Array) -> list[str]:
-    notes, cells = [], moments.cells
+    notes, compressed = [], moments.compressed
     if (
-        cells is not None
-        and cells.wave_labels is not None
-        and cells.n_waves_given > len(cells.wave_labels)
+        compressed is not None
+        and compressed.wave_labels is not None
+        and compressed.n_waves_given > len(compressed.wave_labels)
     ):
         notes.append(
-            f"time has {cells.n_waves_given:,} waves, so neighbouring ones were merged into "
-            f"{len(cells.wave_labels)} periods."
+            f"time has {compressed.n_waves_given:,} waves, so neighbouring ones were merged into "
+            f"{len(compressed.wave_labels)} periods."
         )
     (much,) = (borrowed > NOTED).nonzero()
     if len(much):
@@ -36,7 +36,7 @@ def borrowing_warnings(
 ) -> list[str]:
     """Without waves, what is borrowed within a cluster assumes no serial correlation."""
     (most,) = (borrowed > WARNED).nonzero()
-    if not len(most) or moments.cells is None or moments.cells.waves is not None:
+    if not len(most) or moments.compressed is None or moments.compressed.waves is not None:
         return []
     design = moments.design
     between = (design.sums @ directions[most].T) ** 2

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._covariance.base import Covariance
-from .._covariance.uv1 import invert_psi, plain_powers
+from .._covariance.uv1 import invert_psi, plug_in_powers
 from .._kernels.inference import match_traces
 from .._moments.sums import Moments
 from .._regression.fit import is_regular
@@ -41,7 +41,7 @@ class Reference:
     mean_mass: float
 
     @property
-    def with_effects(self) -> bool:
+    def with_tau(self) -> bool:
         return bool(self.products[:, 1:].any())
 
     @property
@@ -54,7 +54,7 @@ class Reference:
         if self.fixed is not None:
             return np.full((1, len(contrasts)), self.fixed)
         with covariance.serial_blas():
-            traces = covariance.traces(contrasts, contrasts, self.with_effects)
+            traces = covariance.traces(contrasts, contrasts, self.with_tau)
         return match_traces(self.products, traces, self.mean_mass)
 
 
@@ -80,7 +80,7 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
     if products is None:
         return Reference("rv0", None, INDEPENDENT, 0)
     products /= np.abs(products).max(axis=0, initial=math.ulp(0))
-    mass = design.mass if moments.cells is None else moments.cells.mass
+    mass = design.mass if moments.compressed is None else moments.compressed.mass
     return Reference(rule, None, products.T, float(mass.sum() / design.n_clusters))
 
 
@@ -104,10 +104,17 @@ def _unbiased_products(moments: Moments) -> Array | None:
 
 def _plug_in_products(moments: Moments) -> Array | None:
     """Imbens and Kolesár's: σ² is floored at zero and τ² is not, as in R's dfadjust."""
-    powers, totals, cells = plain_powers(moments.design), moments.residuals.totals, moments.cells
-    if cells is not None and cells.noise is not None:
-        powers[:2] = asked_for(cells.noise_traces)[0].sum(), cells.noise @ cells.iota**2
-        totals = np.array([asked_for(cells.noise_squares).sum(axis=0), totals[1]])
+    powers, totals, compressed = (
+        plug_in_powers(moments.design),
+        moments.residuals.totals,
+        moments.compressed,
+    )
+    if compressed is not None and compressed.row_variance is not None:
+        powers[:2] = (
+            asked_for(compressed.variance_traces)[0].sum(),
+            compressed.row_variance @ compressed.iota**2,
+        )
+        totals = np.array([asked_for(compressed.weighted_squares).sum(axis=0), totals[1]])
     if not is_regular(*powers):
         return None
     sigma2, tau2 = invert_psi(powers, regular=True) @ totals

@@ -17,7 +17,7 @@ from .contrasts import Contrasts
 from .dof import RANDOM_EFFECTS_RULES, RULES, Reference
 
 # Relative to the largest entry of the covariance, a variance below this is rounding.
-VARIANCE_NOISE = 1e-12
+VARIANCE_ROUNDING = 1e-12
 
 EXPLANATIONS = {
     Problem.ONE_CLUSTER: (
@@ -32,7 +32,7 @@ EXPLANATIONS = {
         "No standard error for {names}: the {label} variance is negative, as an estimate of this "
         "kind can be. {if_negative}."
     ),
-    Problem.NOISE: (
+    Problem.ZERO: (
         "No standard error for {names}: the {label} variance is zero up to rounding, as the "
         "residuals that it rests on vanish or cancel. Check that the outcome varies in the rows "
         "that it rests on."
@@ -74,11 +74,12 @@ class Inference:
         self.label, self.covariance, self.reference, self.psd = label, covariance, reference, psd
         self.fit, design = covariance.moments.fit, covariance.moments.design
         squares = covariance.moments.residuals.totals[0]
-        self.perfect = (squares <= self.fit.noise) & (design.residual_dof > 0)
+        self.perfect = (squares <= self.fit.rounding) & (design.residual_dof > 0)
         self.classical = squares / max(design.residual_dof, 1)
         size = np.abs(covariance.matrix).max(axis=(1, 2), initial=0)
         self.floor = np.maximum(
-            VARIANCE_NOISE * np.maximum(size, self.classical), self.fit.noise / design.rows.sum()
+            VARIANCE_ROUNDING * np.maximum(size, self.classical),
+            self.fit.rounding / design.rows.sum(),
         )
 
     @property
@@ -190,8 +191,8 @@ class Inference:
         counted = informative = self.covariance.n_clusters
         if moments.two_way is not None:
             informative = int(moments.two_way.informative.min())
-        elif moments.cells is not None and moments.rows is None:
-            informative -= int(idle_clusters(self.fit, moments.residuals, moments.cells).sum())
+        elif moments.compressed is not None and moments.rows is None:
+            informative -= int(idle_clusters(self.fit, moments.residuals, moments.compressed).sum())
         if informative == counted:
             return []
         return [

@@ -55,13 +55,13 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     for rival in covariance.rivals:  # the smallest statistic, among the matrices that give one
         other, problems = _wald_statistic(inference, rival, space, gaps)
         wald, found = np.fmin(wald, other), np.minimum(found, problems)
-    singular, live = (found == Problem.NOISE) & (count > 1), found == Problem.NONE
+    singular, live = (found == Problem.ZERO) & (count > 1), found == Problem.NONE
     found[singular] = Problem.NONE
     if singular.any():
         # A variance that is zero by itself is no fault of the number of restrictions.
         alone_found = inference.examine(contrasts).problems
-        zero = (alone_found == Problem.NOISE) & singular[:, None]
-        notes += inference.explain(contrasts.names, np.where(zero, Problem.NOISE, 0))
+        zero = (alone_found == Problem.ZERO) & singular[:, None]
+        notes += inference.explain(contrasts.names, np.where(zero, Problem.ZERO, 0))
         singular &= ~zero.any(axis=1)
     notes += inference.explain([", ".join(contrasts.names)], found[:, None])
 
@@ -114,11 +114,11 @@ def _independent(weights: Array, values: Array) -> Array:
 
 
 def _for_pairs(
-    traces: Callable[[Array, Array, bool], Array], contrasts: Array, with_effects: bool
+    traces: Callable[[Array, Array, bool], Array], contrasts: Array, with_tau: bool
 ) -> Array:
     """(_, q, q): the traces for each entry of the contrasts' covariance."""
     s, t = np.triu_indices(len(contrasts))
-    found = traces(contrasts[s], contrasts[t], with_effects).T
+    found = traces(contrasts[s], contrasts[t], with_tau).T
     out = np.empty((len(found), len(contrasts), len(contrasts)))
     out[:, s, t] = out[:, t, s] = found
     return out
@@ -128,7 +128,7 @@ def _wishart_dof(
     covariance: Covariance, reference: Reference, contrasts: Array, outcomes: Array
 ) -> Array:
     """η = Σ(Ω_ss Ω_tt + Ω_st²)/Σ var(v̂_st), for contrasts standardised by their mean Ω."""
-    independent, shared = _for_pairs(covariance.means, contrasts, reference.with_effects)
+    independent, shared = _for_pairs(covariance.means, contrasts, reference.with_tau)
 
     def eta(products: Array) -> float:
         sigma2, tau2 = np.sqrt(products[0]), np.copysign(np.sqrt(products[2]), products[1])

@@ -5,7 +5,7 @@ class Problem:
     ONE_CLUSTER: int
     NO_DOF: int
     NEGATIVE: int
-    NOISE: int
+    ZERO: int
     NO_ESTIMATOR: int
     PERFECT_FIT: int
     COLLINEAR: int

@@ -11,11 +11,11 @@ import numpy as np
 
 # In order of gravity. ONE_CLUSTER is the only problem that leaves the test standing.
 cdef enum:
-    NONE, ONE_CLUSTER, NO_DOF, NEGATIVE, NOISE, NO_ESTIMATOR, PERFECT_FIT, COLLINEAR, ABSORBED
+    NONE, ONE_CLUSTER, NO_DOF, NEGATIVE, ZERO, NO_ESTIMATOR, PERFECT_FIT, COLLINEAR, ABSORBED
 
 # Plain integers, because NumPy is slow to convert an IntEnum.
 Problem = SimpleNamespace(
-    NONE=NONE, ONE_CLUSTER=ONE_CLUSTER, NO_DOF=NO_DOF, NEGATIVE=NEGATIVE, NOISE=NOISE,
+    NONE=NONE, ONE_CLUSTER=ONE_CLUSTER, NO_DOF=NO_DOF, NEGATIVE=NEGATIVE, ZERO=ZERO,
     NO_ESTIMATOR=NO_ESTIMATOR, PERFECT_FIT=PERFECT_FIT, COLLINEAR=COLLINEAR, ABSORBED=ABSORBED,
 )
 
@@ -64,11 +64,11 @@ cpdef int8_t judge_variance(double variance, double floor, bint perfect) noexcep
         return PERFECT_FIT
     if variance < -floor:
         return NEGATIVE
-    return NOISE if variance <= floor else NONE
+    return ZERO if variance <= floor else NONE
 
 
 cdef inline bint vanishes(int8_t problem) noexcept nogil:
-    return problem == NOISE or problem == PERFECT_FIT
+    return problem == ZERO or problem == PERFECT_FIT
 
 
 def settle(double[:, :, ::1] cov, const double[:, :] variance, double[:, ::1] df,

@@ -67,11 +67,11 @@ cdef class Traces:
     cdef double[:, :, ::1] running
     cdef readonly double[:, ::1] totals
 
-    def __init__(self, factors, sums, between, count):
-        """`add_effects` needs no `factors`."""
-        if factors is not None:
-            self.offsets, self.factor = factors.offsets, factors.factor
-            self.iota, self.leverage = factors.iota, factors.leverage
+    def __init__(self, eigenrows, sums, between, count):
+        """`add_effects` needs no `eigenrows`."""
+        if eigenrows is not None:
+            self.offsets, self.factor = eigenrows.offsets, eigenrows.factor
+            self.iota, self.leverage = eigenrows.iota, eigenrows.leverage
         self.sums, self.count, self.k = sums, count, len(between)
         self.ld = padded(self.k)
         vectors = aligned_zeros(6, self.ld)

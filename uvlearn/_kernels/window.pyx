@@ -26,13 +26,13 @@ cdef class Window:
 
     def __init__(self, index, size width):
         self.offsets, self.values, self.k = index.offsets, index.values, index.rank
-        self.iotas, self.noises, self.pulls = index.iota, index.noise, index.pull
+        self.iotas, self.noises, self.pulls = index.iota, index.row_variance, index.pull
         self.wave_of, self.wave_start, self.wave_list = index.waves
         self.level_of, self.level_start, _ = index.levels
         self.column_of, self.column_start, self.column_list = index.columns
         self.n_waves, self.n_columns = index.n_waves, index.n_columns
         self.n_factors, self.sweeps = self.column_of.shape[0], self.level_of.shape[0]
-        self.unequal, self.simd = index.noise is not None, vector()
+        self.unequal, self.simd = index.row_variance is not None, vector()
         self.most_rows, self.most_waves = index.most_rows, index.most_waves
         self.most_columns = index.most_columns
         self.ld = padded(min(width, BLOCK))

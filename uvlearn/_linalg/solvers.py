@@ -5,7 +5,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from .._typing import Array
 from .packed import unpack
-from .tolerances import FORM_NOISE
+from .tolerances import FORM_ROUNDING
 
 # Systems are scaled so that their diagonal is about 1 without the regressors.
 SINGULAR = 1e-10
@@ -79,7 +79,7 @@ def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
 def null_forms(packed: Array, rows: Array, rank: int) -> Array:
     """Unpack the columns of `packed`, relative to the `rows` they combine, less mere rounding."""
     largest = np.sqrt(np.einsum("ij,ij->i", rows, rows).max(initial=0))
-    real = np.linalg.norm(packed, axis=0) > FORM_NOISE * largest
+    real = np.linalg.norm(packed, axis=0) > FORM_ROUNDING * largest
     return unpack(packed.T[real] / largest, rank)
 
 

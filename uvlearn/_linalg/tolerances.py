@@ -3,5 +3,5 @@
 # A leverage this close to 1 counts as 1, as in R's dfadjust.
 SATURATION = 1e-9
 # For contrasts of unit length, a null form or a loading below these is rounding.
-FORM_NOISE = 1e-8
-LOADING_NOISE = 1e-7
+FORM_ROUNDING = 1e-8
+LOADING_ROUNDING = 1e-7

@@ -8,10 +8,10 @@ from .._effects.layout import TOO_MANY_LEVELS
 from .._engines.adjusted import adjust
 from .._inputs import Data
 from .._kernels.cells import cluster_products, cluster_squares
-from .._linalg.tolerances import LOADING_NOISE
+from .._linalg.tolerances import LOADING_ROUNDING
 from .._results.diagnostics import ClusterDiagnostics
 from .fitted import Fitted
-from .rereading import with_cells
+from .rereading import with_compressed_rows
 
 
 def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> ClusterDiagnostics:
@@ -29,31 +29,31 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
         )
     if fitted.moments.effects is not None and not fitted.moments.effects.exact:
         raise ValueError(f"cluster_diagnostics is out of reach: {TOO_MANY_LEVELS}.")
-    given = with_cells(fitted, data, "cluster_diagnostics", "contrast, X, y")
-    if given.moments.cells is None:
+    given = with_compressed_rows(fitted, data, "cluster_diagnostics", "contrast, X, y")
+    if given.moments.compressed is None:
         raise ValueError("The model has no residual degrees of freedom. Use fewer regressors.")
-    fit, design, cells = given.moments.fit, given.moments.design, given.cells
+    fit, design, compressed = given.moments.fit, given.moments.design, given.compressed
 
     direction = weights @ fit.basis
     length = np.hypot.reduce(direction)
     direction /= length
-    loading = (cells.z @ direction)[:, None]
+    loading = (compressed.z @ direction)[:, None]
     # β − β_(c) = Z_c'(I − H_c)⁻¹e_c
     gain, lost, losers = adjust(given.operators, loading, 1)
-    shift = cluster_products(cells.offsets, cells.residuals, gain)[:, :, 0]
+    shift = cluster_products(compressed.offsets, compressed.residuals, gain)[:, :, 0]
     estimate = fit.coef @ weights
     without = estimate[:, None] - shift * length * fit.unit[:, None]
-    essential = np.unique(losers[np.abs(lost @ direction) > LOADING_NOISE])
+    essential = np.unique(losers[np.abs(lost @ direction) > LOADING_ROUNDING])
     without[:, essential] = np.nan
 
-    slopes = cells.z
+    slopes = compressed.z
     if design.rank > fit.kept.sum():  # Z spans the dummies of crossed effects too
         slopes = slopes @ np.linalg.qr(fit.basis[fit.kept].T)[0]
-    partial = cluster_squares(cells.offsets, loading)
+    partial = cluster_squares(compressed.offsets, loading)
     shares = (1 - rho) * partial
     if not design.absorbs:  # with weights, rho is that of rows of average weight
         shares += rho * (design.sums @ direction) ** 2 * design.rows.sum() / design.mass.sum()
-    if shares.sum() < LOADING_NOISE**2 * design.rows.max():  # rho = 1, and only within variation
+    if shares.sum() < LOADING_ROUNDING**2 * design.rows.max():  # rho = 1, and only within variation
         shares = partial
     notes = [
         f"Without cluster {label}, the other clusters do not identify {name!r}."
@@ -63,7 +63,7 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
         name,
         design.labels.copy(),
         design.rows.copy(),
-        cluster_squares(cells.offsets, slopes),
+        cluster_squares(compressed.offsets, slopes),
         partial,
         fitted.per_outcome(estimate),
         fitted.per_outcome(without),

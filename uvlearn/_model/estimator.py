@@ -25,7 +25,7 @@ from .diagnostics import diagnose
 from .fitted import Fitted
 from .pickling import Pickling
 from .prediction import Predictor, kept_effects
-from .rereading import with_cells
+from .rereading import with_compressed_rows
 from .summary import summarise
 from .table_plugin import TablePlugin
 
@@ -307,7 +307,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         check_bootstrap(len(fitted.names.groups) > 1, effects is None or effects.exact)
         values = read_values(value, (len(fitted.names.outcomes), len(contrasts.names)))
         data = self._read_again(X, y, fit_params)
-        given = with_cells(fitted, data, "bootstrap_test", "contrast, X=X, y=y")
+        given = with_compressed_rows(fitted, data, "bootstrap_test", "contrast, X=X, y=y")
         scheme = make_scheme(kind, multipliers, n_draws, random_state, given)
         found = bootstrap(given, contrasts, values, scheme)
         warn(found.warnings)

@@ -133,5 +133,5 @@ class Fitted(Tests):
         return self.r_squared() if effects is None else self._explained(effects.total_squares)
 
     def _explained(self, total: Array) -> Array:
-        total = np.where(total > self.moments.fit.noise, total, np.nan)
+        total = np.where(total > self.moments.fit.rounding, total, np.nan)
         return np.maximum(1 - self.moments.residuals.totals[0] / total, 0)

@@ -11,7 +11,7 @@ from .._regression.first_read import first_read
 from .fitted import Fitted
 
 
-def with_cells(fitted: Fitted, data: Data | None, caller: str, call: str) -> Given:
+def with_compressed_rows(fitted: Fitted, data: Data | None, caller: str, call: str) -> Given:
     """`call` shows how to pass the data to the method named `caller`."""
     old = fitted.moments
     if not fitted.is_clustered:
@@ -20,14 +20,14 @@ def with_cells(fitted: Fitted, data: Data | None, caller: str, call: str) -> Giv
             "groups= and another cov_type."
         )
     if data is None:
-        if old.cells is None and old.design.rank and old.design.residual_dof:
+        if old.compressed is None and old.design.rank and old.design.residual_dof:
             raise ValueError(
                 f'A fit with cov_type="{fitted.choice.cov_type}" keeps too little for {caller}. '
                 f"Pass its data again: model.{caller}({call}, groups=groups)."
             )
         return fitted.given
     first = first_read(data, old.fit.has_intercept, read_layout(data))
-    new = second_read(data, first, Need.CELLS | Need.FITTED_ROWS)
+    new = second_read(data, first, Need.COMPRESSED | Need.FITTED_ROWS)
     if not _same_data(old, new):
         raise ValueError(
             "These are not the data of the fit. Pass the same X, y and groups, and the same "
@@ -42,7 +42,7 @@ def _same_data(old: Moments, new: Moments) -> bool:
     if not np.array_equal(old.design.free_rows, new.design.free_rows):
         return False
     squares = old.residuals.squares.sum(axis=0)
-    slack = 1e-6 * squares + old.fit.noise
+    slack = 1e-6 * squares + old.fit.rounding
     change = new.residuals.squares * (new.fit.unit / old.fit.unit) ** 2 - old.residuals.squares
     reach = np.outer(np.sqrt(slack) * old.fit.unit, np.hypot.reduce(old.fit.basis, 1, initial=0))
     moved = np.abs(new.fit.coef - old.fit.coef)[:, :-1] > reach[:, :-1]

@@ -12,7 +12,7 @@ from .._effects.fitted import Effects
 from .._fit.choice import Choice
 from .._inputs import Names
 from .._inputs.plain import plain_label, plain_labels
-from .._moments.sums import Cells, Moments, Panel, Residuals, RowSums, TwoWay
+from .._moments.sums import CompressedRows, Moments, Panel, Residuals, RowSums, TwoWay
 from .._regression.fit import Design, Fit
 from .fitted import Fitted
 
@@ -33,11 +33,11 @@ KEYS: dict[type, dict[str, str]] = {
     },
     Moments: {
         "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",
-        "cells": "cells", "panel": "panel", "two_way": "two_way", "row_sums": "rows",
+        "cells": "compressed", "panel": "panel", "two_way": "two_way", "row_sums": "rows",
     },
     Fit: {
         "coef": "coef", "basis": "basis", "kept": "kept", "absorbed": "absorbed", "unit": "unit",
-        "noise": "noise", "total_squares": "total_squares",
+        "noise": "rounding", "total_squares": "total_squares",
     },
     Design: {
         "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "mass",
@@ -51,15 +51,15 @@ KEYS: dict[type, dict[str, str]] = {
         "labels": "labels", "values": "values", "hidden": "hidden", "rank": "rank",
         "counted": "counted", "exact": "exact", "total_squares": "total_squares",
     },
-    Cells: {
+    CompressedRows: {
         "offsets": "offsets", "values": "values", "rank": "rank", "scale": "scale", "mass": "mass",
         "fitted_rows": "fitted_rows", "waves": "waves", "wave_labels": "wave_labels",
         "n_waves_given": "n_waves_given", "nested": "nested", "crossed": "crossed",
-        "metric": "metric", "noise": "noise", "noise_traces": "noise_traces",
-        "noise_squares": "noise_squares",
+        "metric": "metric", "noise": "row_variance",
+        "noise_traces": "variance_traces", "noise_squares": "weighted_squares",
     },
     Panel: {
-        "waves": "waves", "pairs": "pairs", "system": "system", "plain_system": "plain_system",
+        "waves": "waves", "pairs": "pairs", "system": "system", "plain_system": "plug_in_system",
         "coupling": "coupling", "expected": "expected", "products": "products",
     },
     TwoWay: {
@@ -75,7 +75,7 @@ KEYS: dict[type, dict[str, str]] = {
 # The keys whose values are themselves such tables, or None.
 PARTS: dict[str, type] = {
     "moments": Moments, "choice": Choice, "names": Names, "fit": Fit, "design": Design,
-    "residuals": Residuals, "effects": Effects, "cells": Cells, "panel": Panel, "two_way": TwoWay,
+    "residuals": Residuals, "effects": Effects, "cells": CompressedRows, "panel": Panel, "two_way": TwoWay,
     "row_sums": RowSums,
 }
 # fmt: on

@@ -1,4 +1,4 @@
-"""The rows behind `Cells`, while blocks are still being read and merged."""
+"""The rows behind `CompressedRows`, while blocks are still being read and merged."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,7 +13,7 @@ from .quadrature import compress_weighted
 
 
 @dataclass(frozen=True)
-class CellPlan:
+class Compression:
     """The labels of a cell are its period, if there are waves, and its level of each factor."""
 
     rank: int
@@ -54,7 +54,7 @@ class Places:
     cell_places: Array
 
 
-def find_places(plan: CellPlan, clusters: Array, labels: list[Array]) -> Places:
+def find_places(plan: Compression, clusters: Array, labels: list[Array]) -> Places:
     large, kept, cells, first = plan.large, None, None, np.empty(0, np.int64)
     if labels and large.any():
         cells, first = number_cells([clusters, *labels])
@@ -96,14 +96,14 @@ def number_cells(columns: list[Array]) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class CellRows:
+class CellSums:
     """The cells of a large cluster hold Σι·[z, ι, e]."""
 
-    plan: CellPlan
+    plan: Compression
     offsets: Array
     labels: Array
     values: Array
-    noise: Array | None = None  # (R,), for sampling weights
+    row_variance: Array | None = None  # (R,), for sampling weights
     spare: Array | None = None  # (2, C): the part of Σd² and Σd⁴ that no row carries
 
     def owners(self) -> Array:
@@ -118,12 +118,14 @@ class CellRows:
             values[places.kept] = given
         if places.cells is not None:
             np.add.at(values, np.append(places.cell_places, -1)[places.cells], given)
-        if self.noise is None or other.noise is None or places.kept is None:
+        if self.row_variance is None or other.row_variance is None or places.kept is None:
             return type(self)(plan, places.offsets, places.labels, values[:-1])
-        noise = np.empty(len(values) - 1)
-        noise[places.kept] = np.append(self.noise, other.noise)
+        row_variance = np.empty(len(values) - 1)
+        row_variance[places.kept] = np.append(self.row_variance, other.row_variance)
         spare = np.add(self.spare, other.spare)  # type: ignore[arg-type]
-        return type(self)(plan, places.offsets, places.labels, values[:-1], noise, spare).weigh()
+        return type(self)(
+            plan, places.offsets, places.labels, values[:-1], row_variance, spare
+        ).weigh()
 
     def _in_use(self) -> Array:
         """Each row's cluster, or −1 for the rows left empty."""
@@ -134,12 +136,12 @@ class CellRows:
     def weigh(self) -> Self:
         """For sampling weights: note each row's noise, and compress the large cells."""
         count, owners, k = len(self.offsets) - 1, self.owners(), self.plan.rank
-        noise = self.values[:, k] ** 2 if self.noise is None else self.noise
+        row_variance = self.values[:, k] ** 2 if self.row_variance is None else self.row_variance
         spare = np.zeros((2, count)) if self.spare is None else self.spare
         cells, first = number_cells([owners, *self.labels])
-        source, values, nodes = compress_weighted(cells, len(first), self.values, noise, k)
+        source, values, nodes = compress_weighted(cells, len(first), self.values, row_variance, k)
         spare = spare + [
-            np.bincount(owners, noise**power, count)
+            np.bincount(owners, row_variance**power, count)
             - np.bincount(owners[source], nodes**power, count)
             for power in (2, 4)
         ]

@@ -1,6 +1,7 @@
-"""Which `Cells` a design needs, and how they follow from the sums of a read."""
+"""Which `CompressedRows` a design needs, and how they follow from the sums of a read."""
 
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from .._kernels.cells import complete_clusters
 from .._regression.first_read import FirstRead
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array, asked_for
-from .cell_sums import CellPlan, CellRows
+from .cell_sums import CellSums, Compression
 from .residuals import ResidualSums
-from .sums import Cells, Residuals
+from .sums import CompressedRows, Residuals
 
 
-def plan_cells(data: Data, first: FirstRead, by_wave: bool, jackknife: bool) -> CellPlan:
+def plan_compression(data: Data, first: FirstRead, by_wave: bool, jackknife: bool) -> Compression:
     design, layout = first.design, first.layout
     waves = first.waves if by_wave else None
     n_periods = 0 if waves is None else min(len(waves), MAX_WAVES)
@@ -32,12 +33,12 @@ def plan_cells(data: Data, first: FirstRead, by_wave: bool, jackknife: bool) -> 
             factors = layout.crossed
     levels = tuple(asked_for(layout).sums.labels[f] for f in factors)
     large = (design.rows > 2 * design.rank + n_periods) & (not sampling)
-    return CellPlan(design.rank, large, sampling, waves, n_periods, factors, levels, nested)
+    return Compression(design.rank, large, sampling, waves, n_periods, factors, levels, nested)
 
 
-def finish_cells(
-    first: FirstRead, plan: CellPlan, sums: ResidualSums, n_threads: int | None
-) -> Cells:
+def finish_compressed(
+    first: FirstRead, plan: Compression, sums: ResidualSums, n_threads: int | None
+) -> CompressedRows:
     rows, design, k = asked_for(sums.cells), first.design, plan.rank
     large, values = np.flatnonzero(plan.large), rows.values
     if not plan.sampling and ((np.diff(rows.offsets) != design.rows) & ~plan.large).any():
@@ -51,7 +52,7 @@ def finish_cells(
     _complete(large, rows.offsets, sums.grams[:, :, :k], sums.scores[:, :k], values, n_threads)
 
     scale, labels = first.projection.iota_scale, list(rows.labels)
-    parts: dict[str, object] = {}
+    parts: dict[str, Any] = {}
     if plan.waves is not None:
         starts = np.unique(plan.periods(np.arange(len(plan.waves))), return_index=True)[1]
         parts.update(waves=labels.pop(0), wave_labels=plan.waves[starts])
@@ -63,15 +64,17 @@ def finish_cells(
         if not asked_for(first.layout).two_way:
             parts.update(metric=asked_for(first.layout).leverage.inverse() / scale**2)
     if plan.sampling:
-        parts.update(noise=rows.noise, noise_traces=_noise_traces(rows, nested))
-        parts.update(noise_squares=sums.weighted_squares)
+        parts.update(row_variance=rows.row_variance, variance_traces=_noise_traces(rows, nested))
+        parts.update(weighted_squares=sums.weighted_squares)
     fitted_rows = np.concatenate(sums.fitted_rows)
-    return Cells(rows.offsets, values, k, scale, first.mass, fitted_rows, nested=nested, **parts)  # type: ignore[arg-type]
+    return CompressedRows(
+        rows.offsets, values, k, scale, first.mass, fitted_rows, nested=nested, **parts
+    )
 
 
-def cells_from_grams(
+def compressed_from_grams(
     first: FirstRead, grams: Array, n_threads: int | None
-) -> tuple[Residuals, Cells]:
+) -> tuple[Residuals, CompressedRows]:
     """Without a second read, from each cluster's Gram matrix of [ι, X, Y]."""
     projection, (count, columns, _) = first.projection, grams.shape
     k, design = projection.rank, len(projection.matrix)
@@ -86,8 +89,10 @@ def cells_from_grams(
     values, offsets = values.reshape(-1, grams.shape[2]), np.arange(count + 1) * (k + 1)
     _complete(np.arange(count), offsets, grams[:, :k, :k], grams[:, :k, k + 1 :], values, n_threads)
     squares = np.maximum(grams.diagonal(axis1=1, axis2=2)[:, k + 1 :], 0)
-    cells = Cells(offsets, values, k, projection.iota_scale, first.mass, np.empty((0, k)))
-    return Residuals(squares, grams[:, k, k + 1 :].copy(), None, None), cells
+    compressed = CompressedRows(
+        offsets, values, k, projection.iota_scale, first.mass, np.empty((0, k))
+    )
+    return Residuals(squares, grams[:, k, k + 1 :].copy(), None, None), compressed
 
 
 def _complete(
@@ -102,15 +107,15 @@ def _complete(
     list(map_slabs(complete, len(large), cost, n_threads))
 
 
-def _noise_traces(rows: CellRows, nested: Array | None) -> Array:
+def _noise_traces(rows: CellSums, nested: Array | None) -> Array:
     """tr (JDJ)² and tr (JDJ)⁴ of each cluster, where J takes ι out of each nested level."""
-    owners, noise, count = rows.owners(), asked_for(rows.noise), len(rows.offsets) - 1
-    traces = asked_for(rows.spare) + [np.bincount(owners, noise**j, count) for j in (2, 4)]
+    owners, row_variance, count = rows.owners(), asked_for(rows.row_variance), len(rows.offsets) - 1
+    traces = asked_for(rows.spare) + [np.bincount(owners, row_variance**j, count) for j in (2, 4)]
     if nested is None:
         return traces
     mass = rows.values[:, rows.plan.rank] ** 2
     total = np.bincount(nested, mass)
-    m1, m2, m3, m4 = (np.bincount(nested, mass * noise**j) / total for j in (1, 2, 3, 4))
+    m1, m2, m3, m4 = (np.bincount(nested, mass * row_variance**j) / total for j in (1, 2, 3, 4))
     owner = np.empty(len(total), np.int64)
     owner[nested] = owners
     lost = 2 * m2 - m1**2, 4 * m4 - 4 * m1 * m3 - 2 * m2**2 + 4 * m1**2 * m2 - m1**4

@@ -20,7 +20,7 @@ from .._regression.first_read import FirstRead
 from .._regression.projection import Projection
 from .._typing import Array
 from .residuals import fourth_system
-from .sums import Cells, Residuals, cell_rows
+from .sums import CompressedRows, Residuals, sparse_rows
 
 CHUNK_VALUES = 2**19
 
@@ -49,22 +49,28 @@ class _Sums:
         return type(self)(self.products + other.products, self.observed + other.observed)
 
 
-def add_fourth_moments(data: Data, first: FirstRead, cells: Cells, own: Residuals) -> Residuals:
-    (rows, metric), owners = cell_rows(cells), cells.owners()
-    noise = np.ones(len(owners)) if cells.noise is None else cells.noise
+def add_fourth_moments(
+    data: Data, first: FirstRead, compressed: CompressedRows, own: Residuals
+) -> Residuals:
+    (rows, metric), owners = sparse_rows(compressed), compressed.owners()
+    row_variance = (
+        np.ones(len(owners)) if compressed.row_variance is None else compressed.row_variance
+    )
     matrix, places = rows.matrix(), (owners, np.arange(len(owners)))
-    sums, noise_sums = (sparse.csr_array((cells.iota * d, places)) @ matrix for d in (1, noise))
+    sums, noise_sums = (
+        sparse.csr_array((compressed.iota * d, places)) @ matrix for d in (1, row_variance)
+    )
     plan = _Plan(
         first.projection,
         cross(first.layout, first.layout.crossed if first.layout else ()),
         first.design.labels,
-        cells.noise is not None,
+        compressed.row_variance is not None,
         metric.matrix(),
-        (metric.around(rows.gram(noise)), metric.around(dense(sums.T @ sums))),
+        (metric.around(rows.gram(row_variance)), metric.around(dense(sums.T @ sums))),
         sums,
         noise_sums,
-        cells.mass,
-        np.bincount(owners, cells.iota**2 * noise),
+        compressed.mass,
+        np.bincount(owners, compressed.iota**2 * row_variance),
         own.sums,
     )
     found = data.source.reduce(partial(_read, plan=plan))

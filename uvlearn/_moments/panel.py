@@ -28,7 +28,7 @@ class RepeatedCellError(ValueError):
 @dataclass(frozen=True)
 class PanelPlan:
     waves: Array
-    wants_plain: bool
+    wants_plug_in: bool
 
 
 def check_panel(n_waves: int, rank: int, straddles: bool) -> None:
@@ -52,7 +52,10 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
     size = packed_size(n_waves)
     first, second, scale = triangle(n_waves)
     pairs, expected = np.zeros(size), np.zeros(size)
-    local, plain = np.zeros((size, size)), np.zeros((size, size) if plan.wants_plain else (0, 0))
+    local, plug_in = (
+        np.zeros((size, size)),
+        np.zeros((size, size) if plan.wants_plug_in else (0, 0)),
+    )
     coupling, products = np.zeros((size, packed_size(rank))), np.zeros((size, outcomes))
 
     order, start = rows_by_code(block.clusters.codes, n_units)
@@ -86,11 +89,11 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
         alike = (projectors == common).all(axis=1)
         left = np.vstack([common, projectors[~alike]])
         right = np.vstack([alike.sum() * common, projectors[~alike]])
-        if plan.wants_plain:
-            add_products(plain, left, right)
+        if plan.wants_plug_in:
+            add_products(plug_in, left, right)
         right -= 2 * np.vstack([leverages[alike].sum(axis=0), leverages[~alike]])
         add_products(local, left, right)
-    return pairs, local, plain, coupling, expected, products
+    return pairs, local, plug_in, coupling, expected, products
 
 
 def _add_coupling(coupling: Array, z: Array) -> None:
@@ -117,8 +120,10 @@ def _check_single(cell: Array, units: Array, waves: Array) -> None:
 
 def finish_panel(sums: tuple[Array, ...], plan: PanelPlan, n_threads: int | None) -> Panel:
     """The system is Σ(J ⊗ J − J ⊗ P − P ⊗ J) + FF', with F the coupling."""
-    pairs, local, plain, coupling, expected, products = sums
+    pairs, local, plug_in, coupling, expected, products = sums
     system = kron_operator(local, len(plan.waves), n_threads)
     add_products(system, coupling.T, coupling.T)
-    plain_system = kron_operator(plain, len(plan.waves), n_threads) if plan.wants_plain else None
-    return Panel(plan.waves, pairs, system, plain_system, coupling, expected, products)
+    plug_in_system = (
+        kron_operator(plug_in, len(plan.waves), n_threads) if plan.wants_plug_in else None
+    )
+    return Panel(plan.waves, pairs, system, plug_in_system, coupling, expected, products)

@@ -14,17 +14,17 @@ BATCH_VALUES = 2**20
 
 
 def compress_weighted(
-    cells: Array, n_cells: int, values: Array, noise: Array, k: int
+    cells: Array, n_cells: int, values: Array, row_variance: Array, k: int
 ) -> tuple[Array, Array, Array]:
     """For each new row, an old one of its cell, in order; and the new rows with their weights."""
     order, start = rows_by_code(cells, n_cells)
     sizes, nodes = np.diff(start), 3 * (k + 1)
     large = np.flatnonzero(sizes > 2 * nodes)
     if not len(large):
-        return np.arange(len(cells)), values, noise
+        return np.arange(len(cells)), values, row_variance
     small = np.flatnonzero((sizes <= 2 * nodes)[cells])
-    parts = [(small, values[small], noise[small])]
-    # Cells of about one size are padded with rows of zeros, and go as one batch.
+    parts = [(small, values[small], row_variance[small])]
+    # CompressedRows of about one size are padded with rows of zeros, and go as one batch.
     classes = np.ceil(4 * np.log2(sizes[large]))
     for size_class in np.unique(classes):
         alike = large[classes == size_class]
@@ -33,19 +33,19 @@ def compress_weighted(
         for batch in np.split(alike, np.arange(step, len(alike), step)):
             real = np.arange(longest) < sizes[batch, None]
             rows = order[start[batch, None] + np.arange(longest) * real]
-            new, weights = _nodes(values[rows] * real[:, :, None], noise[rows], k)
+            new, weights = _nodes(values[rows] * real[:, :, None], row_variance[rows], k)
             parts.append((rows[:, 0].repeat(nodes), new.reshape(weights.size, -1), weights.ravel()))
-    source, values, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
+    source, values, row_variance = (np.concatenate(part) for part in zip(*parts, strict=True))
     order = np.argsort(source, kind="stable")
-    return source[order], values[order], noise[order]
+    return source[order], values[order], row_variance[order]
 
 
-def _nodes(values: Array, noise: Array, k: int) -> tuple[Array, Array]:
-    d = noise[:, :, None]
+def _nodes(values: Array, row_variance: Array, k: int) -> tuple[Array, Array]:
+    d = row_variance[:, :, None]
     unscaled = values / np.sqrt(d)
     v = unscaled[:, :, : k + 1]
     basis = np.linalg.qr(np.concatenate([v, d * v, d * d * v], axis=2))[0]
     back = basis.swapaxes(1, 2)
     weights, axes = np.linalg.eigh(back @ (d * basis))
-    weights = np.maximum(weights, noise.min(axis=1, keepdims=True))
+    weights = np.maximum(weights, row_variance.min(axis=1, keepdims=True))
     return np.sqrt(weights)[:, :, None] * (axes.swapaxes(1, 2) @ (back @ unscaled)), weights

@@ -11,13 +11,13 @@ from .._linalg.tolerances import SATURATION
 from .._regression.projection import Projection
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .cell_sums import CellPlan, CellRows, find_places
+from .cell_sums import CellSums, Compression, find_places
 from .panel import PanelPlan, read_panel
 from .sums import Residuals
 
 
 @dataclass(frozen=True)
-class Plan:
+class ReadTask:
     """What every block must know for the second read."""
 
     projection: Projection
@@ -26,7 +26,7 @@ class Plan:
     table: Array  # see ResidualPass
     between: Array
     wants_fourth: bool
-    cells: CellPlan | None
+    cells: Compression | None
     panel: PanelPlan | None
 
 
@@ -43,7 +43,7 @@ class ResidualSums:
     scores: Array
     panel: tuple[Array, ...]
     fitted_rows: tuple[Array, ...]
-    cells: CellRows | None
+    cells: CellSums | None
 
     def merge(self, other: Self) -> Self:
         return type(self)(
@@ -60,7 +60,7 @@ class ResidualSums:
         )
 
 
-def read_residuals(block: Block, plan: Plan) -> ResidualSums:
+def read_residuals(block: Block, plan: ReadTask) -> ResidualSums:
     projection, codes = plan.projection, block.clusters.codes_in(plan.labels)
     readers = projection.view.readers(block, codes)
     rank, outcomes = projection.rank, len(projection.scale)
@@ -105,7 +105,7 @@ def read_residuals(block: Block, plan: Plan) -> ResidualSums:
     if plan.cells is not None and places is not None:
         if n_cells:
             values[places.cell_places] = cell_sums
-        cells = CellRows(plan.cells, places.offsets, places.labels, values)
+        cells = CellSums(plan.cells, places.offsets, places.labels, values)
         cells = cells.weigh() if plan.cells.sampling else cells
     squares, weighted, weighted_squares = clusters.swapaxes(0, 1)
     return ResidualSums(

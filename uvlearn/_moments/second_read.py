@@ -10,10 +10,10 @@ from .._inputs import Data
 from .._kernels.simd import aligned_zeros, padded
 from .._regression.first_read import FirstRead
 from .._typing import Array, asked_for
-from .compressed import cells_from_grams, finish_cells, plan_cells
+from .compressed import compressed_from_grams, finish_compressed, plan_compression
 from .fourth import add_fourth_moments
 from .panel import PanelPlan, finish_panel
-from .residuals import Plan, read_residuals, summarise_residuals
+from .residuals import ReadTask, read_residuals, summarise_residuals
 from .single_rows import read_single_rows
 from .sums import Moments
 from .two_way import sum_two_way
@@ -24,11 +24,11 @@ class Need(enum.Flag):
 
     NOTHING = 0
     FOURTH = enum.auto()
-    CELLS = enum.auto()
+    COMPRESSED = enum.auto()
     WAVES = enum.auto()  # cells that tell the waves apart
     FITTED_ROWS = enum.auto()
     PANEL = enum.auto()
-    PLAIN_PANEL = enum.auto()
+    PLUG_IN_PANEL = enum.auto()
     JACKKNIFE = enum.auto()  # of two clusterings
     HC0 = enum.auto()
     HC2 = enum.auto()
@@ -37,24 +37,24 @@ class Need(enum.Flag):
 
 
 _SINGLE_ROWS = Need.HC0 | Need.HC2 | Need.HC3
-_FROM_GRAMS = Need.CELLS | Need.JACKKNIFE
+_FROM_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
 
 
 def second_read(data: Data, first: FirstRead, needs: Need) -> Moments:
     design, plan = first.design, None
-    if Need.CELLS in needs:
-        plan = plan_cells(data, first, Need.WAVES in needs, Need.JACKKNIFE in needs)
+    if Need.COMPRESSED in needs:
+        plan = plan_compression(data, first, Need.WAVES in needs, Need.JACKKNIFE in needs)
     if first.by_cluster is not None and plan and plan.is_bare and needs in _FROM_GRAMS:
-        residuals, bare = cells_from_grams(first, first.by_cluster, data.n_threads)
+        residuals, bare = compressed_from_grams(first, first.by_cluster, data.n_threads)
         return Moments(first.fit, design, residuals, first.effects, bare)
 
     fourth = Need.FOURTH in needs and design.identifies_tau
     plain = not (data.sampling or first.has_crossed)
     panel = None
     if Need.PANEL in needs:
-        panel = PanelPlan(asked_for(first.waves), Need.PLAIN_PANEL in needs)
+        panel = PanelPlan(asked_for(first.waves), Need.PLUG_IN_PANEL in needs)
     scale = design.iota_scale if plan is None or plan.is_bare else first.projection.iota_scale
-    task = Plan(
+    task = ReadTask(
         first.projection, scale, design.labels, first.table, _padded(design.between),
         fourth and plain, plan, panel,
     )  # fmt: skip
@@ -63,14 +63,16 @@ def second_read(data: Data, first: FirstRead, needs: Need) -> Moments:
     moments = Moments(first.fit, design, residuals, first.effects)
 
     if plan is not None:
-        cells = finish_cells(first, plan, sums, data.n_threads)
+        compressed = finish_compressed(first, plan, sums, data.n_threads)
         if data.two_way:
-            two_way = sum_two_way(data, first, cells, residuals, Need.JACKKNIFE in needs)
+            two_way = sum_two_way(data, first, compressed, residuals, Need.JACKKNIFE in needs)
             moments = replace(moments, two_way=two_way)
         else:
-            moments = replace(moments, cells=cells)
+            moments = replace(moments, compressed=compressed)
         if fourth and not plain:
-            moments = replace(moments, residuals=add_fourth_moments(data, first, cells, residuals))
+            moments = replace(
+                moments, residuals=add_fourth_moments(data, first, compressed, residuals)
+            )
     if panel is not None:
         moments = replace(moments, panel=finish_panel(sums.panel, panel, data.n_threads))
     if needs & _SINGLE_ROWS:

@@ -65,8 +65,8 @@ def _component(values: Any, name: str, n_rows: int) -> Any:
 
 def _trace_of_product(first: Any, second: Any) -> float:
     if isinstance(first, SameLabel) and isinstance(second, SameLabel):
-        cells = (first.dummies.T @ second.dummies).data
-        return float(cells @ cells)
+        compressed = (first.dummies.T @ second.dummies).data
+        return float(compressed @ compressed)
     if isinstance(second, SameLabel):
         first, second = second, first
     if isinstance(first, SameLabel):

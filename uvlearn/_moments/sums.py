@@ -27,7 +27,7 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Cells:
+class CompressedRows:
     """Each cluster as a few rows [z, ι, e] with the same sums of products as its own rows.
 
     Cluster c owns rows offsets[c] to offsets[c + 1]. A small cluster keeps its rows. A large one
@@ -48,9 +48,9 @@ class Cells:
     nested: Array | None = None  # (R,): levels of the nested factor, where they matter
     crossed: Array | None = None  # (f, R): places among the L levels of the crossed factors
     metric: Array | None = None  # (L, L) or (L,): the inverse Gram matrix of their swept dummies
-    noise: Array | None = None  # (R,): the diagonal of D, for sampling weights
-    noise_traces: Array | None = None  # (2, C): tr D² and tr D⁴, after the nested effects
-    noise_squares: Array | None = None  # (C, m): e'De
+    row_variance: Array | None = None  # (R,): the diagonal of D, for sampling weights
+    variance_traces: Array | None = None  # (2, C): tr D² and tr D⁴, after the nested effects
+    weighted_squares: Array | None = None  # (C, m): e'De
 
     @property
     def z(self) -> Array:
@@ -65,9 +65,9 @@ class Cells:
         return self.values[:, self.rank + 1 :]
 
     @property
-    def is_plain(self) -> bool:
+    def z_is_all(self) -> bool:
         """Whether z is all of Z, and the noise is alike in all scaled rows."""
-        return self.crossed is None and self.noise is None
+        return self.crossed is None and self.row_variance is None
 
     def owners(self) -> Array:
         """(R,): each row's cluster."""
@@ -81,7 +81,7 @@ class Panel:
     waves: Array  # (T,)
     pairs: Array  # (S,): units observed in both waves
     system: Array  # (S, S): D'(M ⊗ M)D
-    plain_system: Array | None  # (S, S): the same, neglecting the regressors
+    plug_in_system: Array | None  # (S, S): the same, neglecting the regressors
     coupling: Array  # (S, K): Z'DZ
     expected: Array  # (S,): tr DM
     products: Array  # (S, m): e'De
@@ -120,7 +120,7 @@ class RowSums:
     z: Array | None  # (n, k)
     iota: Array | None  # (n,), or empty without weights and effects
     levels: Array | None  # (f, n)
-    metric: Array  # as in Cells, with every factor crossed
+    metric: Array  # as in CompressedRows, with every factor crossed
     middle: Array | None  # (K, K): Γ(C'DC)Γ, for sampling weights
 
 
@@ -132,7 +132,7 @@ class Moments:
     design: Design
     residuals: Residuals
     effects: Effects | None = None
-    cells: Cells | None = None
+    compressed: CompressedRows | None = None
     panel: Panel | None = None
     two_way: TwoWay | None = None
     rows: RowSums | None = None
@@ -147,8 +147,14 @@ class Moments:
         return int(self.design.rows.sum())
 
 
-def cell_rows(cells: Cells) -> tuple[SparseRows, Metric]:
+def sparse_rows(compressed: CompressedRows) -> tuple[SparseRows, Metric]:
     """The cells' rows before the nested effects are swept out of the dummies."""
-    effects = np.empty(0) if cells.metric is None else cells.metric
-    levels = np.empty((0, len(cells.values)), np.int64) if cells.crossed is None else cells.crossed
-    return SparseRows(cells.z, cells.iota, levels, len(effects)), Metric(cells.rank, effects)
+    effects = np.empty(0) if compressed.metric is None else compressed.metric
+    levels = (
+        np.empty((0, len(compressed.values)), np.int64)
+        if compressed.crossed is None
+        else compressed.crossed
+    )
+    return SparseRows(compressed.z, compressed.iota, levels, len(effects)), Metric(
+        compressed.rank, effects
+    )

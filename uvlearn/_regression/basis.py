@@ -18,8 +18,8 @@ from .gram import GramSums
 # Rounding errors grow by the variance inflation factor times |y|/|e|.
 MAX_GROWTH = 1e4
 # A combination of columns this small, next to its terms, is rounding in the data themselves.
-DATA_NOISE = 2.0**-45
-GRAM_NOISE = 1e-14
+DATA_ROUNDING = 2.0**-45
+GRAM_ROUNDING = 1e-14
 MAX_REFINEMENTS = 8
 
 
@@ -35,7 +35,7 @@ class Basis:
     correction: Array  # (d, m): coefficients on the transformed columns
     coef: Array  # (d, m): coefficients on the shifted columns
     residual_norm: Array  # (m,): roughly
-    noise: Array  # (m,): the residual norm that rounding alone would give
+    rounding: Array  # (m,): the residual norm that rounding alone would give
     inflation: float  # the largest variance inflation factor
 
 
@@ -64,9 +64,9 @@ def find_basis(
         dropped, kept = kept & ~step.kept, step.kept
         if refine is not None and dropped.any():
             # Without its collinear columns the design is often fine as it was.
-            plain = _cholesky(first.gram[:, :design], kept, identity, norms)
-            if plain is not None:
-                basis, accurate = _solve(first, None, identity, no_fit, plain, norms)
+            unrefined = _cholesky(first.gram[:, :design], kept, identity, norms)
+            if unrefined is not None:
+                basis, accurate = _solve(first, None, identity, no_fit, unrefined, norms)
                 if accurate:
                     return basis
         basis, accurate = _solve(sums, refine, transform, coef, step, norms)
@@ -94,9 +94,11 @@ def _solve(
     correction = matrix @ explained
     coef = coef + transform @ correction
     residual = np.sqrt(np.maximum(sums.squares - (explained**2).sum(axis=0), 0))
-    noise = DATA_NOISE * (norms[design:] + norms[:design] @ np.abs(coef))
+    rounding = DATA_ROUNDING * (norms[design:] + norms[:design] @ np.abs(coef))
     accurate = step.inflation <= MAX_GROWTH and bool(
-        (step.inflation * np.sqrt(sums.squares) <= MAX_GROWTH * np.maximum(residual, noise)).all()
+        (
+            step.inflation * np.sqrt(sums.squares) <= MAX_GROWTH * np.maximum(residual, rounding)
+        ).all()
     )
     basis = Basis(
         sums,
@@ -107,14 +109,14 @@ def _solve(
         correction,
         coef,
         residual,
-        noise,
+        rounding,
         step.inflation,
     )
     return basis, accurate
 
 
-def _data_noise(combination: Array, transform: Array, norms: Array) -> Array:
-    return DATA_NOISE * (norms[: len(transform)] @ np.abs(transform @ combination))
+def _data_rounding(combination: Array, transform: Array, norms: Array) -> Array:
+    return DATA_ROUNDING * (norms[: len(transform)] @ np.abs(transform @ combination))
 
 
 def _inflation(matrix: Array, lengths: Array) -> float:
@@ -133,7 +135,7 @@ def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step
         return None
     matrix[block] = lapack.dtrtri(factor)[0]
     inflation = _inflation(matrix, np.sqrt(gram.diagonal()))
-    if not (inflation < 1e10 and _data_noise(matrix, transform, norms).max() < 1):
+    if not (inflation < 1e10 and _data_rounding(matrix, transform, norms).max() < 1):
         return None
     return _Step(matrix, kept, kept, inflation)
 
@@ -149,8 +151,8 @@ def _sweep(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step:
         for _ in range(2):  # once more, for what the first projection's rounding left
             column -= earlier @ (resolved[:j] * (column @ leading @ earlier))
         square = max(float(column @ leading @ column), 0)
-        rounding = GRAM_NOISE * (lengths[: j + 1] @ np.abs(column)) ** 2
-        if np.sqrt(square + rounding) <= _data_noise(column, transform[: j + 1, : j + 1], norms):
+        rounding = GRAM_ROUNDING * (lengths[: j + 1] @ np.abs(column)) ** 2
+        if np.sqrt(square + rounding) <= _data_rounding(column, transform[: j + 1, : j + 1], norms):
             kept[j] = False
             continue
         resolved[j] = square > 100 * rounding

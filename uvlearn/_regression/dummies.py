@@ -54,7 +54,7 @@ def read_with_dummies(data: Data, first: FirstRead, layout: Layout) -> tuple[Dat
         fit,
         basis=basis,
         unit=found.fit.unit,
-        noise=fit.noise * ratio,
+        rounding=fit.rounding * ratio,
         total_squares=fit.total_squares * ratio,
     )
     effects = first.effects and replace(

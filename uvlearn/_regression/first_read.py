@@ -17,7 +17,7 @@ from .._linalg.sparse_rows import Metric
 from .._linalg.tables import dense, scale_rows
 from .._threads import serial_blas
 from .._typing import Array
-from .basis import DATA_NOISE, MAX_GROWTH, Basis, find_basis
+from .basis import DATA_ROUNDING, MAX_GROWTH, Basis, find_basis
 from .between import diagonalise_between, trace_powers
 from .fit import Design, Fit
 from .gram import GramSums, View, read_first_gram, read_gram
@@ -73,7 +73,7 @@ def first_read(
         design, rotation = _describe_design(data, first, basis, layout, scale)
 
     matrix, (n_design, rank) = basis.matrix @ rotation, basis.matrix.shape
-    unit = _power_of_two(np.maximum(basis.residual_norm, basis.noise) / design.rows.sum() ** 0.5)
+    unit = _power_of_two(np.maximum(basis.residual_norm, basis.rounding) / design.rows.sum() ** 0.5)
     to_rows = aligned_zeros(n_design, padded(len(norms)))
     to_rows[:, :rank], to_rows[:, n_design : len(norms)] = matrix, -basis.correction
     fit = _fit(first, basis, basis.transform @ matrix, solution, norms, unit)
@@ -169,7 +169,7 @@ def _norms(first: GramSums, solution: Solution | None) -> Array:
     squares = np.concatenate([first.gram.diagonal(), first.squares])
     if solution is None:
         return np.sqrt(squares + first.gram[0, 0] * first.shift**2)
-    swept = solution.between * (1 + solution.noise / DATA_NOISE) ** 2
+    swept = solution.between * (1 + solution.rounding / DATA_ROUNDING) ** 2
     return np.sqrt(squares + swept + first.gram[0, 0] * solution.mean**2)
 
 
@@ -187,7 +187,7 @@ def _fit(
     if solution is not None:
         origin, absorbed = (
             solution.mean,
-            first.gram.diagonal() <= (DATA_NOISE * norms[:design]) ** 2,
+            first.gram.diagonal() <= (DATA_ROUNDING * norms[:design]) ** 2,
         )
     if basis.kept[0]:
         total = total - first.gram[0, design:] ** 2 / first.gram[0, 0]
@@ -200,7 +200,7 @@ def _fit(
         basis.kept[order],
         absorbed[order],
         unit,
-        (basis.noise / unit) ** 2,
+        (basis.rounding / unit) ** 2,
         total / unit**2,
     )
 

@@ -20,7 +20,7 @@ class Fit:
     kept: Array  # (p + 1,): False for dropped columns, and for an intercept that is not fitted
     absorbed: Array  # (p + 1,): dropped because the absorbed effects explain them
     unit: Array  # (m,)
-    noise: Array  # (m,): a residual sum of squares up to this is rounding
+    rounding: Array  # (m,): a residual sum of squares up to this is rounding
     total_squares: Array  # (m,): what R² compares the residuals with
 
     @property
