@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "uvlearn"
-SHARED = ["_typing", "_wording", "_exceptions", "_threads", "_progress", "_location"]
+SHARED = ["_typing", "_wording", "_exceptions", "_threads", "_progress", "_location", "_routes"]
 STAGES = [
     *["_kernels", "_inputs", "_linalg", "_effects", "_regression", "_moments", "_engines"],
     *["_covariance", "_inference", "_fit", "_results", "_model", "_formula", "_tools"],

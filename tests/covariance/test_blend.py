@@ -8,7 +8,7 @@ from designs import DESIGNS, EFFECTS, PEOPLE, assert_same_cov, fit, fit_quietly,
 from reference import BlendReference, dummies
 
 from uvlearn import InferenceWarning
-from uvlearn._engines import wave_system
+from uvlearn._fit import plan
 
 ALL = DESIGNS | EFFECTS | PEOPLE
 WEIGHTS = {"none": "precision", "precision": "precision", "sampling": "sampling"}
@@ -54,7 +54,7 @@ def test_other_degrees_of_freedom(name, weights, dof):
     "name", ["unequal", "one treated unit", "units and waves", "waves alone", "cluster dummies"]
 )
 def test_iteration_gives_the_same(monkeypatch, name, weights):
-    monkeypatch.setattr(wave_system, "FEW_WAVES", 0)
+    monkeypatch.setattr(plan, "FEW_WAVES", 0)
     assert_is_the_definition(prepare(name, weights, True), WEIGHTS[weights], tolerance=1e-7)
 
 
@@ -76,8 +76,7 @@ def test_more_waves_and_columns_than_a_block_holds():
 @pytest.mark.parametrize("name", ["one treated", "strata", "one treated unit, both effects"])
 def test_is_exactly_unbiased(monkeypatch, name, time, weights):
     """The estimate is quadratic in y, so its mean is its sum over the columns of a root of Σ."""
-    for module in "blend", "pooled":
-        monkeypatch.setattr(f"uvlearn._covariance.{module}.has_floor", lambda *_: False)
+    monkeypatch.setattr("uvlearn._covariance.blend.has_floor", lambda *_: False)
     data = prepare(name, weights, time)
     reference = BlendReference(**data, weight_type=WEIGHTS[weights])
     root = np.random.default_rng(0).normal(size=(reference.n_waves,) * 2)

@@ -21,7 +21,8 @@ from designs import (
 from reference import Reference, dummies, is_nested
 
 from uvlearn import InferenceWarning
-from uvlearn._effects import layout, normal_equations
+from uvlearn._effects import iterated
+from uvlearn._fit import plan
 from uvlearn._regression import dummies as chunked
 
 SANDWICHES = ["cr0", "cr1", "cr2", "cr3"]
@@ -199,11 +200,11 @@ def workers_and_firms(seed=0):
 @pytest.mark.parametrize("band", [0, 10**6])
 @pytest.mark.parametrize("factors", [2, 3])
 def test_iterating_gives_the_direct_answer(monkeypatch, cov_type, band, factors):
-    monkeypatch.setattr(normal_equations, "MOST_BAND_VALUES", band)
+    monkeypatch.setattr(iterated, "MOST_BAND_VALUES", band)
     data = workers_and_firms()
     data["absorb"] = data["absorb"][:, :factors]
     expected = fit(data, cov_type=cov_type, dof="residual")
-    monkeypatch.setattr(layout, "MAX_LEVELS", 10)
+    monkeypatch.setattr(plan, "MAX_LEVELS", 10)
     model = fit(data, cov_type=cov_type, dof="residual")
     assert_same_tests(model, expected, 1e-7)
     predictions = (m.predict(data["X"], absorb=data["absorb"]) for m in (model, expected))
@@ -211,7 +212,7 @@ def test_iterating_gives_the_direct_answer(monkeypatch, cov_type, band, factors)
 
 
 def test_beyond_the_limit(monkeypatch):
-    monkeypatch.setattr(layout, "MAX_LEVELS", 10)
+    monkeypatch.setattr(plan, "MAX_LEVELS", 10)
     data = workers_and_firms()
     model = fit(data)
     assert model.cov_type_ == "cr1" and "No small-sample method" in repr(model.summary())
@@ -220,7 +221,7 @@ def test_beyond_the_limit(monkeypatch):
             fit(data, cov_type=cov_type)
     with pytest.warns(InferenceWarning, match="'x2'.*sum of their effects"):
         fit(with_columns(data, np.sqrt(data["absorb"]).sum(axis=1)))
-    monkeypatch.setattr(normal_equations, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(iterated, "MAX_ITERATIONS", 1)
     with pytest.raises(ValueError, match="did not converge"):
         fit(data)
 

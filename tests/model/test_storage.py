@@ -78,7 +78,9 @@ def test_every_format_opens_and_gives_the_same_tests(number):
 
 def test_the_format_names_every_field():
     for kind, keys in KEYS.items():
-        assert list(keys.values()) == [field.name for field in dataclasses.fields(kind)]
+        assert list(keys.values()) == [
+            field.name for field in dataclasses.fields(kind) if field.init
+        ]
 
 
 def test_a_newer_format_is_refused():

@@ -1,7 +1,8 @@
 """What every covariance estimator answers, in the orthonormal coordinates Z."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._kernels.traces import Traces
 from .._linalg.packed import packed_size
 from .._linalg.tolerances import FORM_ROUNDING, LOADING_ROUNDING
 from .._moments.two_way import DOMINANT
+from .._routes import Route
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array
 
@@ -23,21 +25,30 @@ SINGLE_ROW = (
 AddClusters = Callable[[Traces, int, int], None]
 
 
-class Covariance:
-    """An estimate of Z'ΣZ. For contrasts l and r it is a quadratic form e'Ae in the residuals.
+@dataclass(frozen=True)
+class Found:
+    """An estimate of Z'ΣZ, with the contrasts for which it does not hold.
 
-    Contrasts are the rows of an array, and have unit length. The estimate exists where
-    l'Nr = 0 for each of the `null_forms` N, and neither contrast loads on an `unseen` direction.
-    This base class is the estimate where there are no residuals: it exists nowhere.
+    It exists for contrasts l and r where l'Nr = 0 for each of the `null_forms` N, and neither
+    loads on an `unseen` direction.
     """
 
     matrix: Array  # (m, k, k)
-    null_forms: Array  # (_, k, k)
-    unseen: Array  # (_, k)
-    doubtful: Array  # (_, k): a contrast that loads on these is answered with a warning
-    dominant: Array  # (_, k, k): and so is one that has most of its length in one of these
+    null_forms: Array | None = None  # (_, k, k)
+    unseen: Array | None = None  # (_, k)
+    doubtful: Array | None = None  # (_, k): a contrast that loads on these gets a warning
+    dominant: Array | None = None  # (_, k, k): and so does one with most of its length in one
     rivals: tuple[Array, ...] = ()  # other estimates, of which a test takes the largest
     fitted_variances: Array | None = None  # (2, m): σ² and φ, for the "fitted" d.f.
+
+
+class Covariance:
+    """For contrasts l and r, an estimate is a quadratic form e'Ae in the residuals.
+
+    Contrasts are the rows of an array, and have unit length. This base class is the estimate
+    where there are no residuals: it exists nowhere.
+    """
+
     packs = False  # whether it solves for the packed entries of a k x k matrix
     borrowed_share = 0.0
     blends = False  # whether that share differs between contrasts, and is worth a note
@@ -45,13 +56,14 @@ class Covariance:
     # Why an estimate may not exist. "{remedy}" stands for `if_one_cluster`.
     why_not = "the model has no residual degrees of freedom. Use fewer regressors or more rows"
 
-    def __init__(self, given: Given) -> None:
-        self.given, self.moments, self.n_threads = given, given.moments, given.n_threads
-        self.rank = k = given.moments.design.rank
-        self.null_forms = self.dominant = np.empty((0, k, k))
-        self.unseen = self.doubtful = np.empty((0, k))
+    def __init__(self, given: Given, route: Route) -> None:
+        self.given = given
+        self.route = route
+        self.moments = given.moments
+        self.n_threads = given.n_threads
+        self.rank = given.moments.design.rank
         with self.serial_blas():
-            self.matrix = self.estimate()
+            self.found = self.estimate()
 
     @property
     def n_clusters(self) -> int:
@@ -90,9 +102,9 @@ class Covariance:
             max(design.rank + n_levels, min(n_waves**2, 256)), compressed.values.size
         )
 
-    def estimate(self) -> Array:
-        self.unseen = np.eye(self.rank)
-        return np.zeros((len(self.moments.fit.unit), self.rank, self.rank))
+    def estimate(self) -> Found:
+        k = self.rank
+        return Found(np.zeros((len(self.moments.fit.unit), k, k)), unseen=np.eye(k))
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         """(q, 5): p, q, T₀, T₁ and T₂ of the form for each pair of contrasts.
@@ -110,8 +122,8 @@ class Covariance:
         return np.full(len(contrasts), self.borrowed_share)
 
     def is_doubtful(self, contrasts: Array) -> Array:
-        found = loads_on(contrasts, self.doubtful)
-        for gram in self.dominant:
+        found = loads_on(contrasts, self.found.doubtful)
+        for gram in _listed(self.found.dominant):
             found |= ((contrasts @ gram) * contrasts).sum(axis=1) > DOMINANT
         return found
 
@@ -122,16 +134,20 @@ class Covariance:
     def exists(self, contrasts: Array) -> Array:
         """(q, q): whether each variance and covariance has an estimate."""
         found = np.ones((len(contrasts), len(contrasts)), bool)
-        if not len(self.null_forms) and not len(self.unseen):
+        if self.found.null_forms is None and self.found.unseen is None:
             return found
-        for form in self.null_forms:
+        for form in _listed(self.found.null_forms):
             found &= np.abs(contrasts @ form @ contrasts.T) <= FORM_ROUNDING
-        alone = found.diagonal() & ~loads_on(contrasts, self.unseen)
+        alone = found.diagonal() & ~loads_on(contrasts, self.found.unseen)
         return found & alone & alone[:, None]
 
     def seen_space(self) -> Array:
         """(k, _): an orthonormal basis of the contrasts whose whole covariance exists."""
-        blind = self.unseen.T @ self.unseen + sum(form @ form for form in self.null_forms)
+        blind = np.zeros((self.rank, self.rank))
+        for form in _listed(self.found.null_forms):
+            blind += form @ form
+        if self.found.unseen is not None:
+            blind += self.found.unseen.T @ self.found.unseen
         values, vectors = np.linalg.eigh(blind)
         return vectors[:, values <= 1e-13 * max(1, values.max(initial=0))]
 
@@ -158,7 +174,11 @@ class Covariance:
         return out
 
 
-def loads_on(contrasts: Array, directions: Array) -> Array:
-    if not len(directions):
+def _listed(matrices: Array | None) -> Iterable[Array]:
+    return () if matrices is None else matrices
+
+
+def loads_on(contrasts: Array, directions: Array | None) -> Array:
+    if directions is None or not len(directions):
         return np.zeros(len(contrasts), bool)
     return (np.abs(contrasts @ directions.T) > LOADING_ROUNDING).any(axis=1)

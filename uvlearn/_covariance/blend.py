@@ -2,20 +2,29 @@
 
 With a_c = (I + H_c/2)Z_c l, the own part of a contrast is Σ(a_c'e_c)². What that misses in
 expectation is linear in (σ², Λ), and is estimated as the paper's section 2 does, with a weight ω_c
-on each cluster's equations. This module has the rules, and the case of one wave.
+on each cluster's equations.
 """
 
 from typing import Any
 
 import numpy as np
 
+from .._engines.pooled import PooledStructure, invert_pair
 from .._kernels.blend import OneWave
 from .._kernels.simd import aligned_zeros, padded
-from .._linalg.solvers import SINGULAR
-from .._linalg.tolerances import SATURATION
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .base import RUNNING_VALUES, Covariance
+from .base import RUNNING_VALUES, Covariance, Found
+from .base_pooled import Pooled
+
+HIDDEN_STRUCTURE = (
+    "it depends on a part of the error structure that the residuals do not show. "
+    "Drop the cluster dummies, or test only what varies within clusters"
+)
+HIDDEN_WAVES = (
+    "it depends on covariances between waves that the residuals do not show. "
+    "Test only what varies within units, or pass coarser periods as time"
+)
 
 
 def equation_weights(mass: Array) -> Array:
@@ -29,43 +38,13 @@ def has_floor(n_rows: int, n_cells: int) -> bool:
     return n_rows >= 2 * n_cells
 
 
-def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:
-    """For the 2 x 2 system of (σ², τ²): a generalised inverse, and what the system does not see.
-
-    `size` is what Ψ₁₁ would be without regressors.
-    """
-    (a, b), (c, d) = psi.tolist()
-    if not d > SINGULAR * size:
-        return np.array([[1 / a, 0], [0, 0]]), np.array([0.0, 1])
-    if not abs(a * d - b * c) > SATURATION * a * d:
-        return np.array([[0, 0], [0, 1 / d]]), np.array([1, -c / d])
-    return np.array([[d, -b], [-c, a]]) / (a * d - b * c), None
-
-
-class Blending(Covariance):
-    blends = True
-    why_not = (
-        "it depends on a part of the error structure that the residuals do not show. "
-        "Drop the cluster dummies, or test only what varies within clusters"
-    )
-    own_matrix: Array  # (m, k, k)
-
-    def structured(self, contrasts: Array) -> Array:
-        """(m, q): each variance as the fitted structure has it."""
-        raise NotImplementedError
-
-    def own_and_expected(self, contrasts: Array) -> tuple[Array, Array]:
-        """(m, q): the own part, and its expectation under the fitted structure."""
-        own, whole = (
-            ((contrasts @ v) * contrasts).sum(axis=2) for v in (self.own_matrix, self.matrix)
-        )
-        return own, self.structured(contrasts) - (whole - own)
-
-
-class OneWaveBlend(Blending):
+class OneWaveBlend(Covariance):
     """Where Z has no crossed effects, and any weights are precisions."""
 
-    def estimate(self) -> Array:
+    blends = True
+    why_not = HIDDEN_STRUCTURE
+
+    def estimate(self) -> Found:
         design, compressed, k = self.moments.design, self.given.compressed, self.rank
         omega = equation_weights(compressed.mass)
         self._kernel = OneWave(
@@ -90,20 +69,23 @@ class OneWaveBlend(Blending):
         # What the own part misses, for each unit of σ² and of τ².
         self._missed = self._kernel.remainders(self._sums)
         self._inverse, hidden = invert_pair(psi, omega @ design.mass**2)
+        null_forms = None
         if hidden is not None and not design.absorbs:
             scale = hidden[0] + abs(hidden[1]) * max(design.between.max(), design.mass.min())
-            self.null_forms = np.tensordot(hidden / scale, self._missed, 1)[None]
+            null_forms = np.tensordot(hidden / scale, self._missed, 1)[None]
 
         residuals = self.moments.residuals
         self._variances = self._inverse @ [omega @ residuals.squares, omega @ residuals.sums**2]
-        self.fitted_variances = None if hidden is not None else np.maximum(self._variances, 0)
+        fitted = None if hidden is not None else np.maximum(self._variances, 0)
         if has_floor(self.moments.n_rows, design.n_clusters):
             np.maximum(self._variances[1], 0, out=self._variances[1])
         remainder = self._variances.T @ self._missed.reshape(2, -1)
         self.own_matrix = scores.swapaxes(1, 2) @ scores
-        return self.own_matrix + remainder.reshape(-1, k, k)
+        matrix = self.own_matrix + remainder.reshape(-1, k, k)
+        return Found(matrix, null_forms, fitted_variances=fitted)
 
     def structured(self, contrasts: Array) -> Array:
+        """(m, q): each variance as the fitted structure has it."""
         squares = contrasts**2
         return self._variances.T @ [squares.sum(axis=1), squares @ self.moments.design.between]
 
@@ -137,3 +119,58 @@ class OneWaveBlend(Blending):
     def components(self) -> dict[str, Any]:
         sigma2, tau2 = self._variances * self.moments.fit.unit**2
         return {"sigma2": sigma2, "tau2": tau2 * self.given.compressed.scale**2}
+
+
+class Blend(Pooled):
+    """With waves, crossed effects or sampling weights."""
+
+    blends = True
+
+    def make_structure(self) -> PooledStructure:
+        operators = self.given.wave_operators
+        compressed = operators.compressed
+        counts = operators.index.wave_counts
+        self.why_not = HIDDEN_STRUCTURE if compressed.waves is None else HIDDEN_WAVES
+        return PooledStructure(
+            self.moments,
+            operators,
+            self.route,
+            equation_weights(compressed.mass / counts),
+            own=operators.polynomial(compressed.z, 1, 0.5),
+            floor=has_floor(self.moments.n_rows, counts.sum()),
+        )
+
+    def estimate_from(self, structure: PooledStructure) -> Found:
+        return Found(
+            structure.own_matrix + structure.remainders(),
+            np.array(structure.null_forms),
+            fitted_variances=structure.fitted_variances(),
+        )
+
+    @property
+    def own_matrix(self) -> Array:
+        return self.structure.own_matrix
+
+    def structured(self, contrasts: Array) -> Array:
+        """(m, q): each variance as the fitted structure has it."""
+        structure = self.structure
+        sums = structure.operators.by_wave(structure.operators.compressed.z @ contrasts.T)
+        from_waves = np.einsum("mst,qst->mq", structure.wave_cov, sums.swapaxes(1, 2) @ sums)
+        return (
+            np.outer(structure.sigma2, self.means(contrasts, contrasts, False)[:, 0]) + from_waves
+        )
+
+    def borrowed(self, contrasts: Array) -> Array:
+        variance = self.structure.operators.row_gram[: self.rank, : self.rank]
+        whole = ((contrasts @ variance) * contrasts).sum(axis=1)
+        missed = ((contrasts @ self.structure.missed_noise) * contrasts).sum(axis=1)
+        return missed / np.where(whole > 0, whole, np.nan)
+
+    def components(self) -> dict[str, Any]:
+        if self.found.unseen is not None:
+            return {}
+        sigma2, wave_cov = self.in_units(*self.structure.reported())
+        labels = self.given.compressed.wave_labels
+        if labels is None:
+            return {"sigma2": sigma2, "tau2": wave_cov[:, 0, 0]}
+        return {"sigma2": sigma2, "wave_cov": wave_cov, "waves": labels.copy()}

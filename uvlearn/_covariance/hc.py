@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._engines.operators import between_clusters
+from .._engines.operators import T0, P, between_clusters
 from .._linalg.sparse_rows import Metric, SparseRows
 from .._moments.single_rows import stretch
 from .._typing import Array, asked_for
-from .base import Covariance
+from .base import SINGLE_ROW, Covariance, Found
 
 CHUNK_VALUES = 2**16
 # A row whose squared residual is stretched beyond this would cancel in the traces.
@@ -17,15 +17,16 @@ STRETCHED = 1e3
 
 class White(Covariance):
     kind = "hc0"
-    why_not = (
-        "it rests on a single row, whose residual is zero by construction. "
-        "Drop that row and its dummy"
-    )
+    why_not = SINGLE_ROW
 
-    def estimate(self) -> Array:
+    def estimate(self) -> Found:
         self._sums = asked_for(self.moments.rows)
-        self.unseen = self._sums.fitted_rows
-        return self._sums.squares[self.kind]
+        return Found(
+            self.correction() * self._sums.squares[self.kind], unseen=self._sums.fitted_rows
+        )
+
+    def correction(self) -> float:
+        return 1
 
     @cached_property
     def _rows(self) -> tuple[SparseRows, Metric, list[slice]]:
@@ -33,7 +34,7 @@ class White(Covariance):
         z, iota, levels = asked_for(sums.z), asked_for(sums.iota), asked_for(sums.levels)
         step = max(256, CHUNK_VALUES // self.rank, 2 * metric.size**2 // self.rank)
         chunks = [slice(start, start + step) for start in range(0, len(z), step)]
-        return SparseRows(z, iota, levels, len(sums.metric)), metric, chunks
+        return SparseRows(z, iota, levels, len(sums.metric), sums.loadings), metric, chunks
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         """Only p and T₀, for A = diag(c) with c = stretch·(Z left)(Z right)."""
@@ -41,7 +42,7 @@ class White(Covariance):
         step = max(1, 2**22 // (5 * self._rows[1].size ** 2))
         for start in range(0, len(left), step):
             part = slice(start, start + step)
-            out[part, 0], out[part, 2] = self._traces(left[part], right[part]).T
+            out[part, P], out[part, T0] = self._traces(left[part], right[part]).T
         return out
 
     def _traces(self, left: Array, right: Array) -> Array:
@@ -85,8 +86,8 @@ class White(Covariance):
 
 
 class Hinkley(White):
-    def estimate(self) -> Array:
-        return super().estimate() * (self.moments.n_rows / self.moments.design.residual_dof)
+    def correction(self) -> float:
+        return self.moments.n_rows / self.moments.design.residual_dof
 
 
 class HornHornDuncan(White):

@@ -5,12 +5,14 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from .._engines.given import Given
+from .._engines.operators import T0, P
 from .._linalg.packed import pack_outer, unpack
 from .._linalg.solvers import SemidefiniteSystem, null_forms
 from .._linalg.tolerances import LOADING_ROUNDING
 from .._moments.sums import Structure
+from .._routes import Route
 from .._typing import Array
-from .base import Covariance
+from .base import Covariance, Found
 
 
 class LinearStructure(Covariance):
@@ -21,15 +23,15 @@ class LinearStructure(Covariance):
     )
 
     def __init__(
-        self, given: Given, structure: Structure, plug_in_system: Array | None = None
+        self, given: Given, route: Route, structure: Structure, plug_in_system: Array | None = None
     ) -> None:
         self._structure, self._plug_in_system = structure, plug_in_system
-        super().__init__(given)
+        super().__init__(given, route)
 
     def serial_blas(self) -> AbstractContextManager[None]:
         return nullcontext()  # its system can be large, whatever the rank
 
-    def estimate(self) -> Array:
+    def estimate(self) -> Found:
         structure = self._structure
         self._scale = 1 / np.sqrt(np.where(structure.sizes > 0, structure.sizes, 1))[:, None]
         system = structure.system if self._plug_in_system is None else self._plug_in_system
@@ -37,9 +39,9 @@ class LinearStructure(Covariance):
         system *= self._scale.T
         self._solver = SemidefiniteSystem(system)
         coupling = structure.coupling * self._scale
-        self.null_forms = null_forms(coupling.T @ self._solver.null, coupling, self.rank)
+        hidden = null_forms(coupling.T @ self._solver.null, coupling, self.rank)
         self._parameters = self._solve(structure.observed)
-        return unpack(self._parameters.T @ structure.coupling, self.rank)
+        return Found(unpack(self._parameters.T @ structure.coupling, self.rank), hidden)
 
     def _solve(self, rhs: Array) -> Array:
         return self._scale * self._solver.solve(self._scale * rhs)
@@ -48,8 +50,8 @@ class LinearStructure(Covariance):
         """Only p and T₀, which are all that `rv0` needs."""
         weights = self._solve(self._structure.coupling @ pack_outer(left, right).T)
         out = np.zeros((len(left), 5))
-        out[:, 0] = self._structure.expected @ weights
-        out[:, 2] = np.einsum("jq,jq->q", weights, self._structure.system @ weights)
+        out[:, P] = self._structure.expected @ weights
+        out[:, T0] = np.einsum("jq,jq->q", weights, self._structure.system @ weights)
         return out
 
     def parameters(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from .._engines.given import Given
 from .._linalg.packed import unpack
 from .._moments.sums import Structure
+from .._routes import Route
 from .._typing import asked_for
 from .linear import LinearStructure
 
@@ -18,10 +19,10 @@ class PanelStructure(LinearStructure):
         "Test only what varies within units, or use more units"
     )
 
-    def __init__(self, given: Given) -> None:
+    def __init__(self, given: Given, route: Route) -> None:
         self._panel = panel = asked_for(given.moments.panel)
         sums = Structure(panel.pairs, panel.system, panel.coupling, panel.expected, panel.products)
-        super().__init__(given, sums, panel.plug_in_system if self.plug_in else None)
+        super().__init__(given, route, sums, panel.plug_in_system if self.plug_in else None)
 
     def components(self) -> dict[str, Any]:
         waves = self._panel.waves

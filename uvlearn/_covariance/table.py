@@ -2,40 +2,47 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from .._engines.given import Given
 from .._moments.second_read import Need
-from . import blend, hc, panel, pooled, sandwich, two_way, uv1, uv2, uv3
+from .._routes import Engine, Route
+from . import blend, hc, panel, sandwich, two_way, uv1, uv2, uv3
 from .base import Covariance
 
-Build = Callable[[Given], Covariance]
+Build = Callable[[Given, Route], Covariance]
 
 
 @dataclass(frozen=True)
 class Method:
+    """Every default is the safe one. What a method does not declare is refused, or is done by a
+    route that is right for any method.
+
+    Without `Engine.OPERATORS`, crossed effects become columns of Z and sampling weights are
+    refused. Without `Engine.TWO_WAY`, so are two clusterings.
+    """
+
     label: str
-    build: Build
+    builds: dict[Engine, Build]
     needs: Need
     default_dof: str
     assumption: str
-    clustered: bool = True
-    two_way: Build | None = None
-    # Whether it takes crossed effects without their dummies, and sampling weights.
-    general: bool = True
+    # Without it, the method is refused where absorb has too many levels for leverages.
     needs_leverages: bool = True
+    # Whether it takes any nested effects as swept. If not, all but one factor's become columns.
+    sweeps_all_nested: bool = False
     # Each refuses a problem that is too large, as early as its size is known.
     check_features: Callable[[int], None] = lambda n_features: None
     check_size: Callable[[int, int], None] = lambda rank, n_clusters: None
 
+    @property
+    def clustered(self) -> bool:
+        return Engine.SINGLE_ROWS not in self.builds
 
-def _blend(given: Given) -> Covariance:
-    one_wave = given.compressed.z_is_all and given.compressed.waves is None
-    return blend.OneWaveBlend(given) if one_wave else pooled.Blend(given)
-
-
-def _uv1(given: Given) -> Covariance:
-    plain = given.moments.compressed is None or given.compressed.z_is_all
-    return uv1.UV1(given) if plain else pooled.PooledEffects(given)
+    @property
+    def is_general(self) -> bool:
+        """Whether it takes crossed effects without their dummies, and sampling weights."""
+        return Engine.OPERATORS in self.builds or not self.clustered
 
 
 _BLEND = (
@@ -51,85 +58,118 @@ _SMALL = " Too small unless clusters are many and alike."
 _LARGE = " Errs on the large side."
 _SCORES = Need.COMPRESSED | Need.FITTED_ROWS
 
+
+def _sandwiches(kind: sandwich.Kind) -> dict[Engine, Build]:
+    return {
+        Engine.ONE_WAVE: partial(sandwich.EigenrowSandwich, kind=kind),
+        Engine.OPERATORS: partial(sandwich.OperatorSandwich, kind=kind),
+    }
+
+
+def _robust(label: str, build: Build, needs: Need, dof: str, remark: str = "") -> Method:
+    builds = {Engine.SINGLE_ROWS: build}
+    return Method(label, builds, needs, dof, _ROWS + remark, needs_leverages=needs != Need.HC0)
+
+
 METHODS = {
-    "blend": Method("Blend", _blend, Need.COMPRESSED | Need.WAVES, "fitted", _BLEND),
-    "uv1": Method("UV1", _uv1, Need.NOTHING, "rv1", _COMMON),
+    "blend": Method(
+        label="Blend",
+        builds={Engine.ONE_WAVE: blend.OneWaveBlend, Engine.OPERATORS: blend.Blend},
+        needs=Need.COMPRESSED | Need.WAVES,
+        default_dof="fitted",
+        assumption=_BLEND,
+        sweeps_all_nested=True,
+    ),
+    "uv1": Method(
+        label="UV1",
+        builds={Engine.CLUSTER_SUMS: uv1.UV1, Engine.OPERATORS: uv1.GeneralUV1},
+        needs=Need.NOTHING,
+        default_dof="rv1",
+        assumption=_COMMON,
+        sweeps_all_nested=True,
+    ),
     "uv2": Method(
-        "UV2",
-        uv2.UV2,
-        Need.COMPRESSED,
-        "rv1",
-        _SPECIFIC,
-        general=False,
+        label="UV2",
+        builds={Engine.ONE_WAVE: uv2.UV2},
+        needs=Need.COMPRESSED,
+        default_dof="rv1",
+        assumption=_SPECIFIC,
+        sweeps_all_nested=True,
         check_size=uv2.check_size,
     ),
     "uv3": Method(
-        "UV3",
-        uv3.UV3,
-        Need.COMPRESSED,
-        "rv1",
-        _FREE,
-        general=False,
+        label="UV3",
+        builds={Engine.ONE_WAVE: uv3.UV3},
+        needs=Need.COMPRESSED,
+        default_dof="rv1",
+        assumption=_FREE,
+        sweeps_all_nested=True,
         check_features=uv3.check_features,
     ),
-    "panel": Method("Panel", panel.PanelStructure, Need.PANEL, "rv0", _PANEL, general=False),
+    "panel": Method(
+        label="Panel",
+        builds={Engine.PANEL_SUMS: panel.PanelStructure},
+        needs=Need.PANEL,
+        default_dof="rv0",
+        assumption=_PANEL,
+    ),
     "cr0": Method(
-        "CR0",
-        sandwich.LiangZeger,
-        _SCORES,
-        "clusters",
-        _FREE + _SMALL,
-        two_way=two_way.TwoWaySandwich,
+        label="CR0",
+        builds={**_sandwiches(sandwich.CR0), Engine.TWO_WAY: two_way.TwoWaySandwich},
+        needs=_SCORES,
+        default_dof="clusters",
+        assumption=_FREE + _SMALL,
         needs_leverages=False,
+        sweeps_all_nested=True,
     ),
     "cr1": Method(
-        "CR1",
-        sandwich.Stata,
-        _SCORES,
-        "clusters",
-        _FREE + _SMALL,
-        two_way=two_way.TwoWayStata,
+        label="CR1",
+        builds={**_sandwiches(sandwich.CR1), Engine.TWO_WAY: two_way.TwoWayStata},
+        needs=_SCORES,
+        default_dof="clusters",
+        assumption=_FREE + _SMALL,
         needs_leverages=False,
+        sweeps_all_nested=True,
     ),
-    "cr2": Method("CR2", sandwich.BellMcCaffrey, Need.COMPRESSED, "ik", _FREE),
+    "cr2": Method(
+        label="CR2",
+        builds=_sandwiches(sandwich.CR2),
+        needs=Need.COMPRESSED,
+        default_dof="ik",
+        assumption=_FREE,
+        sweeps_all_nested=True,
+    ),
     "cr3": Method(
-        "CR3",
-        sandwich.Jackknife,
-        Need.COMPRESSED | Need.JACKKNIFE,
-        "rv0",
-        _FREE + _LARGE,
-        two_way=two_way.TwoWayJackknife,
+        label="CR3",
+        builds={**_sandwiches(sandwich.CR3), Engine.TWO_WAY: two_way.TwoWayJackknife},
+        needs=Need.COMPRESSED | Need.JACKKNIFE,
+        default_dof="rv0",
+        assumption=_FREE + _LARGE,
+        sweeps_all_nested=True,
     ),
-    "hc0": Method(
-        "HC0", hc.White, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
-    ),
-    "hc1": Method(
-        "HC1", hc.Hinkley, Need.HC0, "residual", _ROWS, clustered=False, needs_leverages=False
-    ),
-    "hc2": Method("HC2", hc.HornHornDuncan, Need.HC2, "rv0", _ROWS, clustered=False),
-    "hc3": Method("HC3", hc.RowJackknife, Need.HC3, "residual", _ROWS + _LARGE, clustered=False),
+    "hc0": _robust("HC0", hc.White, Need.HC0, "residual"),
+    "hc1": _robust("HC1", hc.Hinkley, Need.HC0, "residual"),
+    "hc2": _robust("HC2", hc.HornHornDuncan, Need.HC2, "rv0"),
+    "hc3": _robust("HC3", hc.RowJackknife, Need.HC3, "residual", _LARGE),
     "plugin1": Method(
-        "Plug-in 1",
-        uv1.PlugIn1,
-        Need.NOTHING,
-        "clusters",
-        _COMMON + _SMALL,
-        general=False,
+        label="Plug-in 1",
+        builds={Engine.CLUSTER_SUMS: uv1.PlugIn1},
+        needs=Need.NOTHING,
+        default_dof="clusters",
+        assumption=_COMMON + _SMALL,
     ),
     "plugin2": Method(
-        "Plug-in 2",
-        uv2.PlugIn2,
-        _SCORES,
-        "clusters",
-        _SPECIFIC + _SMALL,
-        general=False,
+        label="Plug-in 2",
+        builds={Engine.ONE_WAVE: uv2.PlugIn2},
+        needs=_SCORES,
+        default_dof="clusters",
+        assumption=_SPECIFIC + _SMALL,
     ),
     "plugin_panel": Method(
-        "Plug-in panel",
-        panel.PlugInPanel,
-        Need.PANEL | Need.PLUG_IN_PANEL,
-        "clusters",
-        _PANEL + _SMALL,
-        general=False,
+        label="Plug-in panel",
+        builds={Engine.PANEL_SUMS: panel.PlugInPanel},
+        needs=Need.PANEL | Need.PLUG_IN_PANEL,
+        default_dof="clusters",
+        assumption=_PANEL + _SMALL,
     ),
 }

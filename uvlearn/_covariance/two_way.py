@@ -6,7 +6,7 @@ from scipy import special
 from .._linalg.tolerances import SATURATION
 from .._typing import Array, asked_for
 from .._wording import list_names
-from .base import Covariance
+from .base import Covariance, Found
 from .sandwich import stata_factor
 
 # Scores cancel by construction where they are below this share of the intersections', and are
@@ -33,15 +33,21 @@ class TwoClusterings(Covariance):
 
 class TwoWaySandwich(TwoClusterings):
     why_not = "it rests on a single row, whose residual is zero by construction. {remedy}"
+    if_negative = 'Use psd=True for a conservative one, or cov_type="cr3"'
 
-    def estimate(self) -> Array:
+    def estimate(self) -> Found:
         sums = asked_for(self.moments.two_way)
         values, axes = np.linalg.eigh(sums.dominant)
-        self.doubtful = axes.swapaxes(1, 2)[values > 1 - SATURATION]
-        self.unseen = sums.fitted_rows
-        self.dominant = sums.dominant
         first, second, both = sums.scores
-        return first + second - both
+        return Found(
+            self.correction() * (first + second - both),
+            unseen=sums.fitted_rows,
+            doubtful=axes.swapaxes(1, 2)[values > 1 - SATURATION],
+            dominant=sums.dominant,
+        )
+
+    def correction(self) -> float:
+        return 1
 
     def doubts(self, names: list[str], contrasts: Array) -> list[str]:
         """With a dummy for each period, the periods' scores are zero, and V_I is taken off V_G."""
@@ -66,8 +72,8 @@ class TwoWaySandwich(TwoClusterings):
 
 
 class TwoWayStata(TwoWaySandwich):
-    def estimate(self) -> Array:
-        return stata_factor(self.moments) * super().estimate()
+    def correction(self) -> float:
+        return stata_factor(self.moments)
 
 
 class TwoWayJackknife(TwoClusterings):
@@ -79,10 +85,8 @@ class TwoWayJackknife(TwoClusterings):
     def n_clusters(self) -> int:
         return int(asked_for(self.moments.two_way).informative.min())
 
-    def estimate(self) -> Array:
+    def estimate(self) -> Found:
         sums = asked_for(self.moments.two_way)
         factors = (sums.informative - 1) / sums.informative
         first, second, both = asked_for(sums.changes) * factors[:, None, None, None]
-        self.unseen = asked_for(sums.unseen)
-        self.rivals = first, second
-        return first + second - both
+        return Found(first + second - both, unseen=sums.unseen, rivals=(first, second))

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.pooled import PooledStructure
 from .._kernels.between import common_traces
 from .._regression.fit import Design, is_regular
 from .._typing import Array
-from .base import Covariance
+from .base import Covariance, Found
+from .base_pooled import Pooled
 
 
 def plug_in_powers(design: Design) -> Array:
@@ -34,16 +36,17 @@ class UV1(Covariance):
         """Ψ's three entries, and whether it is regular."""
         return self.moments.design.powers[:3], self.moments.design.identifies_tau
 
-    def estimate(self) -> Array:
+    def estimate(self) -> Found:
         powers, self._regular = self.system()
         between = self.moments.design.between
+        null_forms = None
         if not self._regular and between.any():
             ratio = powers[1] / powers[0]
-            self.null_forms = np.diag(between - ratio)[None] / max(between.max(), ratio)
+            null_forms = np.diag(between - ratio)[None] / max(between.max(), ratio)
         self._inverse = invert_psi(powers, self._regular)
         self._variances = self._inverse @ self.moments.residuals.totals
         sigma2, tau2 = self._variances[:, :, None]
-        return (sigma2 + tau2 * between)[:, :, None] * np.eye(self.rank)
+        return Found((sigma2 + tau2 * between)[:, :, None] * np.eye(self.rank), null_forms)
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         design = self.moments.design
@@ -56,6 +59,28 @@ class UV1(Covariance):
             return {"sigma2": sigma2, "tau2": tau2 * design.iota_scale**2}
         unknown = np.full_like(sigma2, np.nan)
         return {"sigma2": unknown if design.shows_cluster_effects else sigma2, "tau2": unknown}
+
+
+class GeneralUV1(Pooled):
+    """With crossed effects or sampling weights. All clusters weigh the same."""
+
+    why_not = UV1.why_not
+    borrowed_share = 1.0
+
+    def make_structure(self) -> PooledStructure:
+        operators = self.given.exact_operators
+        return PooledStructure(self.moments, operators, self.route, operators.ones)
+
+    def components(self) -> dict[str, Any]:
+        structure = self.structure
+        sigma2, wave_cov = self.in_units(structure.sigma2, structure.wave_cov)
+        unknown = np.full_like(sigma2, np.nan)
+        if not structure.has_sigma2:
+            return {"sigma2": unknown, "tau2": unknown}
+        return {
+            "sigma2": sigma2,
+            "tau2": unknown if len(structure.null_forms) else wave_cov[:, 0, 0],
+        }
 
 
 class PlugIn1(UV1):

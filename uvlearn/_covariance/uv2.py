@@ -5,6 +5,7 @@ Each cluster has two orthonormal components: within, (I − ιι'/n_c)/√(r_c �
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._linalg.packed import add_products, pack_outer, packed_size, unpack
 from .._linalg.solvers import MARGIN, BorderedSystem
 from .._linalg.tolerances import LOADING_ROUNDING
 from .._typing import Array
-from .base import SINGLE_ROW, AddClusters, Covariance
+from .base import SINGLE_ROW, AddClusters, Covariance, Found
 
 MAX_UNKNOWNS = packed_size(201)
 MAX_VALUES = 200_000_000
@@ -38,7 +39,7 @@ class UV2(Covariance):
         "it rests on only one or two clusters, whose own variances cannot be estimated. {remedy}"
     )
 
-    def estimate(self) -> Array:
+    def estimate(self) -> Found:
         self._describe()
         observed = self._observed()
         safe, rows = np.zeros((packed_size(self.rank), observed.shape[2])), []
@@ -53,9 +54,8 @@ class UV2(Covariance):
         self._system = BorderedSystem(
             operator, np.concatenate(rows), self._diagonal[self._in_border], self.rank
         )
-        self.null_forms = self._system.null_forms
         self._packed, self._border = self._system.estimate(safe, observed[self._in_border])
-        return unpack(self._packed.T, self.rank)
+        return Found(unpack(self._packed.T, self.rank), self._system.null_forms)
 
     def _describe(self) -> None:
         design = self.moments.design
@@ -155,8 +155,10 @@ class UV2(Covariance):
 class PlugIn2(UV2):
     why_not = SINGLE_ROW
 
+    def estimate(self) -> Found:
+        return replace(super().estimate(), unseen=self.given.compressed.fitted_rows)
+
     def _own_terms(self) -> tuple[Array, Array]:
-        self.unseen = self.given.compressed.fitted_rows
         return np.ones(self._present.shape), np.zeros_like(self._present)
 
     def _new_operator(self) -> None:

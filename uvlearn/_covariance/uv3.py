@@ -14,7 +14,7 @@ from .._linalg.solvers import MARGIN, BorderedSystem
 from .._linalg.tolerances import SATURATION
 from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .base import AddClusters, Covariance
+from .base import AddClusters, Covariance, Found
 
 MAX_FEATURES = 200
 LIMITS = MARGIN, 1 - SATURATION
@@ -47,9 +47,8 @@ class UV3(Covariance):
         "it rests on only one or two clusters, whose own covariances cannot be estimated. {remedy}"
     )
 
-    def estimate(self) -> Array:
+    def estimate(self) -> Found:
         eigenrows = self.given.eigenrows
-        self.unseen = eigenrows.factor[eigenrows.saturated]
         self._pairs = border_pairs(eigenrows)
         i, j = self._pairs.T
         self._scale = np.where(i == j, 1, np.sqrt(2))[:, None]
@@ -59,9 +58,10 @@ class UV3(Covariance):
             1 - (eigenrows.leverage[i] + eigenrows.leverage[j]),
             self.rank,
         )
-        self.null_forms = self._system.null_forms
         observed = self._scale * eigenrows.residuals[i] * eigenrows.residuals[j]
-        return unpack(self._system.estimate(self._scores(eigenrows), observed)[0].T, self.rank)
+        packed, _ = self._system.estimate(self._scores(eigenrows), observed)
+        unseen = eigenrows.factor[eigenrows.saturated]
+        return Found(unpack(packed.T, self.rank), self._system.null_forms, unseen)
 
     def _operator(self, eigenrows: Eigenrows) -> Array:
         """I + Σ S_c⁻¹(H_c ⊗ H_c), packed."""

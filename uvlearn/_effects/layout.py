@@ -1,97 +1,148 @@
-"""How the absorbed factors stand to each other and to the clusters."""
+"""How the absorbed terms stand to each other and to the clusters.
+
+A term is a factor or one of its slopes. A factor and its slopes are orthogonal, so together they
+are swept by level means. With one clustering, the terms are of three kinds:
+
+- `nested`: the largest factor that lies within the clusters, and its slopes;
+- `inner`: the other terms within the clusters, which are solved for in each cluster;
+- `crossed`: the rest. They link clusters, and so are sparse columns of Z.
+"""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .._inputs import Data
-from .._typing import Array
+from .._inputs.data import Data
+from .._typing import Array, asked_for
+from .iterated import rank_by_links
 from .levels import LevelSums, read_levels
-from .normal_equations import NormalEquations
+from .normal_equations import InnerEquations, NormalEquations
 
-# Up to this many levels, their Gram matrix is inverted.
-MAX_LEVELS = 3_000
-TOO_MANY_LEVELS = f"absorb has more than {MAX_LEVELS:,} levels whose leverages would be needed"
+TOO_MANY_LEVELS = "absorb has more than 3,000 levels whose leverages would be needed"
+# The inner terms keep a square matrix for each cluster.
+MOST_INNER_VALUES = 2**27
 
 
 class Layout:
-    """The factors, by their places in `absorb`."""
+    """Up to `max_levels`, a Gram matrix of levels is inverted."""
 
-    def __init__(self, sums: LevelSums) -> None:
-        self.sums, count = sums, len(sums.means)
-        self.sizes = [len(labels) for labels in sums.labels[:count]]
+    def __init__(self, sums: LevelSums, max_levels: int) -> None:
+        self.sums = sums
+        self.max_levels = max_levels
+        n_terms = len(sums.parents)
+        self.sizes = [len(labels) for labels in sums.labels[:n_terms]]
+        self.slopes = tuple(term for term, factor in enumerate(sums.parents) if term != factor)
+        self.n_factors = n_terms - len(self.slopes)
+        self._equations: dict[tuple[Any, ...], NormalEquations] = {}
+
         # A factor adds nothing to one that is nested in it.
-        live: list[int] = []
-        for f in sorted(range(count), key=lambda f: -self.sizes[f]):
-            if not any(sums.is_nested(finer, f) for finer in live):
-                live.append(f)
-        self.live = tuple(live)
-        clusterings = range(count, len(sums.labels))
-        self.inside = [any(sums.is_nested(f, c) for c in clusterings) for f in range(count)]
-        # The nested factor stays within each cluster. The crossed ones are columns of Z.
-        one_way = len(clusterings) == 1
-        self.nested = next((f for f in live if self.inside[f] and one_way), None)
-        self.crossed = tuple(f for f in live if f != self.nested)
-        self.two_way = len(clusterings) == 2
-        self._equations: dict[tuple[int | None, tuple[int, ...]], NormalEquations] = {}
+        factors: list[int] = []
+        for f in sorted(range(self.n_factors), key=lambda f: -self.sizes[f]):
+            if not any(sums.is_nested(finer, f) for finer in factors):
+                factors.append(f)
+        self.live = (*factors, *self.slopes)
 
-    def equations(self, swept: int | None, factors: tuple[int, ...]) -> NormalEquations:
-        if (swept, factors) not in self._equations:
-            self._equations[swept, factors] = NormalEquations(self.sums, swept, factors)
-        return self._equations[swept, factors]
+        clusterings = range(n_terms, len(sums.labels))
+        self.two_way = len(clusterings) == 2
+        inside = [any(sums.is_nested(f, c) for c in clusterings) for f in range(self.n_factors)]
+        self.inside = [inside[factor] for factor in sums.parents]
+        within = [f for f in self.live if self.inside[f] and not self.two_way]
+        self.nested = self._with_slopes(within[0]) if within else ()
+        self.inner = self._if_small(tuple(f for f in within if f not in self.nested))
+        self.crossed = tuple(f for f in self.live if f not in self.nested + self.inner)
+
+        # One group of terms is swept by its means, and the rest solve normal equations.
+        by_cluster = bool(self.inner) and self.is_exact()
+        self.swept = self.nested if by_cluster else self._with_slopes(factors[0])
+        rest = self.inner + self.crossed if by_cluster else self.live
+        self.rest = tuple(f for f in rest if f not in self.swept)
+        self.is_direct = by_cluster or self.count_levels(self.rest) <= max_levels
+
+    def _with_slopes(self, factor: int) -> tuple[int, ...]:
+        return tuple(term for term, parent in enumerate(self.sums.parents) if parent == factor)
+
+    def _if_small(self, inner: tuple[int, ...]) -> tuple[int, ...]:
+        if not inner:
+            return ()
+        counts = np.bincount(self.owners(inner))
+        fits = counts.max() <= self.max_levels and counts @ counts <= MOST_INNER_VALUES
+        return inner if fits else ()
+
+    def owners(self, terms: tuple[int, ...]) -> Array:
+        """The cluster of each level of some terms within the clusters."""
+        tables = (self.sums.table(self.sums.parents[f], len(self.sizes)) for f in terms)
+        return np.concatenate([sparse.csr_array(table).indices for table in tables])
+
+    @property
+    def sweep_route(self) -> str:
+        if not self.rest:
+            return "level means"
+        if not self.is_direct:
+            return "iterated"
+        return "by cluster" if self.inner and self.is_exact() else "direct"
+
+    def equations(
+        self, swept: tuple[int, ...], terms: tuple[int, ...], inner: tuple[int, ...] = ()
+    ) -> NormalEquations:
+        key = swept, terms, inner
+        if key not in self._equations:
+            blocks = InnerEquations(self.sums, swept, inner, self.owners(inner)) if inner else None
+            self._equations[key] = NormalEquations(self.sums, swept, terms, blocks)
+        return self._equations[key]
 
     @property
     def others(self) -> NormalEquations:
-        """Of all factors but the largest."""
-        return self.equations(self.live[0], self.live[1:])
+        """Of all terms but the swept ones."""
+        if self.sweep_route == "by cluster":
+            return self.leverage
+        return self.equations(self.swept, self.rest)
 
     @property
     def leverage(self) -> NormalEquations:
-        """Of the crossed factors."""
-        return self.equations(self.nested, self.crossed)
+        """Of the crossed terms, after all that lie within the clusters."""
+        return self.equations(self.nested, self.crossed, self.inner)
 
-    def count_levels(self, factors: tuple[int, ...]) -> int:
-        return sum(self.sizes[f] for f in factors)
+    def independent_levels(self, terms: tuple[int, ...]) -> Array:
+        """Of terms that become dummies, a largest set of levels that the others leave."""
+        inner = tuple(f for f in self.inner if f not in terms)
+        return self.equations(self.nested, terms, inner).independent
 
-    @property
-    def n_columns(self) -> int:
-        """The levels that small-sample estimators need as columns."""
-        return self.count_levels(self.live[1:] if self.two_way else self.crossed)
+    def count_levels(self, terms: tuple[int, ...]) -> int:
+        return sum(self.sizes[f] for f in terms)
 
     def is_exact(self, clustered: bool = True) -> bool:
-        """Whether leverages can be computed. Without clusters, no factor is nested."""
-        return (self.n_columns if clustered else self.count_levels(self.live)) <= MAX_LEVELS
-
-    @property
-    def is_direct(self) -> bool:
-        return self.count_levels(self.live[1:]) <= MAX_LEVELS
+        """Whether leverages can be computed. Without clusters, no term is nested."""
+        columns = self.live
+        if clustered:
+            columns = self.rest if self.two_way else self.crossed
+        return self.count_levels(columns) <= self.max_levels
 
     @cached_property
     def rank(self) -> int:
-        largest = self.sizes[self.live[0]]
-        if len(self.live) == 1:
-            return largest
-        if self.is_direct:
-            return largest + len(self.others.independent)
-        return largest + self.others.rank_by_links()
+        swept = np.count_nonzero(self.sums.mass(self.swept))
+        if not self.rest:
+            return int(swept)
+        return int(swept + (self.others.rank if self.is_direct else rank_by_links(self.others)))
 
     @property
     def counted(self) -> int:
-        """The parameters in CR1's factor, as fixest counts them."""
-        return 1 + sum(
-            n - 1 for n, inside in zip(self.sizes, self.inside, strict=True) if not inside
-        )
+        """What CR1's factor counts, as in fixest: every slope, but no nested level."""
+        loose = [f for f in range(self.n_factors) if not self.inside[f]]
+        return 1 + sum(self.sizes[f] - 1 for f in loose) + self.count_levels(self.slopes)
 
-    def nested_levels(self) -> Array:
-        """The number of levels of the nested factor in each of the sums' clusters."""
-        if self.nested is None:
-            return np.zeros(len(self.sums.labels[-1]), np.int64)
-        table = self.sums.table(self.nested, len(self.sizes))
-        return np.asarray((table > 0).sum(axis=0), np.int64).ravel()
+    def nested_ranks(self) -> Array:
+        """For each of the sums' clusters, the dimensions that the terms within it take."""
+        count = len(self.sums.labels[-1])
+        ranks = np.bincount(self.owners(self.nested), self.sums.mass(self.nested) > 0, count)
+        if self.inner and self.is_exact():
+            ranks += np.bincount(asked_for(self.leverage.inner).root_owners, minlength=count)
+        return ranks.astype(np.int64)
 
 
-def read_layout(data: Data) -> Layout | None:
+def read_layout(data: Data, max_levels: int) -> Layout | None:
     if not data.has_absorb:
         return None
     sums = data.source.reduce(read_levels)
-    return Layout(sums) if len(sums.labels[0]) else None
+    return Layout(sums, max_levels) if len(sums.labels[0]) else None

@@ -1,6 +1,7 @@
 """What fixed effects need of the rows, in one extra read: means by level, and cross-tables."""
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
 from typing import Any, Self
 
@@ -11,23 +12,35 @@ from .._inputs import Block, Labels, unite
 from .._kernels.gram import add_level_means
 from .._kernels.labels import add_pairs
 from .._kernels.simd import padded
-from .._linalg.tables import Table, count_entries
+from .._linalg.tables import Table, add_by, count_entries, reciprocal, stack_tables
 from .._threads import Span, map_slabs, pieces
-from .._typing import Array
+from .._typing import Array, asked_for
 
 DENSE_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
 class LevelSums:
-    """The columns of labels are the factors, then the clusterings."""
+    """The columns of labels are the absorbed terms, then the clusterings.
+
+    A term has a column φ·dummy for each level, where the loading φ is 1 unless it is a slope.
+    """
 
     labels: tuple[Array, ...]
-    means: tuple[Array, ...]  # for each factor, (L, 1 + p + m): Σw, then the means of X and Y
-    pairs: tuple[tuple[int, int], ...]  # each factor with each later column
-    tables: tuple[Table, ...]
+    means: tuple[Array, ...]  # for each term, (L, 1 + p + m): Σwφ², then Σwφ[X, Y] over that
+    pairs: tuple[tuple[int, int], ...]  # each term with each later column
+    tables: tuple[Table, ...]  # Σwφφ' for each pair of labels
+    parents: tuple[int, ...]  # the factor of each term
+
+    def mass(self, terms: tuple[int, ...]) -> Array:
+        return np.concatenate([np.empty(0), *(self.means[term][:, 0] for term in terms)])
+
+    def gram(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> Table:
+        return stack_tables([[self.table(row, column) for column in columns] for row in rows])
 
     def table(self, first: int, second: int) -> Table:
+        if first == second:
+            return sparse.diags_array(self.means[first][:, 0], format="csr")
         if first > second:
             return self.table(second, first).T
         return self.tables[self.pairs.index((first, second))]
@@ -44,7 +57,7 @@ class LevelSums:
             both = np.zeros((len(labels[f]), first.shape[1]))
             both[own[f]] = first
             both[theirs[f], 0] += second[:, 0]
-            share = second[:, :1] / both[theirs[f], :1]
+            share = second[:, :1] * reciprocal(both[theirs[f], :1])
             both[theirs[f], 1:] += share * (second[:, 1:] - both[theirs[f], 1:])
             means.append(both)
 
@@ -57,12 +70,38 @@ class LevelSums:
             move(first, own, *pair) + move(second, theirs, *pair)
             for pair, first, second in zip(self.pairs, self.tables, other.tables, strict=True)
         )
-        return type(self)(labels, tuple(means), self.pairs, tables)
+        return type(self)(labels, tuple(means), self.pairs, tables, self.parents)
 
 
 def read_levels(block: Block) -> LevelSums:
-    width, n_rows = 1 + block.X.shape[1] + block.Y.shape[1], len(block.X)
-    means = tuple(np.zeros((len(factor.values), width)) for factor in block.factors)
+    terms = range(len(block.parents))
+    means = _factor_means(block) + [_slope_means(block, f) for f in terms[len(block.factors) :]]
+    if not all(np.isfinite(part).all() for part in means):
+        block.check_values()
+
+    columns = [*map(block.levels, terms), *block.clusterings]
+    loadings = [*map(block.loadings, terms), *[None] * len(block.clusterings)]
+    pairs = tuple(pair for pair in combinations(range(len(columns)), 2) if pair[0] in terms)
+    # A column that is both a factor and a clustering is crossed with the others only once.
+    keys = [(id(column), id(own)) for column, own in zip(columns, loadings, strict=True)]
+    known: dict[tuple[Any, Any], Table] = {}
+    for i, j in pairs:
+        if keys[i] == keys[j]:
+            known[keys[i], keys[j]] = sparse.diags_array(means[i][:, 0], format="csr")
+        elif (keys[i], keys[j]) not in known:
+            parts = [part for part in (block.weights, loadings[i], loadings[j]) if part is not None]
+            table = _cross(columns[i], columns[j], reduce(np.multiply, parts) if parts else None)
+            known[keys[i], keys[j]] = table
+            known[keys[j], keys[i]] = table.T
+    tables = tuple(known[keys[i], keys[j]] for i, j in pairs)
+    labels = tuple(column.values for column in columns)
+    return LevelSums(labels, tuple(means), pairs, tables, block.parents)
+
+
+def _factor_means(block: Block) -> list[Array]:
+    width = 1 + block.X.shape[1] + block.Y.shape[1]
+    n_rows = len(block.X)
+    means = [np.zeros((len(factor.values), width)) for factor in block.factors]
 
     def average(span: Span) -> None:
         for f in range(*span):
@@ -71,21 +110,18 @@ def read_levels(block: Block) -> LevelSums:
                 add_level_means(block.X, block.Y, block.weights, codes, start, stop, means[f])
 
     list(map_slabs(average, len(means), n_rows * width, block.n_threads))
-    if not all(np.isfinite(part).all() for part in means):
-        block.check_values()
+    return means
 
-    columns = block.factors + block.clusterings
-    pairs = tuple(pair for pair in combinations(range(len(columns)), 2) if pair[0] < len(means))
-    known: dict[tuple[int, int], Table] = {}
-    for i, j in pairs:
-        first, second = columns[i], columns[j]
-        if first is second:
-            known[id(first), id(first)] = sparse.diags_array(means[i][:, 0], format="csr")
-        elif (id(first), id(second)) not in known:
-            table = _cross(first, second, block.weights)
-            known[id(first), id(second)], known[id(second), id(first)] = table, table.T
-    tables = tuple(known[id(columns[i]), id(columns[j])] for i, j in pairs)
-    return LevelSums(tuple(column.values for column in columns), means, pairs, tables)
+
+def _slope_means(block: Block, term: int) -> Array:
+    levels = block.levels(term)
+    codes = np.maximum(levels.codes, 0)  # a deleted row has no weight
+    loadings = asked_for(block.loadings(term))
+    weights = loadings if block.weights is None else loadings * block.weights
+    parts = (loadings[:, None], block.X, block.Y)
+    sums = np.hstack([add_by(codes, part, len(levels.values), weights) for part in parts])
+    sums[:, 1:] *= reciprocal(sums[:, :1])
+    return sums
 
 
 def _cross(first: Labels, second: Labels, weights: Array | None) -> Table:
@@ -94,6 +130,8 @@ def _cross(first: Labels, second: Labels, weights: Array | None) -> Table:
         table = np.zeros(shape)
         add_pairs(first.codes, second.codes, weights, table)
         return table
-    rows: Any = slice(None) if weights is None else weights > 0
+    rows: Any = slice(None) if weights is None else weights != 0
     values = np.ones(len(first.codes)) if weights is None else weights[rows]
+    if first is second:
+        return sparse.diags_array(np.bincount(first.codes[rows], values, shape[0]), format="csr")
     return sparse.csr_array((values, (first.codes[rows], second.codes[rows])), shape)

@@ -1,77 +1,131 @@
-"""The normal equations of several factors' dummies, after one factor is swept out of them."""
+"""The normal equations of absorbed terms, after one factor and its slopes are swept out."""
 
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, cg
 
-from .._linalg.tables import Table, dense, scale_rows
-from .._typing import Array
+from .._kernels.labels import rows_by_code
+from .._linalg.spectra import batches
+from .._linalg.tables import Table, dense, reciprocal, scale_rows
+from .._typing import Array, asked_for
 from .levels import LevelSums
 
 # A level with less than this share of its weight left, after the others, is redundant.
 REDUNDANT = 1e-10
-MAX_ITERATIONS = 20_000
-CONVERGED = 1e-12
-TRUE_RESIDUAL = 1e-9
-MOST_BAND_VALUES = 2**25
 
 
-class NormalEquations:
-    """G = D'D − T'T/mass, for the dummies D of `factors` and their table T with `swept`."""
+class _SweptDummies:
+    """G = D'D − T'T/mass, for the columns D of `terms` and their table T with `swept`."""
 
-    def __init__(self, sums: LevelSums, swept: int | None, factors: tuple[int, ...]) -> None:
-        self._sums, self._swept, self.factors = sums, swept, factors
-        self.starts = [0, *accumulate(len(sums.labels[f]) for f in factors)]
-        self.mass = np.concatenate([sums.means[f][:, 0] for f in factors])
-        if swept is None:
-            self.table = self.shares = np.empty((0, len(self.mass)))
-            return
-        tables = [sums.table(swept, f) for f in factors]
-        self.table = tables[0]
-        if len(tables) > 1:
-            self.table = sparse.hstack(list(map(sparse.csr_array, tables)), format="csr")
-        self.shares = scale_rows(self.table, 1 / sums.means[swept][:, 0])
+    def __init__(self, sums: LevelSums, swept: tuple[int, ...], terms: tuple[int, ...]) -> None:
+        self.sums = sums
+        self.swept = swept
+        self.terms = terms
+        self.starts = [0, *accumulate(len(sums.labels[f]) for f in terms)]
+        self.mass = sums.mass(terms)
+        swept_mass = sums.mass(swept)
+        self.table = np.empty((len(swept_mass), len(self.mass)))
+        if swept and terms:
+            self.table = sums.gram(swept, terms)
+        self.shares = scale_rows(self.table, reciprocal(swept_mass))
 
     @cached_property
-    def _own(self) -> Table:
+    def dummy_gram(self) -> Table:
         """D'D"""
-        if len(self.factors) == 1:
-            return sparse.diags_array(self.mass, format="csr")
-        blocks = [
-            [
-                sparse.diags_array(self._sums.means[f][:, 0])
-                if f == g
-                else sparse.csr_array(self._sums.table(f, g))
-                for g in self.factors
-            ]
-            for f in self.factors
-        ]
-        return sparse.block_array(blocks, format="csr")
+        return self.sums.gram(self.terms, self.terms)
+
+
+class InnerEquations(_SweptDummies):
+    """For terms within the clusters, G has a block for each. `owners` is each level's cluster.
+
+    `root` is a sparse R for which RR' is a generalised inverse of G.
+    """
+
+    def __init__(
+        self, sums: LevelSums, swept: tuple[int, ...], terms: tuple[int, ...], owners: Array
+    ) -> None:
+        super().__init__(sums, swept, terms)
+        scale = np.sqrt(reciprocal(self.mass))
+        linked = sparse.csr_array(self.table).T @ sparse.csr_array(self.shares)
+        gram = sparse.csr_array(sparse.csr_array(self.dummy_gram) - linked)
+        order, start = rows_by_code(owners.astype(np.int64), int(owners.max()) + 1)
+        sizes = np.diff(start)
+        place = np.empty(len(order), np.int64)
+        place[order] = np.arange(len(order)) - start[owners[order]]
+
+        roots = []
+        root_owners = []
+        for batch, size, _ in batches(np.flatnonzero(sizes), sizes, sizes):
+            levels = order[start[batch, None] + np.arange(size)]
+            entries = sparse.coo_array(gram[levels.ravel()])
+            blocks = np.zeros((levels.size, size))
+            blocks[entries.row, place[entries.col]] = entries.data
+            blocks = blocks.reshape(-1, size, size) * scale[levels, None] * scale[levels][:, None]
+            values, axes = np.linalg.eigh(blocks)
+            block, axis = np.nonzero(values > REDUNDANT)
+            columns = axes[block, :, axis] * scale[levels[block]]
+            columns /= np.sqrt(values[block, axis, None])
+            parts = columns.ravel(), levels[block].ravel(), np.arange(len(block) + 1) * size
+            roots.append(sparse.csc_array(parts, (len(order), len(block))))
+            root_owners.append(batch[block])
+        self.root = sparse.csr_array(sparse.hstack(roots))
+        self.root_owners = np.concatenate(root_owners)
+
+
+class NormalEquations(_SweptDummies):
+    """G is what the swept terms and any `inner` ones leave. It is dense, and factored on demand."""
+
+    def __init__(
+        self,
+        sums: LevelSums,
+        swept: tuple[int, ...],
+        terms: tuple[int, ...],
+        inner: InnerEquations | None,
+    ) -> None:
+        super().__init__(sums, swept, terms)
+        self.inner = inner
+
+    @cached_property
+    def _border(self) -> Array:
+        """R'G between the inner terms and these."""
+        inner = asked_for(self.inner)
+        if not self.terms:
+            return np.empty((inner.root.shape[1], 0))
+        shared = dense(self.sums.gram(inner.terms, self.terms)) - dense(inner.table.T @ self.shares)
+        return inner.root.T @ shared
 
     @cached_property
     def _factor(self) -> tuple[Array, Array]:
         """A largest set of independent levels, and the inverse Cholesky factor of their G."""
-        scale = 1 / np.sqrt(self.mass)
-        gram = (dense(self._own) - dense(self.table.T @ self.shares)) * scale * scale[:, None]
+        nothing = np.empty(0, np.int64), np.empty((0, 0))
+        if not self.terms:
+            return nothing
+        gram = dense(self.dummy_gram) - dense(self.table.T @ self.shares)
+        if self.inner is not None:
+            gram -= self._border.T @ self._border
+        scale = np.sqrt(reciprocal(self.mass))
+        gram *= scale * scale[:, None]
         if not gram.diagonal().max() > REDUNDANT:  # LAPACK always takes a first pivot
-            return np.empty(0, np.int64), np.empty((0, 0))
+            return nothing
         upper, order, rank, _ = lapack.dpstrf(gram.T, tol=REDUNDANT, overwrite_a=True)
         kept = order[:rank].astype(np.int64) - 1
         return kept, scale[kept, None] * np.triu(lapack.dtrtri(upper[:rank, :rank])[0])
 
     @property
     def is_diagonal(self) -> bool:
-        return self._swept is None and len(self.factors) == 1
+        return not self.swept and len({self.sums.parents[term] for term in self.terms}) == 1
 
     @property
     def independent(self) -> Array:
-        return np.arange(len(self.mass)) if self.is_diagonal else self._factor[0]
+        return np.flatnonzero(self.mass) if self.is_diagonal else self._factor[0]
+
+    @property
+    def rank(self) -> int:
+        """With the inner terms."""
+        return len(self.independent) + (0 if self.inner is None else self.inner.root.shape[1])
 
     def root(self) -> Array:
         """(L, rank): R for which RR' is a generalised inverse of G."""
@@ -83,98 +137,31 @@ class NormalEquations:
     def inverse(self) -> Array:
         """A generalised inverse of G, as a vector if it is diagonal."""
         if self.is_diagonal:
-            return 1 / self.mass
+            return reciprocal(self.mass)
         root = self.root()
         return root @ root.T
 
+    def from_swept(self, effects: Array) -> Array:
+        """What effects of the swept terms add to the right side. Any inner terms come first."""
+        parts = [self] if self.inner is None else [self.inner, self]
+        return np.vstack([part.table.T @ effects for part in parts])
+
+    def to_swept(self, solution: Array) -> Array:
+        """The means of a solution's effects, for the swept terms."""
+        split = len(solution) - len(self.mass)
+        means = self.shares @ solution[split:]
+        return means if self.inner is None else means + self.inner.shares @ solution[:split]
+
     def solve(self, rhs: Array) -> Array:
+        if self.inner is None:
+            return self._solve_dense(rhs)
+        split = len(self.inner.mass)
+        within = self.inner.root.T @ rhs[:split]
+        crossed = self._solve_dense(rhs[split:] - self._border.T @ within)
+        return np.vstack([self.inner.root @ (within - self._border @ crossed), crossed])
+
+    def _solve_dense(self, rhs: Array) -> Array:
         kept, inverse = self._factor
         solution = np.zeros(rhs.shape)
         solution[kept] = inverse @ (inverse.T @ rhs[kept])
         return solution
-
-    def iterate(self, rhs: Array, norms: Array) -> Array:
-        """`solve` by preconditioned conjugate gradients, for columns of the given lengths."""
-        table, shares = sparse.csr_array(self.table), sparse.csr_array(self.shares)
-        left = self.mass - np.asarray(table.multiply(shares).sum(axis=0)).ravel()
-        scale = np.where(left > REDUNDANT * self.mass, np.maximum(left, 1e-300) ** -0.5, 0)
-        scaling = sparse.diags_array(scale, format="csr")
-        own, back, shares = scaling @ self._own @ scaling, (table @ scaling).T, shares @ scaling
-        # Formed whole, G loses the levels of `swept` that link nothing, such as workers who stay.
-        if (np.diff(table.indptr).astype(float) ** 2).sum() <= 8 * table.nnz:
-            gram = sparse.csr_array(own - back @ shares)
-            inverse = _banded_inverse(gram)
-        else:
-            gram, inverse = LinearOperator(own.shape, lambda v: own @ v - back @ (shares @ v)), None
-
-        solution = np.empty(rhs.shape)
-        for j, (column, goal) in enumerate(zip(self._without_rounding(rhs).T, norms, strict=True)):
-            limits = {"rtol": 0, "atol": max(CONVERGED * goal, 1e-300), "maxiter": MAX_ITERATIONS}
-            with np.errstate(all="ignore"):
-                found, failed = cg(gram, scale * column, M=inverse, **limits)
-                # The recurrence's own residual goes on falling where rounding has taken over.
-                left_over = np.linalg.norm(gram @ found - scale * column)
-            if failed or not left_over <= TRUE_RESIDUAL * goal:
-                raise ValueError(
-                    "The sweep of the fixed effects in absorb did not converge: their levels are "
-                    "too weakly connected. Keep the largest connected set of levels, trim extreme "
-                    "weights, or absorb fewer factors."
-                )
-            solution[:, j] = scale * found
-        return solution
-
-    @cached_property
-    def _components(self) -> list[Array]:
-        """For each factor, which of its levels are connected through the swept one."""
-        return [_connect(self._sums.table(f, self._swept or 0)) for f in self.factors]
-
-    def _without_rounding(self, rhs: Array) -> Array:
-        """Over connected levels the right side adds up to zero, or there is no solution."""
-        rhs = rhs.copy()
-        for start, component in zip(self.starts, self._components, strict=False):
-            rows = slice(start, start + len(component))
-            share = self.mass[rows] / np.bincount(component, self.mass[rows])[component]
-            for column in rhs[rows].T:
-                column -= share * np.bincount(component, column)[component]
-        return rhs
-
-    def rank_by_links(self) -> int:
-        """Exact for one factor beside the swept one. Each further factor is compared with the
-        others one at a time, so a redundancy that takes three of them is missed.
-        """
-        rank = 0
-        for place, f in enumerate(self.factors):
-            links = [_connect(self._sums.table(f, other)) for other in self.factors[:place]]
-            own = self._components[place]
-            rank += len(own) - max(int(component.max()) + 1 for component in [own, *links])
-        return rank
-
-
-def _banded_inverse(gram: Table) -> Any:
-    """Nearly G⁻¹, if the levels can be ordered in a narrow band. Those are the poorly connected
-    designs, on which plain iteration is slowest.
-    """
-    count = gram.shape[0]
-    order = reverse_cuthill_mckee(sparse.csr_matrix(gram), symmetric_mode=True)
-    place, entries = np.argsort(order), sparse.coo_array(gram)
-    rows, columns = place[entries.row], place[entries.col]
-    width, lower = int(np.abs(rows - columns).max(initial=0)), rows >= columns
-    if count * width > MOST_BAND_VALUES or count * width**2 > 2000 * gram.nnz:
-        return None
-    band = np.zeros((width + 1, count), order="F")
-    band[(rows - columns)[lower], columns[lower]] = entries.data[lower]
-    band[0] += 1e-8
-    factor, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
-    if failed:
-        return None
-    return LinearOperator(
-        gram.shape, lambda v: lapack.dpbtrs(factor, v[order], lower=True)[0][place]
-    )
-
-
-def _connect(table: Table) -> Array:
-    """Number the sets of rows that the columns link."""
-    links, (first, second) = sparse.coo_array(table), table.shape
-    ends = links.row.astype(np.int32), (first + links.col).astype(np.int32)
-    graph = sparse.csr_array((links.data, ends), (first + second,) * 2)
-    return connected_components(graph, directed=False)[1][:first]

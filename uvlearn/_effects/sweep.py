@@ -1,7 +1,7 @@
-"""Fixed effects: how the factors stand to the clusters, and what sweeps them out of each column.
+"""What sweeps the absorbed effects out of each column.
 
-The largest factor is swept by its means. The others' effects solve the normal equations that are
-left, directly or by iteration. No dummy is formed.
+One factor and its slopes are swept by their means. The others' effects solve the normal equations
+that are left, directly or by iteration. No dummy is formed.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.simd import aligned_zeros, padded
+from .._linalg.tables import reciprocal
 from .._typing import Array
+from .iterated import iterate
 from .layout import Layout
 
 # What a sweep of several factors leaves of a column that they explain, relative to its spread.
@@ -18,9 +20,12 @@ DIRECT_ROUNDING, ITERATED_ROUNDING = 1e-11, 1e-8
 
 @dataclass(frozen=True)
 class Sweep:
-    """A row of [ι, X, Y] is swept by taking off a row of each table. The first has Σw for ι."""
+    """A row of [ι, X, Y] is swept by taking off a row of each table, times the term's loading.
 
-    factors: tuple[int, ...]
+    The first table has Σw for ι.
+    """
+
+    terms: tuple[int, ...]
     labels: tuple[Array, ...]
     tables: tuple[Array, ...]
 
@@ -36,44 +41,73 @@ class Solution:
 
 
 def solve_effects(layout: Layout) -> Solution:
-    sums, (largest, *others) = layout.sums, layout.live
+    sums = layout.sums
+    first = sums.means[layout.swept[0]]
+    mean = np.append(0, first[:, 0] @ first[:, 1:] / first[:, 0].sum())
+    n_columns = len(mean) - 1
     mass = [means[:, 0] for means in sums.means]
-    mean = np.append(0, mass[largest] @ sums.means[largest][:, 1:] / mass[largest].sum())
-    centred = [means[:, 1:] - mean[1:] for means in sums.means]
-    width, many = len(mean), len(mass) > 1
-    if many:
-        # One more column is made of random effects. What the fit does not return of them is hidden.
-        rng = np.random.default_rng(0)
-        drawn = [rng.uniform(-1, 1, size) for size in layout.sizes]
-        for f in layout.live:
-            rest = sum(sums.table(f, g) @ drawn[g] for g in range(len(mass)) if g != f)
-            centred[f] = np.column_stack([centred[f], drawn[f] + rest / mass[f]])
+    # A slope is orthogonal to the constant, so only the factors see the mean.
+    centred = [
+        means[:, 1:] - mean[1:] * (f < layout.n_factors) for f, means in enumerate(sums.means)
+    ]
+    drawn = _draw_effects(layout, centred) if len(mass) > 1 else None
 
-    effects, tables = {largest: centred[largest]}, [sums.means[largest]]
-    if others:
+    effects = {f: centred[f] for f in layout.swept}
+    shift = np.zeros(1)
+    if layout.rest:
         equations = layout.others
-        rhs = np.vstack([mass[f][:, None] * centred[f] for f in others])
-        norms = np.sqrt(sum(mass[f] @ centred[f] ** 2 for f in layout.live))
-        norms[: width - 1] += 1e-3 * np.abs(mean[1:]) * np.sqrt(mass[largest].sum())  # rounding
-        rhs -= equations.table.T @ centred[largest]
-        found = equations.solve(rhs) if layout.is_direct else equations.iterate(rhs, norms)
-        shift = equations.shares @ found
-        effects[largest], tables[0] = centred[largest] - shift, tables[0].copy()
-        tables[0][:, 1:] -= shift[:, : width - 1]
-        for f, part in zip(others, np.split(found, equations.starts[1:-1]), strict=True):
-            effects[f] = part
-            tables.append(aligned_zeros(len(part), padded(width)))
-            tables[-1][:, 1:width] = part[:, : width - 1]
+        rhs = np.vstack([mass[f][:, None] * centred[f] for f in layout.rest])
+        rhs -= equations.from_swept(np.vstack(list(effects.values())))
+        if layout.is_direct:
+            found = equations.solve(rhs)
+        else:
+            norms = np.sqrt(sum(mass[f] @ centred[f] ** 2 for f in layout.live))
+            norms[:n_columns] += 1e-3 * np.abs(mean[1:]) * np.sqrt(first[:, 0].sum())  # rounding
+            found = iterate(equations, rhs, norms)
+        shifts = _by_term(layout, layout.swept, equations.to_swept(found))
+        shift = shifts[layout.swept[0]][:, :n_columns]
+        effects = {f: centred[f] - shifts[f] for f in layout.swept}
+        effects |= _by_term(layout, layout.rest, found)
 
-    between = sum(np.einsum("l,lj,lj->j", mass[f], centred[f], effects[f]) for f in layout.live)
+    # The first table keeps the columns' own means, so that a constant sweeps to exactly zero.
+    tables = [first]
+    if layout.rest:
+        tables = [first.copy()]
+        tables[0][:, 1:] -= shift
+    terms = layout.swept + layout.rest
+    for f in terms[1:]:
+        tables.append(aligned_zeros(layout.sizes[f], padded(len(mean))))
+        tables[-1][:, 1 : len(mean)] = effects[f][:, :n_columns]
+
+    between = sum(np.einsum("l,lj,lj->j", mass[f], centred[f], effects[f]) for f in terms)
     hidden = [np.zeros(size) for size in layout.sizes]
-    if many:
-        hidden = [own - effects[f][:, -1] if f in effects else own for f, own in enumerate(drawn)]
-    rounding = 0 if not others else DIRECT_ROUNDING if layout.is_direct else ITERATED_ROUNDING
+    if drawn is not None:
+        hidden = [
+            part - effects[f][:, -1] if f in effects else part for f, part in enumerate(drawn)
+        ]
+    rounding = DIRECT_ROUNDING if layout.is_direct else ITERATED_ROUNDING
     return Solution(
-        Sweep(layout.live, tuple(sums.labels[f] for f in layout.live), tuple(tables)),
-        mean,
-        np.append(0, np.maximum(between, 0)[: width - 1]),
-        rounding,
-        tuple(hidden),
+        sweep=Sweep(terms, tuple(sums.labels[f] for f in terms), tuple(tables)),
+        mean=mean,
+        between=np.append(0, np.maximum(between, 0)[:n_columns]),
+        rounding=rounding if len(terms) > 1 else 0,
+        hidden=tuple(hidden),
     )
+
+
+def _draw_effects(layout: Layout, centred: list[Array]) -> list[Array]:
+    """Append to `centred` a column made of random effects, and return those. What the fit does not
+    give back of them is hidden.
+    """
+    sums = layout.sums
+    rng = np.random.default_rng(0)
+    drawn = [rng.uniform(-1, 1, size) for size in layout.sizes]
+    for f in layout.live:
+        totals = sum(sums.table(f, g) @ part for g, part in enumerate(drawn))
+        centred[f] = np.column_stack([centred[f], totals * reciprocal(sums.mass((f,)))])
+    return drawn
+
+
+def _by_term(layout: Layout, terms: tuple[int, ...], stacked: Array) -> dict[int, Array]:
+    ends = np.cumsum([layout.sizes[f] for f in terms])
+    return dict(zip(terms, np.split(stacked, ends[:-1]), strict=True))

@@ -6,15 +6,15 @@ This runs the kernels of `structure.pyx` and `forms.pyx` in threads, and has the
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .._kernels import forms, structure
+from .._kernels import structure
 from .._kernels.cells import cluster_products, wave_sums
-from .._kernels.labels import localise
+from .._kernels.forms import add_missed_waves, add_plain_traces
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.window import Window
 from .._linalg.sparse_rows import Metric
@@ -22,42 +22,29 @@ from .._linalg.tables import Table
 from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
-from .._typing import Array
+from .._typing import Array, asked_for
+from .index import Index
 
 TRACE_VALUES = 2**23
+# The columns of an estimator's traces.
+P, Q, T0, T1, T2 = range(5)
 
 
-class Index:
-    """The cells, with their waves, levels and columns numbered anew in each cluster."""
+@dataclass(frozen=True)
+class Forms:
+    """q quadratic forms, each with the blocks A_c = (ab' + ba')/2 + ω_c(θD + BΘB').
 
-    def __init__(
-        self, compressed: CompressedRows, waves: Array, n_waves: int, n_columns: int
-    ) -> None:
-        self.offsets, self.values, self.rank = (
-            compressed.offsets,
-            compressed.values,
-            compressed.rank,
-        )
-        self.iota, self.row_variance, self.pull = (
-            np.ascontiguousarray(compressed.iota),
-            compressed.row_variance,
-            None,
-        )
-        self.n_waves, self.n_columns = n_waves, n_columns
-        none = np.empty((0, len(self.iota)), np.int64)
-        self.waves = localise(self.offsets, waves[None], n_waves)
-        crossed = none if compressed.crossed is None else compressed.crossed
-        self.columns = localise(self.offsets, crossed, n_columns - compressed.rank)
-        if compressed.nested is None:
-            self.levels = localise(self.offsets, none, 0)
-        else:
-            mass = np.bincount(compressed.nested, self.iota**2)
-            self.levels = localise(self.offsets, compressed.nested[None], len(mass))
-            self.pull = self.iota / mass[compressed.nested]
-        self.row_counts, self.wave_counts = np.diff(self.offsets), np.diff(self.waves[1])
-        self.column_counts = compressed.rank + np.diff(self.columns[1])
-        self.most_rows, self.most_waves = self.row_counts.max(), self.wave_counts.max()
-        self.most_columns = self.column_counts.max()
+    Either part may be missing. The kernels do half the work where a and b are one object.
+    """
+
+    left: Array | None = None  # (R, q): a
+    right: Array | None = None  # (R, q): b
+    omega: Array | None = None  # (C,)
+    theta: Array | None = None  # (q,)
+    wave_theta: Array | None = None  # (q, T, T)
+
+    def __len__(self) -> int:
+        return asked_for(self.left).shape[1] if self.theta is None else len(self.theta)
 
 
 class Operators:
@@ -81,7 +68,7 @@ class Operators:
 
     @cached_property
     def index(self) -> Index:
-        return Index(self.compressed, self._waves, self.n_waves, self.metric.size)
+        return Index(self.compressed, self.rows, self._waves, self.n_waves)
 
     @cached_property
     def whole_metric(self) -> Array:
@@ -161,9 +148,10 @@ class Operators:
         if not n_levels:
             return slopes
         if len(self.ones) * n_levels <= 4 * len(self.index.columns[2]):
-            iota, levels = self.index.iota, self.rows.levels
+            terms = zip(self.rows.levels, self.index.column_entries, strict=True)
             sums = sum(
-                wave_sums(compressed.offsets, level, n_levels, iota, column) for level in levels
+                wave_sums(compressed.offsets, levels, n_levels, entries, column)
+                for levels, entries in terms
             )
             return np.hstack([slopes, np.asarray(sums)[0]])
         members = sparse.csr_array((vector, np.arange(len(vector)), compressed.offsets))
@@ -171,34 +159,38 @@ class Operators:
             [sparse.csr_array(slopes), members @ self.rows.dummies()], format="csr"
         )
 
-    def project(self, omega: Array, noise: float, waves: Array | None, power: int = 1) -> Array:
-        """(K, K): Σ ω C'(noise·D + B waves B')^power C"""
+    def project(
+        self, omega: Array, sigma2: float, wave_cov: Array | None, *, power: int = 1
+    ) -> Array:
+        """(K, K): Σ ω C'(σ²D + BΛB')^power C"""
         shapes, width = [(self.metric.size,) * 2], self.index.most_columns
-        return self._sum(structure.add_projection, width, 1, shapes, omega, noise, waves, power)[0]
+        return self._sum(
+            structure.add_projection, width, 1, shapes, omega, sigma2, wave_cov, power
+        )[0]
 
     def expect(
         self,
         inner: Array,
         outer: Array,
-        noise: float,
-        waves: Array | None,
+        sigma2: float,
+        wave_cov: Array | None,
         gram: Array | None = None,
     ) -> Array:
-        """(T, T): Σ outer·B'(MΣM)B for Σ = inner·(noise·D + B waves B'). `gram` is C'ΣC."""
-        gram = self.project(inner, noise, waves) if gram is None else gram
+        """(T, T): Σ outer·B'(MΣM)B for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
+        gram = self.project(inner, sigma2, wave_cov) if gram is None else gram
         middle = np.ascontiguousarray(self.metric.around(gram))
         (half,) = self._sum(
             structure.add_expectation, self.index.most_waves, 3, [(self.n_waves,) * 2],
-            inner, outer, noise, waves, self.whole_metric, middle,
+            inner, outer, sigma2, wave_cov, self.whole_metric, middle,
         )  # fmt: skip
         return half + half.T
 
-    def expect_own(self, rows: Array, noise: float, waves: Array | None, gram: Array) -> Array:
-        """(q, q): Σ rows_c'(MΣM)rows_c for Σ = noise·D + B waves B'. `gram` is C'ΣC."""
+    def expect_own(self, rows: Array, sigma2: float, wave_cov: Array | None, gram: Array) -> Array:
+        """(q, q): Σ rows_c'(MΣM)rows_c for Σ = σ²D + BΛB'. `gram` is C'ΣC."""
         q, middle = rows.shape[1], np.ascontiguousarray(self.metric.around(gram))
         (half,) = self._sum(
             structure.add_own_expectation, q, 3, [(q, padded(q))],
-            rows, noise, waves, self.whole_metric, middle,
+            rows, sigma2, wave_cov, self.whole_metric, middle,
         )  # fmt: skip
         return half[:, :q] + half[:, :q].T
 
@@ -210,7 +202,7 @@ class Operators:
         directions[:, : len(both)] = both.T
         shapes = [(count, 2, n_waves, padded(n_waves)), (count, size, padded(size))]
         by_waves, by_columns = self._sum(
-            forms.add_missed_waves, len(both), 3, shapes,
+            add_missed_waves, len(both), 3, shapes,
             directions, count, left is not right, own, self.whole_metric,
         )  # fmt: skip
         return by_waves[..., :n_waves], by_columns[..., :size]
@@ -244,12 +236,12 @@ class Operators:
         clean.index.values = values
         return clean
 
-    def residual_covariance(self, rows: Array, effects: float) -> Array:
-        """M(D + effects·BB')M·rows, with one wave."""
+    def residual_covariance(self, rows: Array, tau2: float) -> Array:
+        """M(D + τ²BB')M·rows, with one wave."""
         compressed = self.compressed
         rows = self.residuals(rows)
         totals = self.by_wave(rows)[:, :, 0].T
-        shared = effects * self.index.iota[:, None] * totals[compressed.owners()]
+        shared = tau2 * self.index.iota[:, None] * totals[compressed.owners()]
         alone = rows if compressed.row_variance is None else compressed.row_variance[:, None] * rows
         return self.residuals(shared + alone)
 
@@ -262,44 +254,40 @@ class Operators:
         structure.write_couplings(view, start, stop, self.whole_metric, couplings, grams)
         return couplings, grams
 
-    def traces_at(
-        self,
-        effects: float,
-        own: tuple[Array, Array] | None,
-        pooled: tuple[Array, Array, Array] | None,
-    ) -> Array:
-        """(q, 2): tr AΩ and tr (AΩ)², with Ω = M(D + effects·BB')M.
-
-        A form's A_c is (ab' + ba')/2, with a and b the columns of `own`, plus ω(θD + BΘB') where
-        `pooled` is ω, θ and Θ.
-        """
-        left, right = own or (None, None)
-        omega, noise, waves = pooled or (self.ones, None, None)
-        count = len(pooled[1]) if pooled else own[0].shape[1] if own else 0
-        metric, size, middle = self.metric, self.metric.size, None
-        given = omega, noise, waves, left, right
-        if effects == 0 and self.compressed.row_variance is None:
-            width = max(self.index.most_waves, count)
-            shapes = [(count, size, padded(size)), (count, 2)]
-            sums, totals = self._sum(
-                forms.add_plain_traces, width, 2 * count, shapes,
-                *given, left is not right, self.whole_metric,
-            )  # fmt: skip
-            sums = sums[:, None, :, :size]
-            if noise is not None and noise.any():
-                sums[:, 0] += noise[:, None, None] * self.project(omega, 1, None)
-                totals[:, 1] -= 2 * noise**2 * metric.trace(self.project(omega**2, 1, None))
+    def traces_at(self, tau2: float, forms: Forms) -> Array:
+        """(q, 2): tr AΩ and tr (AΩ)² for each form A, with Ω = M(D + τ²BB')M."""
+        omega = self.ones if forms.omega is None else forms.omega
+        middle = None
+        if tau2 == 0 and self.compressed.row_variance is None:
+            sums, totals = self._sums_for_equal_rows(omega, forms)
         else:
             width = max(self.index.most_columns, self.index.most_waves + 1)
-            shapes = [(count, 5, size, size), (count, 2)]
+            size = self.metric.size
+            shapes = [(len(forms), 5, size, size), (len(forms), 2)]
+            parts = omega, forms.theta, forms.wave_theta, forms.left, forms.right
             sums, totals = self._sum(
-                structure.add_traces, width, 8 * count, shapes, *given, effects
+                structure.add_traces, width, 8 * len(forms), shapes, *parts, tau2
             )
-            middle = metric.around(self.row_gram + (effects * self.wave_gram if effects else 0))
-        if noise is not None:
-            totals[:, 0] += noise * (omega @ self.variance_traces[0])
-            totals[:, 1] += noise**2 * (omega**2 @ self.variance_traces[1])
-        return totals + [between_clusters(part, metric, middle) for part in sums]
+            middle = self.metric.around(self.row_gram + (tau2 * self.wave_gram if tau2 else 0))
+        if forms.theta is not None:  # the terms in D alone
+            totals[:, 0] += forms.theta * (omega @ self.variance_traces[0])
+            totals[:, 1] += forms.theta**2 * (omega**2 @ self.variance_traces[1])
+        return totals + [between_clusters(part, self.metric, middle) for part in sums]
+
+    def _sums_for_equal_rows(self, omega: Array, forms: Forms) -> tuple[Array, Array]:
+        count = len(forms)
+        size = self.metric.size
+        shapes = [(count, size, padded(size)), (count, 2)]
+        sums, totals = self._sum(
+            add_plain_traces, max(self.index.most_waves, count), 2 * count, shapes,
+            omega, forms.theta, forms.wave_theta, forms.left, forms.right,
+            forms.left is not forms.right, self.whole_metric,
+        )  # fmt: skip
+        sums = sums[:, None, :, :size]
+        if forms.theta is not None and forms.theta.any():
+            sums[:, 0] += forms.theta[:, None, None] * self.project(omega, 1, None)
+            totals[:, 1] -= 2 * forms.theta**2 * self.metric.trace(self.project(omega**2, 1, None))
+        return sums, totals
 
     @cached_property
     def wave_gram(self) -> Array:
@@ -312,15 +300,22 @@ class Operators:
         return max(1, TRACE_VALUES // each)
 
     def five_traces(self, at: Callable[[float], Array], with_tau: bool) -> Array:
-        """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` three values of the effects."""
+        """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` three values of τ².
+
+        The traces are p + τ²q and T₀ + 2τ²T₁ + τ⁴T₂. Those are quadratics, so the differences are
+        exact for any step. The step makes τ²BB' about as large as D, so that nothing cancels.
+        """
         level = at(0)
         out = np.zeros((len(level), 5))
-        out[:, [0, 2]] = level
+        out[:, P] = level[:, 0]
+        out[:, T0] = level[:, 1]
         if with_tau:
             step = self.index.wave_counts.sum() / self.compressed.mass.sum()
-            above, below = at(step), at(-step)
-            out[:, [1, 3]] = (above - below) / [2 * step, 4 * step]
-            out[:, 4] = (above + below - 2 * level)[:, 1] / (2 * step**2)
+            above = at(step)
+            below = at(-step)
+            out[:, Q] = (above - below)[:, 0] / (2 * step)
+            out[:, T1] = (above - below)[:, 1] / (4 * step)
+            out[:, T2] = (above + below - 2 * level)[:, 1] / (2 * step**2)
         return out
 
 

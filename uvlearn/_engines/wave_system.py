@@ -10,15 +10,12 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .._linalg.gmres import gmres
-from .._linalg.packed import kron_operator, pack, packed_size, triangle, unpack
+from .._linalg.packed import kron_operator, pack, triangle, unpack
 from .._linalg.solvers import SINGULAR
+from .._routes import WaveSolver
 from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, serial_blas
 from .._typing import Array
 from .operators import Operators
-
-# Waves up to which the system is factored, for a few outcomes and for many.
-FEW_WAVES, SOME_WAVES, MANY_OUTCOMES = 31, 64, 8
-MOST_COUPLINGS, MOST_COUPLING_WORK = 4_200, 5e10
 
 
 class WaveSystem:
@@ -34,14 +31,14 @@ class WaveSystem:
         sizes = ((mass.T * omega) @ mass)[first, second]
         self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
 
-    def apply(self, waves: Array, transposed: bool = False) -> Array:
+    def apply(self, wave_cov: Array, transposed: bool = False) -> Array:
         ones = self._operators.ones
         inner, outer = (self._omega, ones) if transposed else (ones, self._omega)
-        return self._operators.expect(inner, outer, 0, np.ascontiguousarray(waves))
+        return self._operators.expect(inner, outer, 0, np.ascontiguousarray(wave_cov))
 
-    def project(self, waves: Array) -> Array:
-        """(K, K): Σ C'B waves B'C"""
-        return self._operators.project(self._operators.ones, 0, np.ascontiguousarray(waves))
+    def project(self, wave_cov: Array) -> Array:
+        """(K, K): Σ C'B wave_cov B'C"""
+        return self._operators.project(self._operators.ones, 0, np.ascontiguousarray(wave_cov))
 
     def spread(self, gram: Array) -> Array:
         """(T, T): Σ B'C Γ gram Γ C'B"""
@@ -61,11 +58,11 @@ class WaveSystem:
 
 
 class FactoredSystem(WaveSystem):
-    def __init__(self, operators: Operators, omega: Array, by_columns: bool) -> None:
+    def __init__(self, operators: Operators, omega: Array, solver: WaveSolver) -> None:
         super().__init__(operators, omega)
         size, scale = len(self._scale), self._scale
         self._coupling: Array | None = None  # (S, K(K + 1)/2): `project`, packed on both sides
-        if by_columns:
+        if solver == WaveSolver.BY_COLUMNS:
             matrix = np.array([pack(self.apply(u)) for u in unpack(np.eye(size), self.n_waves)]).T
         else:
             matrix = self._assemble()
@@ -80,38 +77,49 @@ class FactoredSystem(WaveSystem):
 
     def _assemble(self) -> Array:
         """Σ ω(N ⊗ N − N ⊗ K − K ⊗ N) + (Σ ωF ⊗ F)(Γ ⊗ Γ)(ΣF ⊗ F)', with K = FΓF'."""
-        operators, omega, n_waves = self._operators, self._omega, self.n_waves
-        (first, second, scale), size = triangle(n_waves), operators.metric.size
-        width, alike = n_waves * size, np.ptp(omega) == 0
+        operators = self._operators
+        omega = self._omega
+        n_waves = self.n_waves
+        size = operators.metric.size
+        first, second, scale = triangle(n_waves)
+        width = n_waves * size
+        alike = np.ptp(omega) == 0
         step = max(64, 2**17 // width)
 
         def add(span: Span) -> list[Array]:
-            totals = [np.zeros((len(first),) * 2), *np.zeros((2 - alike, width, width))]
+            local = np.zeros((len(first), len(first)))
+            outer = np.zeros((width, width))
+            weighted_outer = np.zeros(0 if alike else (width, width))
             for start in range(*span, step):
                 stop = min(start + step, span[1])
                 couplings, grams = operators.couplings(start, stop)
-                flat, weights = couplings.reshape(-1, width), omega[start:stop, None]
+                weights = omega[start:stop, None]
                 grams = grams.reshape(2, stop - start, -1).take(first * n_waves + second, axis=2)
-                totals[0] += (weights * grams[0]).T @ grams[1]
-                totals[1] += flat.T @ flat
+                local += (weights * grams[0]).T @ grams[1]
+                flat = couplings.reshape(-1, width)
+                outer += flat.T @ flat
                 if not alike:
                     flat *= np.sqrt(weights)
-                    totals[2] += flat.T @ flat
-            return totals
+                    weighted_outer += flat.T @ flat
+            return [local, outer, weighted_outer]
+
+        def by_pairs_of_waves(outer: Array) -> Array:
+            return outer.reshape(n_waves, size, n_waves, size)[first, :, second]
 
         with serial_blas(width):
             threads = operators.n_threads if width <= SMALL_ALGEBRA else 1
-            local, *outer = add_up(map_slabs(add, len(omega), width**2 / 16, threads, width**2))
-        grams = [part.reshape(n_waves, size, n_waves, size)[first, :, second] for part in outer]
-        self._coupling = pack(grams[0]) * scale[:, None]
-        weighted = pack(grams[-1]) * (omega[0] if alike else 1)
-        plain = pack(operators.whole_metric @ grams[0] @ operators.whole_metric)
-        return kron_operator(local, n_waves, 1) + (weighted @ plain.T) * scale * scale[:, None]
+            slabs = map_slabs(add, len(omega), width**2 / 16, threads, width**2)
+            local, outer, weighted_outer = add_up(slabs)
+        grams = by_pairs_of_waves(outer)
+        self._coupling = pack(grams) * scale[:, None]
+        left = omega[0] * pack(grams) if alike else pack(by_pairs_of_waves(weighted_outer))
+        right = pack(operators.whole_metric @ grams @ operators.whole_metric)
+        return kron_operator(local, n_waves, 1) + (left @ right.T) * scale * scale[:, None]
 
-    def project(self, waves: Array) -> Array:
+    def project(self, wave_cov: Array) -> Array:
         if self._coupling is None:
-            return super().project(waves)
-        return unpack(pack(waves) @ self._coupling, self._operators.metric.size)
+            return super().project(wave_cov)
+        return unpack(pack(wave_cov) @ self._coupling, self._operators.metric.size)
 
     def spread(self, gram: Array) -> Array:
         if self._coupling is None:
@@ -164,8 +172,8 @@ class IteratedSystem(WaveSystem):
         return np.eye(self.n_waves) - hidden @ hidden.T
 
     def _iterate(self, rhs: Array, scale: Array, transposed: bool, before: Array) -> Array:
-        def equations(waves: Array) -> Array:
-            return scale * pack(self._visible @ waves @ self._visible)
+        def equations(wave_cov: Array) -> Array:
+            return scale * pack(self._visible @ wave_cov @ self._visible)
 
         def operator(vector: Array) -> Array:
             return equations(self.apply(unpack(scale * vector, self.n_waves), transposed))
@@ -184,16 +192,11 @@ class IteratedSystem(WaveSystem):
 
     def hidden(self) -> Array | None:
         drawn = np.random.default_rng(0).standard_normal(len(self._scale)) * np.sign(self._scale)
-        waves = unpack(drawn / np.linalg.norm(drawn), self.n_waves)
-        return waves - self.solve(self.apply(waves)[None], False)[0]
+        wave_cov = unpack(drawn / np.linalg.norm(drawn), self.n_waves)
+        return wave_cov - self.solve(self.apply(wave_cov)[None], False)[0]
 
 
-def make_system(operators: Operators, omega: Array, n_outcomes: int) -> WaveSystem:
-    n_waves, couplings = operators.n_waves, operators.n_waves * operators.metric.size
-    most = SOME_WAVES if n_outcomes >= MANY_OUTCOMES else FEW_WAVES
-    cheap = couplings <= MOST_COUPLINGS and len(omega) * couplings**2 <= MOST_COUPLING_WORK
-    if 1 < n_waves <= most and cheap:
-        return FactoredSystem(operators, omega, by_columns=False)
-    if packed_size(n_waves) <= min(10 * n_outcomes, packed_size(SOME_WAVES)):
-        return FactoredSystem(operators, omega, by_columns=True)
-    return IteratedSystem(operators, omega)
+def make_system(operators: Operators, omega: Array, solver: WaveSolver) -> WaveSystem:
+    if solver == WaveSolver.ITERATED:
+        return IteratedSystem(operators, omega)
+    return FactoredSystem(operators, omega, solver)

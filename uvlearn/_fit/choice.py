@@ -11,6 +11,7 @@ from .._moments.panel import check_panel
 from .._moments.second_read import Need
 from .._regression.first_read import FirstRead
 from .._regression.fit import Design
+from .._routes import Engine
 from .._wording import list_options
 
 POOLED_WARNING = (
@@ -43,7 +44,7 @@ class Choice:
         cov_type = "blend" if self.cov_type == "auto" else self.cov_type
         method = METHODS[cov_type]
         method.check_features(len(data.names.features))
-        if data.sampling and not method.general:
+        if data.sampling and not method.is_general:
             raise ValueError(
                 f'cov_type="{cov_type}" takes weights as precisions only. With '
                 'weight_type="sampling", use cov_type="blend" or "cr2".'
@@ -60,8 +61,8 @@ class Choice:
 
     def _check_two_way(self) -> None:
         method = METHODS["cr3" if self.cov_type == "auto" else self.cov_type]
-        if method.clustered and method.two_way is None:
-            able = [name for name, other in METHODS.items() if other.two_way]
+        if method.clustered and Engine.TWO_WAY not in method.builds:
+            able = [name for name, other in METHODS.items() if Engine.TWO_WAY in other.builds]
             raise ValueError(
                 f'groups has two columns, but cov_type="{self.cov_type}" takes one clustering. '
                 f"For two, use one of {list_options(able)}."
@@ -90,12 +91,12 @@ class Choice:
                 f"{list_options(FIXED_RULES)}."
             )
 
-    def check_size(self, first: FirstRead) -> None:
+    def check_size(self, first: FirstRead, dummy_terms: tuple[int, ...]) -> None:
         """Refuse all that the first read shows to be too large."""
         method, rank = METHODS[self.cov_type], first.design.rank
         dummies = 0
-        if first.layout is not None and self.needs_dummies(first):
-            dummies = len(first.layout.leverage.independent)
+        if first.layout is not None and dummy_terms:
+            dummies = len(first.layout.independent_levels(dummy_terms))
         try:
             method.check_features(len(first.fit.kept) - 1 + dummies)
             method.check_size(rank + dummies, first.design.n_clusters)
@@ -106,29 +107,16 @@ class Choice:
                 raise
             raise ValueError(
                 f'cov_type="{self.cov_type}" needs a column for each of {dummies:,} levels of '
-                "absorb that are not nested in groups, and the problem is then too large for it. "
-                'Use cov_type="blend" or "cr2".'
+                'absorb, and the problem is then too large for it. Use the default, or "cr2".'
             ) from None
         if Need.PANEL in method.needs:
             check_panel(0, 0, first.straddles)
-
-    def needs_dummies(self, first: FirstRead) -> bool:
-        return first.has_crossed and not METHODS[self.cov_type].general
 
     def resolve(self, data: Data, first: FirstRead) -> "Choice":
         cov_type = _choose(data, first) if self.cov_type == "auto" else self.cov_type
         if self.dof == "auto" or (self.dof == "fitted" and cov_type != "blend"):
             return Choice(cov_type, default_dof(cov_type, data))
         return Choice(cov_type, self.dof)
-
-    def needs(self, data: Data, first: FirstRead) -> Need:
-        method = METHODS[self.cov_type]
-        if not method.clustered:
-            return method.needs if self.dof in FIXED_RULES else method.needs | Need.ROWS
-        needs = method.needs | Need.FOURTH if self.dof == "rv1" else method.needs
-        if method.general and (data.sampling or first.has_crossed):
-            needs |= Need.COMPRESSED
-        return needs if data.has_time else needs & ~Need.WAVES
 
     def cautions(self, design: Design) -> list[str]:
         pooled = self.cov_type in ("uv1", "uv2") and not design.identifies_tau

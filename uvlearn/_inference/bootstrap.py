@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from .._covariance.base import Covariance
-from .._covariance.sandwich import Stata
+from .._covariance.sandwich import CR1, OperatorSandwich
 from .._effects.layout import TOO_MANY_LEVELS
 from .._engines.adjusted import adjust
 from .._engines.given import Given
@@ -27,6 +27,7 @@ from .._kernels.inference import Problem
 from .._linalg.tables import Table
 from .._moments.idle import idle_clusters
 from .._progress import Progress
+from .._routes import Engine, Route
 from .._typing import Array
 from .._wording import list_names
 from .contrasts import Contrasts
@@ -251,7 +252,10 @@ def bootstrap(
     given: Given, contrasts: Contrasts, values: Array, scheme: Scheme, keep: bool = True
 ) -> Bootstrap:
     """With `keep`, the result can give intervals."""
-    covariance = Stata(given) if given.moments.design.has_inference else Covariance(given)
+    if given.moments.design.has_inference:
+        covariance: Covariance = OperatorSandwich(given, Route(Engine.OPERATORS), CR1)
+    else:
+        covariance = Covariance(given, Route(None))
     inference = Inference("CR1", covariance, fit_reference("clusters", covariance), psd=False)
     found, jackknife = inference.examine(contrasts), KINDS[scheme.kind][1]
     scale = np.outer(inference.fit.unit, inference.directions(contrasts.weights)[1])

@@ -66,9 +66,9 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
         fixed = {"clusters": n_clusters - 1, "residual": design.residual_dof, "normal": np.inf}
         return Reference(rule, float(fixed[rule]), INDEPENDENT, 0)
     if rule == "fitted":
-        if covariance.fitted_variances is None:
+        if covariance.found.fitted_variances is None:
             return Reference(rule, None, INDEPENDENT, 0)
-        products = _products(*covariance.fitted_variances)
+        products = _products(*covariance.found.fitted_variances)
     elif (
         rule != "rv0"
         and clustered

@@ -76,7 +76,7 @@ class Inference:
         squares = covariance.moments.residuals.totals[0]
         self.perfect = (squares <= self.fit.rounding) & (design.residual_dof > 0)
         self.classical = squares / max(design.residual_dof, 1)
-        size = np.abs(covariance.matrix).max(axis=(1, 2), initial=0)
+        size = np.abs(covariance.found.matrix).max(axis=(1, 2), initial=0)
         self.floor = np.maximum(
             VARIANCE_ROUNDING * np.maximum(size, self.classical),
             self.fit.rounding / design.rows.sum(),
@@ -91,7 +91,7 @@ class Inference:
     @cached_property
     def matrix(self) -> Array:
         """With `psd`, each negative eigenvalue gives way to the classical variance s²."""
-        matrix = self.covariance.matrix
+        matrix = self.covariance.found.matrix
         if not self.psd:
             return matrix
         space = self.covariance.seen_space()
@@ -124,7 +124,7 @@ class Inference:
         usable = flaws < Problem.NO_ESTIMATOR
         cov = directions @ self.matrix @ directions.T
         variance = cov.diagonal(axis1=1, axis2=2).copy()
-        for rival in self.covariance.rivals:
+        for rival in self.covariance.found.rivals:
             variance = np.maximum(variance, ((directions @ rival) * directions).sum(axis=2))
         df = np.zeros(variance.shape) + usable
         stderr, problems = settle(

@@ -52,7 +52,9 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     gaps = (fit.coef @ weights.T - values[:, chosen]) / lengths[chosen] / fit.unit[:, None]
     gaps = solve_triangular(triangle, gaps.T, trans="T").T
     wald, found = _wald_statistic(inference, inference.matrix, space, gaps)
-    for rival in covariance.rivals:  # the smallest statistic, among the matrices that give one
+    for (
+        rival
+    ) in covariance.found.rivals:  # the smallest statistic, among the matrices that give one
         other, problems = _wald_statistic(inference, rival, space, gaps)
         wald, found = np.fmin(wald, other), np.minimum(found, problems)
     singular, live = (found == Problem.ZERO) & (count > 1), found == Problem.NONE

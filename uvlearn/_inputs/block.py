@@ -10,6 +10,7 @@ from .._typing import Array
 from .arrays import as_matrix, as_outcomes, as_weights, check_values
 from .columns import split_columns
 from .labels import Labels, encode
+from .slopes import Slope
 
 
 class Mergeable(Protocol):
@@ -41,6 +42,23 @@ class Block:
     waves: Labels | None
     factors: tuple[Labels, ...]  # the columns of absorb
     n_threads: int | None
+    slopes: tuple[Slope, ...] = ()
+
+    @property
+    def parents(self) -> tuple[int, ...]:
+        """The absorbed terms are the factors and then the slopes. This is the factor of each."""
+        return (*range(len(self.factors)), *(slope.factor for slope in self.slopes))
+
+    def levels(self, term: int) -> Labels:
+        return self.factors[self.parents[term]]
+
+    def loading_labels(self, term: int) -> Labels | None:
+        """None for a factor, whose loadings are all 1."""
+        return None if term < len(self.factors) else self.slopes[term - len(self.factors)].loadings
+
+    def loadings(self, term: int) -> Array | None:
+        labels = self.loading_labels(term)
+        return None if labels is None else labels.values[labels.codes]
 
     def reduce(self, task: Callable[["Block"], Sums]) -> Sums:
         return task(self)
@@ -56,6 +74,7 @@ class Block:
             None if self.waves is None else self.waves.take(rows),
             tuple(labels.take(rows) for labels in self.factors),
             self.n_threads,
+            tuple(slope.take(rows) for slope in self.slopes),
         )
 
     def check_values(self) -> None:

@@ -1,14 +1,18 @@
 """Arguments that may hold several columns of labels: `groups` and `absorb`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .._typing import Array
 from .containers import is_instance, is_lazy
 
 
 class Columns(dict[str, Any]):
     """Columns by name, without the copy that a data frame would make."""
+
+    slopes: Mapping[str, dict[str, Array]] = {}  # for some factors, variables by name
 
 
 def split_columns(value: Any, n_rows: int) -> list[Any]:

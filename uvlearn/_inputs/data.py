@@ -1,16 +1,17 @@
 """The arguments of a fit, checked as a whole, wherever their rows are."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 from .._exceptions import check_option, warn
 from .._typing import Array
 from .arrays import as_outcomes, column_names
-from .block import Source, make_block
-from .columns import name_columns, name_of
+from .block import Block, Source, make_block
+from .columns import Columns, name_columns, name_of
 from .containers import is_instance, is_lazy
 from .intersections import Intersections
+from .slopes import SlopeBasis, make_slopes
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Data:
     source: Source
     names: Names
     n_threads: int | None
+    slopes: tuple[SlopeBasis, ...] = ()
+    loading_values: dict[int, Array] = field(default_factory=dict)  # of each slope, by its term
 
     @property
     def has_time(self) -> bool:
@@ -96,6 +99,8 @@ def read_data(
         "absorb": absorb,
     }
     source: Source
+    bases: tuple[SlopeBasis, ...] = ()
+    loading_values = {}
     if is_lazy(X):
         from .partitions import Partitions
 
@@ -105,7 +110,12 @@ def read_data(
         others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
         warn_if_reordered(X, others)
         others["y"] = values = as_outcomes(others["y"])
-        source = block = make_block(X, **others, n_threads=n_threads)
+        block = make_block(X, **others, n_threads=n_threads)
+        if isinstance(absorb, Columns) and absorb.slopes and len(block.clusters.values):
+            block, bases = _with_slopes(block, absorb)
+            for term, slope in enumerate(block.slopes, len(block.factors)):
+                loading_values[term] = slope.loadings.values
+        source = block
         (n_rows, n_features), outcome_shape = block.X.shape, values.shape[1:]
     names = Names(
         features=column_names(X, n_features, "x"),
@@ -124,7 +134,16 @@ def read_data(
         )
     if len(names.groups) == 2:
         source = Intersections(source)
-    return Data(source, names, n_threads)
+    return Data(source, names, n_threads, bases, loading_values)
+
+
+def _with_slopes(block: Block, absorb: Columns) -> tuple[Block, tuple[SlopeBasis, ...]]:
+    found = []
+    for factor, name in enumerate(absorb):
+        if name in absorb.slopes:
+            found += make_slopes(factor, block.factors[factor], absorb.slopes[name], block.weights)
+    slopes, bases = zip(*found, strict=True)
+    return replace(block, slopes=slopes), bases
 
 
 def warn_if_reordered(X: Any, others: dict[str, Any]) -> None:

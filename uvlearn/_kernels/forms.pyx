@@ -180,12 +180,12 @@ cdef inline void weigh(Window view, size t, size n, size width, const double* wa
 
 
 def add_plain_traces(Window view, size start, size stop, const double[:] omega,
-                     const double[:] noise, const double[:, :, ::1] waves,
+                     const double[:] sigma2, const double[:, :, ::1] wave_cov,
                      const double[:, :] left, const double[:, :] right, bint pairs,
                      const double[:, ::1] metric, double[:, :, ::1] sums, double[:, ::1] totals):
     """What structure.add_traces gives for Σ = J, but for the terms in J alone.
 
-    A form is A = αJ + UWU', with α = ω·noise and U = [√ω JB, a, b], where b is left out unless
+    A form is A = αJ + UWU', with α = ωσ² and U = [√ω JB, a, b], where b is left out unless
     there are `pairs`. With F = U'C, N = U'U and K = N − 2FΓF', its `totals` get tr WN and
     2α tr WK + tr WKWN, and its `sums` F'WF.
     """
@@ -204,7 +204,7 @@ def add_plain_traces(Window view, size start, size stop, const double[:] omega,
     cdef const double* theta = NULL
     cdef const double* own_metric
     cdef const double* given
-    cdef bint shared = waves is not None
+    cdef bint shared = wave_cov is not None
     cdef size c, h, i, j, s, t, n, m, n_sides = 0 if left is None else 1 + pairs
     cdef Side sides[2]
     cdef Places places
@@ -225,7 +225,8 @@ def add_plain_traces(Window view, size start, size stop, const double[:] omega,
                 load_side(view, right, t, root, own_metric, v, spare, f, sides[1], wave_ld)
             for h in range(count):
                 if shared:
-                    alpha, theta = omega[c] * noise[h], view.among_waves(&waves[h, 0, 0], &local[0])
+                    alpha = omega[c] * sigma2[h]
+                    theta = view.among_waves(&wave_cov[h, 0, 0], &local[0])
                 for s in range(n_sides):
                     given = sides[s].by_column + h * ld
                     view.simd.mix(1, m, ld, 1, given, 0, given, &f[t + s, 0])

@@ -27,6 +27,7 @@ cdef class Reader:
     cdef object others
     cdef const int64_t* other_levels[MAX_FACTORS]
     cdef const double* other_effects[MAX_FACTORS]
+    cdef const double* other_loadings[MAX_FACTORS]  # NULL where all are 1
 
     cdef size select(self, size start, size stop) noexcept nogil
     cdef void look_ahead(self, size row, size count) noexcept nogil

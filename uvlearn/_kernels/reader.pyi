@@ -9,7 +9,7 @@ class Reader:
         clusters: Array,
         levels: Array | None,
         center: Array,
-        others: list[tuple[Array, Array]],
+        others: list[tuple[Array, Array, Array | None]],
         refine: Array | None,
     ) -> None: ...
 

@@ -22,8 +22,8 @@ cdef enum:
 cdef class Reader:
     """One thread's window on the rows. Rows with a negative cluster code are skipped.
 
-    `center` has one row, or with `levels` a row per level. `others` has a pair of codes and
-    padded effects for each further factor. `refine`, if given, maps the design columns to better
+    `center` has one row, or with `levels` a row per level. `others` has codes, padded effects and
+    any loadings for each further term. `refine`, if given, maps the design columns to better
     conditioned ones and takes a first fit out of Y.
     """
 
@@ -43,11 +43,16 @@ cdef class Reader:
             self.iota[i] = self.raw[i, 0] = 1
         cdef const int64_t[::1] codes
         cdef const double[:, ::1] effects
+        cdef const double[::1] loadings
         self.others, self.n_others = others, len(others) if self.X.shape[0] else 0
         if self.n_others > MAX_FACTORS:
-            raise ValueError(f"absorb has more than {<int>MAX_FACTORS} factors. Combine some.")
+            raise ValueError(
+                f"absorb takes at most {<int>MAX_FACTORS} factors and slopes beside the largest "
+                "factor. Pass the smallest as dummies in X."
+            )
         for i in range(self.n_others):
-            codes, effects = others[i]
+            codes, effects, loadings = others[i]
+            self.other_loadings[i] = NULL if loadings is None else &loadings[0]
             self.other_levels[i], self.other_effects[i] = &codes[0], &effects[0, 0]
 
     cdef size select(self, size start, size stop) noexcept nogil:
@@ -83,6 +88,8 @@ cdef class Reader:
     cdef void load(self) noexcept nogil:
         cdef size i, factor
         cdef int64_t other[TILE]
+        cdef double loaded[TILE]
+        cdef const double* entries
         if self.weighted:
             for i in range(self.count):
                 self.iota[i] = self.raw[i, 0] = sqrt(self.weights[self.index[i]])
@@ -95,8 +102,13 @@ cdef class Reader:
         for factor in range(self.n_others):
             for i in range(self.count):
                 other[i] = self.other_levels[factor][self.index[i]]
+            entries = self.iota
+            if self.other_loadings[factor] != NULL:
+                entries = loaded
+                for i in range(self.count):
+                    loaded[i] = self.iota[i] * self.other_loadings[factor][self.index[i]]
             self.simd.spread(self.count, self.design + self.outcomes, self.other_effects[factor],
-                             self.width, other, self.iota, -1, &self.raw[0, 0], self.width, ADD)
+                             self.width, other, entries, -1, &self.raw[0, 0], self.width, ADD)
         if self.refined:
             self.simd.precise_multiply(self.count, self.design, self.width, &self.raw[0, 0],
                                        &self.refine[0, 0], &self.tile[0, 0])

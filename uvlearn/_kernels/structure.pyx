@@ -125,7 +125,7 @@ def own_leverages(Window view, size start, size stop, const double[:, ::1] middl
                         line, row = &middle[g, 0], 0
                         for j in range(w):
                             row += line[view.columns[first + j]] * work[0, i, j]
-                        total += row * view.iota[i]
+                        total += row * view.column_entries[f, view.first + i]
                 first += w
             out[c] = total
 
@@ -149,19 +149,19 @@ def write_columns(Window view, const int64_t[::1] clusters, double[:, :, ::1] ou
                 first += w
 
 
-def add_projection(Window view, size start, size stop, const double[:] omega, double noise,
-                   const double[:, ::1] waves, size power, double[:, ::1] out):
-    """out += Σ ω C'(noise·D + B waves B')^power C, for a power of 1 or 2."""
+def add_projection(Window view, size start, size stop, const double[:] omega, double sigma2,
+                   const double[:, ::1] wave_cov, size power, double[:, ::1] out):
+    """out += Σ ω C'(σ²D + BΛB')^power C, for a power of 1 or 2."""
     cdef double[:, :, ::1] work = blocks(view, 3)
     cdef double[:, ::1] local = squares(1, view.most_waves)
-    cdef Form form = Form(noise, waves is not None, NULL, NULL)
+    cdef Form form = Form(sigma2, wave_cov is not None, NULL, NULL)
     cdef size c, j, first, w
     cdef double* result = &work[power, 0, 0]
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
             if form.shared:
-                form.waves = view.among_waves(&waves[0, 0], &local[0, 0])
+                form.wave_cov = view.among_waves(&wave_cov[0, 0], &local[0, 0])
             first = 0
             while first < view.m:
                 w = min(view.ld, view.m - first)
@@ -184,7 +184,7 @@ cdef void half_block(Window view, size w, const Form* form, const double* metric
     view.to_columns(w, v, u)
     view.simd.mix(view.m, w, view.ld, -0.5, u, 0, u, u)
     times(view, w, middle, u, mixed, OVERWRITE)
-    if form.noise != 0 or form.shared != 0:
+    if form.sigma2 != 0 or form.shared != 0:
         view.to_columns(w, out, u)
         times(view, w, metric, u, mixed, ADD)
     view.simd.mix(view.r, w, view.ld, -0.5, out, 0, out, out)
@@ -193,24 +193,24 @@ cdef void half_block(Window view, size w, const Form* form, const double* metric
 
 
 def add_expectation(Window view, size start, size stop, const double[:] inner,
-                    const double[:] outer, double noise, const double[:, ::1] waves,
+                    const double[:] outer, double sigma2, const double[:, ::1] wave_cov,
                     const double[:, ::1] metric, const double[:, ::1] middle, double[:, ::1] out):
-    """Half of Σ outer·B'ΩB, where Σ = inner·(noise·D + B waves B'). Add the transpose."""
+    """Half of Σ outer·B'ΩB, where Σ = inner·(σ²D + BΛB'). Add the transpose."""
     cdef double[:, :, ::1] work = blocks(view, 4)
     cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
     cdef Form form = Form(0, 0, NULL, NULL)
     cdef const double* own_metric
     cdef const double* own_middle
     cdef size c, i, j, first, w
-    cdef bint shared = waves is not None
+    cdef bint shared = wave_cov is not None
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
             own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
             own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
-            form.noise, first = inner[c] * noise, 0
+            form.sigma2, first = inner[c] * sigma2, 0
             if shared:
-                form.shared, form.waves = inner[c], view.among_waves(&waves[0, 0], &own[0, 0])
+                form.shared, form.wave_cov = inner[c], view.among_waves(&wave_cov[0, 0], &own[0, 0])
             while first < view.t:
                 w = min(view.ld, view.t - first)
                 view.wave_block(first, w, &work[0, 0, 0])
@@ -222,13 +222,13 @@ def add_expectation(Window view, size start, size stop, const double[:] inner,
                 first += w
 
 
-def add_own_expectation(Window view, size start, size stop, const double[:, :] rows, double noise,
-                        const double[:, ::1] waves, const double[:, ::1] metric,
+def add_own_expectation(Window view, size start, size stop, const double[:, :] rows, double sigma2,
+                        const double[:, ::1] wave_cov, const double[:, ::1] metric,
                         const double[:, ::1] middle, double[:, ::1] out):
     """Half of Σ rows_c'Ω rows_c, in a padded `out`. Add the transpose."""
     cdef double[:, :, ::1] work = blocks(view, 4)
     cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
-    cdef Form form = Form(noise, waves is not None, NULL, NULL)
+    cdef Form form = Form(sigma2, wave_cov is not None, NULL, NULL)
     cdef const double* own_metric
     cdef const double* own_middle
     cdef size c, first, w, q = rows.shape[1]
@@ -240,7 +240,7 @@ def add_own_expectation(Window view, size start, size stop, const double[:, :] r
             own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
             own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
             if form.shared:
-                form.waves = view.among_waves(&waves[0, 0], &own[0, 0])
+                form.wave_cov = view.among_waves(&wave_cov[0, 0], &own[0, 0])
             first = 0
             while first < q:
                 w = min(view.ld, q - first)
@@ -301,7 +301,7 @@ cdef double contract(Window view, const Form* form, size first, size w, const do
         view.to_waves(waves, v, sums)
         for i in range(view.t):
             for j in range(waves):
-                total += form.waves[i * view.t + first + j] * sums[i * view.ld + j]
+                total += form.wave_cov[i * view.t + first + j] * sums[i * view.ld + j]
         total *= form.shared
     if form.own != NULL and first + w > view.t:
         for i in range(view.r):
@@ -309,10 +309,10 @@ cdef double contract(Window view, const Form* form, size first, size w, const do
     return total
 
 
-def add_traces(Window view, size start, size stop, const double[:] omega, const double[:] noise,
-               const double[:, :, ::1] waves, const double[:, :] left, const double[:, :] right,
-               double effects, double[:, :, :, ::1] sums, double[:, ::1] totals):
-    """For Σ = D + effects·BB' and each form A = (ab' + ba')/2 + ω(noise·D + B waves B').
+def add_traces(Window view, size start, size stop, const double[:] omega, const double[:] sigma2,
+               const double[:, :, ::1] wave_cov, const double[:, :] left, const double[:, :] right,
+               double tau2, double[:, :, :, ::1] sums, double[:, ::1] totals):
+    """For Σ = D + τ²BB' and each form A = (ab' + ba')/2 + ω(σ²D + BΛB').
 
     The columns of `left` and `right` are the a and b. A form's `totals` get Σ tr AΣ and
     Σ tr (AΣ)², but for the terms in D alone. Its `sums` get ΣC'XC for X = A, AΣA, ΣA, ΣAΣ and
@@ -325,9 +325,9 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
     cdef double* y = &work[2, 0, 0]
     cdef double* u = &work[3, 0, 0]
     cdef double* spare = &work[4, 0, 0]
-    cdef bint has_own = left is not None, shared = waves is not None
-    cdef Form sigma = Form(1, effects, NULL, NULL), alone = Form(1, 0, NULL, NULL)
-    cdef Form doubled = Form(2, effects, NULL, NULL), form, wider
+    cdef bint has_own = left is not None, shared = wave_cov is not None
+    cdef Form sigma = Form(1, tau2, NULL, NULL), alone = Form(1, 0, NULL, NULL)
+    cdef Form doubled = Form(2, tau2, NULL, NULL), form, wider
     cdef size c, h, i, first, w
     cdef double second, fourth
     with nogil:
@@ -335,28 +335,28 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
             view.look_at(c)
             # tr DΣ and tr (DΣ)², less tr D² and tr D⁴
             second, fourth, first = 0, 0, 0
-            while first < view.t and effects != 0 and shared:
+            while first < view.t and tau2 != 0 and shared:
                 w = min(view.ld, view.t - first)
                 view.wave_block(first, w, v)
                 view.apply(w, &alone, v, x)
                 view.apply(w, &doubled, x, y)
-                second += effects * inner_product(view, w, v, x)
-                fourth += effects * inner_product(view, w, x, y)
+                second += tau2 * inner_product(view, w, v, x)
+                fourth += tau2 * inner_product(view, w, x, y)
                 first += w
             for h in range(totals.shape[0]):
                 form = Form(0, 0, NULL, NULL)
                 if shared:
-                    form.noise, form.shared = omega[c] * noise[h], omega[c]
-                    form.waves = view.among_waves(&waves[h, 0, 0], &local[0, 0])
+                    form.sigma2, form.shared = omega[c] * sigma2[h], omega[c]
+                    form.wave_cov = view.among_waves(&wave_cov[h, 0, 0], &local[0, 0])
                 if has_own:
                     form.own = &own[0, 0]
                     for i in range(view.r):
                         own[i, 0], own[i, 1] = left[view.first + i, h], right[view.first + i, h]
                 # With A = αD + L, tr (AΣ)² = α² tr (DΣ)² + tr LΣ(A + αD)Σ.
                 wider = form
-                wider.noise *= 2
-                totals[h, 0] += form.noise * second
-                totals[h, 1] += form.noise * form.noise * fourth
+                wider.sigma2 *= 2
+                totals[h, 0] += form.sigma2 * second
+                totals[h, 1] += form.sigma2 * form.sigma2 * fourth
                 first = 0 if shared else view.t
                 while first < view.t + has_own:
                     w = min(view.ld, view.t + has_own - first)

@@ -5,23 +5,25 @@ from .simd cimport Vector, size
 
 
 cdef struct Form:
-    # J(noise·D + shared·BΘB' + (ab' + ba')/2)J on one cluster.
-    double noise, shared
-    const double* waves  # Θ on the cluster's own waves, or NULL for I
+    # J(σ²D + shared·BΘB' + (ab' + ba')/2)J on one cluster.
+    double sigma2, shared
+    const double* wave_cov  # Θ on the cluster's own waves, or NULL for I
     const double* own  # a and b side by side, or NULL
 
 
 @cython.final
 cdef class Window:
     cdef const int64_t[::1] offsets, wave_start, wave_list, level_start, column_start, column_list
-    cdef const int64_t[:, ::1] wave_of, level_of, column_of
-    cdef const double[:, ::1] values
-    cdef const double[::1] iotas, noises, pulls
+    cdef const int64_t[::1] inner_start, inner_inverse_start
+    cdef const int64_t[:, ::1] wave_of, level_of, inner_of, column_of
+    cdef const double[:, ::1] values, level_entries, inner_entries, column_entries
+    cdef const double[::1] iotas, row_variances, inner_inverses
     cdef const Vector* simd
     cdef size k, n_waves, n_columns, n_factors, most_rows, most_waves, most_columns, ld
-    cdef bint sweeps, unequal
+    cdef bint unequal
     # The cluster in view: its first row, and its numbers of rows, waves, columns and levels.
-    cdef size first, r, t, m, levels
+    cdef size first, r, t, m, levels, inner_levels
+    cdef const double* inner_inverse
     cdef const double* z
     cdef const double* iota
     cdef const int64_t* waves
@@ -36,6 +38,7 @@ cdef class Window:
     cdef void column_block(self, size first, size w, double* out) noexcept nogil
     cdef void wave_block(self, size first, size w, double* out) noexcept nogil
     cdef void sweep(self, size w, double* v) noexcept nogil
+    cdef void sweep_levels(self, size w, double* v) noexcept nogil
     cdef void to_columns(self, size w, const double* v, double* out) noexcept nogil
     cdef void from_columns(self, size w, const double* u, double* out, int mode) noexcept nogil
     cdef void to_waves(self, size w, const double* v, double* out) noexcept nogil

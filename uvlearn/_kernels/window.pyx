@@ -1,8 +1,8 @@
 """One cluster's compressed rows as linear operators, none of which is formed as a matrix.
 
-J sweeps out the nested effects. C = J[z, ι·dummies] has the K columns of the slopes and of the
-crossed effects, of which a cluster touches m. B has ι in one column per wave, and D is the noise
-of each row. The operators act on blocks of w ≤ ld columns that lie in the range of J.
+J sweeps out what is absorbed within the cluster. C = J[z, dummies] has the K columns of the slopes
+and of the crossed terms, of which a cluster touches m. B has ι in one column per wave, and D has
+each row's variance. The operators act on blocks of w ≤ ld columns that lie in the range of J.
 """
 
 cimport cython
@@ -25,20 +25,33 @@ cdef class Window:
     """One thread's view of an `Index`. `width` is the most columns that it is to work on."""
 
     def __init__(self, index, size width):
-        self.offsets, self.values, self.k = index.offsets, index.values, index.rank
-        self.iotas, self.noises, self.pulls = index.iota, index.row_variance, index.pull
+        self.offsets = index.offsets
+        self.values = index.values
+        self.k = index.rank
+        self.iotas = index.iota
+        self.row_variances = index.row_variance
+        self.unequal = index.row_variance is not None
         self.wave_of, self.wave_start, self.wave_list = index.waves
         self.level_of, self.level_start, _ = index.levels
+        self.level_entries = index.level_entries
+        self.inner_of, self.inner_start, _ = index.inner
+        self.inner_entries = index.inner_entries
+        self.inner_inverses = index.inner_inverses
+        self.inner_inverse_start = index.inner_inverse_start
         self.column_of, self.column_start, self.column_list = index.columns
-        self.n_waves, self.n_columns = index.n_waves, index.n_columns
-        self.n_factors, self.sweeps = self.column_of.shape[0], self.level_of.shape[0]
-        self.unequal, self.simd = index.row_variance is not None, vector()
-        self.most_rows, self.most_waves = index.most_rows, index.most_waves
+        self.column_entries = index.column_entries
+        self.n_waves = index.n_waves
+        self.n_columns = index.n_columns
+        self.n_factors = self.column_of.shape[0]
+        self.most_rows = index.most_rows
+        self.most_waves = index.most_waves
         self.most_columns = index.most_columns
+        self.simd = vector()
         self.ld = padded(min(width, BLOCK))
-        cdef size tallest = max(self.most_rows, self.most_columns, 2)
-        self.columns, self.count_up = np.arange(self.most_columns), np.arange(self.most_rows)
-        self.spare = aligned_zeros(3, tallest, self.ld)
+        cdef size tallest = max(self.most_rows, self.most_columns, index.most_inner, 2)
+        self.columns = np.arange(self.most_columns)
+        self.count_up = np.arange(self.most_rows)
+        self.spare = aligned_zeros(4, tallest, self.ld)
 
     cdef void look_at(self, size c) noexcept nogil:
         cdef size j, k = self.k
@@ -47,6 +60,9 @@ cdef class Window:
         self.t = self.wave_start[c + 1] - self.wave_start[c]
         self.waves = &self.wave_list[self.wave_start[c]]
         self.levels = self.level_start[c + 1] - self.level_start[c]
+        self.inner_levels = self.inner_start[c + 1] - self.inner_start[c]
+        if self.inner_levels:
+            self.inner_inverse = &self.inner_inverses[self.inner_inverse_start[c]]
         self.m = k + self.column_start[c + 1] - self.column_start[c]
         for j in range(self.m - k):
             self.columns[k + j] = k + self.column_list[self.column_start[c] + j]
@@ -84,7 +100,7 @@ cdef class Window:
             for i in range(self.r):
                 j = self.k + self.column_of[f, self.first + i] - first
                 if 0 <= j < w:
-                    out[i * self.ld + j] = self.iota[i]
+                    out[i * self.ld + j] = self.column_entries[f, self.first + i]
         if self.n_factors:
             self.sweep(w, out)
 
@@ -99,18 +115,41 @@ cdef class Window:
         self.sweep(w, out)
 
     cdef void sweep(self, size w, double* v) noexcept nogil:
-        """v = Jv. A row's pull is ι over its level's Σι²."""
-        if not self.sweeps:
-            return
+        """v = Jv = J₁(I − UGU')J₁v. J₁ sweeps the levels, and U has the inner terms' columns."""
+        cdef size f, ld = self.ld, count = self.inner_levels
         cdef double* sums = &self.spare[0, 0, 0]
-        cdef const int64_t* level = &self.level_of[0, self.first]
-        if self.levels == 1:
-            self.simd.multiply(1, self.r, w, self.iota, 0, 1, v, self.ld, sums, self.ld, OVERWRITE)
-        else:
-            memset(sums, 0, self.levels * self.ld * sizeof(double))
-            self.simd.scatter(self.r, w, v, self.ld, self.iota, 1, level, sums, self.ld)
-        self.simd.spread(self.r, w, sums, self.ld, level, &self.pulls[self.first], -1, v, self.ld,
-                         ADD)
+        cdef double* effects = &self.spare[3, 0, 0]
+        self.sweep_levels(w, v)
+        if not count:
+            return
+        # effects = GU'v
+        memset(sums, 0, count * ld * sizeof(double))
+        for f in range(self.inner_of.shape[0]):
+            self.simd.scatter(self.r, w, v, ld, &self.inner_entries[f, self.first], 1,
+                              &self.inner_of[f, self.first], sums, ld)
+        self.simd.multiply(count, count, w, self.inner_inverse, count, 1, sums, ld, effects, ld,
+                           OVERWRITE)
+        # v −= U·effects
+        for f in range(self.inner_of.shape[0]):
+            self.simd.spread(self.r, w, effects, ld, &self.inner_of[f, self.first],
+                             &self.inner_entries[f, self.first], -1, v, ld, ADD)
+        self.sweep_levels(w, v)
+
+    cdef void sweep_levels(self, size w, double* v) noexcept nogil:
+        """v −= qq'v, for each column q in the orthonormal basis of each level."""
+        cdef size b, ld = self.ld
+        cdef double* sums = &self.spare[0, 0, 0]
+        cdef const int64_t* level
+        cdef const double* q
+        for b in range(self.level_entries.shape[0]):
+            level = &self.level_of[0, self.first]
+            q = &self.level_entries[b, self.first]
+            if self.levels == 1:
+                self.simd.multiply(1, self.r, w, q, 0, 1, v, ld, sums, ld, OVERWRITE)
+            else:
+                memset(sums, 0, self.levels * ld * sizeof(double))
+                self.simd.scatter(self.r, w, v, ld, q, 1, level, sums, ld)
+            self.simd.spread(self.r, w, sums, ld, level, q, -1, v, ld, ADD)
 
     cdef void to_columns(self, size w, const double* v, double* out) noexcept nogil:
         """out = C'v"""
@@ -120,8 +159,8 @@ cdef class Window:
         out += self.k * ld
         memset(out, 0, (self.m - self.k) * ld * sizeof(double))
         for f in range(self.n_factors):
-            self.simd.scatter(self.r, w, v, ld, self.iota, 1, &self.column_of[f, self.first], out,
-                              ld)
+            self.simd.scatter(self.r, w, v, ld, &self.column_entries[f, self.first], 1,
+                              &self.column_of[f, self.first], out, ld)
 
     cdef void from_columns(self, size w, const double* u, double* out, int mode) noexcept nogil:
         """out = Cu, or += that"""
@@ -129,7 +168,7 @@ cdef class Window:
         self.simd.multiply(self.r, self.k, w, self.z, self.values.shape[1], 1, u, ld, out, ld, mode)
         for f in range(self.n_factors):
             self.simd.spread(self.r, w, u + self.k * ld, ld, &self.column_of[f, self.first],
-                             self.iota, 1, out, ld, ADD)
+                             &self.column_entries[f, self.first], 1, out, ld, ADD)
         if self.n_factors:
             self.sweep(w, out)
 
@@ -145,19 +184,21 @@ cdef class Window:
         cdef double* sums = &self.spare[1, 0, 0]
         cdef double* mixed = &self.spare[2, 0, 0]
         if self.unequal:
-            self.simd.spread(r, w, v, ld, &self.count_up[0], &self.noises[self.first], form.noise,
-                             out, ld, OVERWRITE)
+            self.simd.spread(r, w, v, ld, &self.count_up[0], &self.row_variances[self.first],
+                             form.sigma2, out, ld, OVERWRITE)
         else:
-            self.simd.mix(r, w, ld, form.noise, v, 0, v, out)
+            self.simd.mix(r, w, ld, form.sigma2, v, 0, v, out)
         if form.own != NULL:
+            # out += [a, b]·[b, a]'v/2, where the step of −1 swaps a and b
             self.simd.multiply(2, r, w, form.own + 1, -1, 2, v, ld, sums, ld, OVERWRITE)
             self.simd.mix(2, w, ld, 0.5, sums, 0, sums, sums)
             self.simd.multiply(r, 2, w, form.own, 2, 1, sums, ld, out, ld, ADD)
         if form.shared != 0:
+            # out += shared·BΘB'v
             self.to_waves(w, v, sums)
-            if form.waves != NULL:
-                self.simd.multiply(self.t, self.t, w, form.waves, self.t, 1, sums, ld, mixed, ld,
-                                   OVERWRITE)
+            if form.wave_cov != NULL:
+                self.simd.multiply(self.t, self.t, w, form.wave_cov, self.t, 1, sums, ld, mixed,
+                                   ld, OVERWRITE)
                 sums = mixed
             self.simd.spread(r, w, sums, ld, &self.wave_of[0, self.first], self.iota, form.shared,
                              out, ld, ADD)

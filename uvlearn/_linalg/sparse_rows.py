@@ -1,4 +1,4 @@
-"""Rows of [z, ι·dummies], which hold each dummy as the place of its one entry."""
+"""Rows of [z, ι·loadings·dummies], which hold each dummy as the place of its one entry."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .tables import Table, dense
+from .tables import Table, dense, sparse_columns
 
 
 @dataclass(frozen=True)
@@ -17,16 +17,22 @@ class SparseRows:
     iota: Array  # (R,)
     levels: Array  # (f, R): each factor's place among the L levels
     n_levels: int
+    loadings: Array | None = None  # (f, R), or None where all are 1
 
     def __getitem__(self, rows: slice | Array) -> "SparseRows":
         iota = self.iota[rows] if self.n_levels else self.iota
-        return SparseRows(self.z[rows], iota, self.levels[:, rows], self.n_levels)
+        loadings = None if self.loadings is None else self.loadings[:, rows]
+        return SparseRows(self.z[rows], iota, self.levels[:, rows], self.n_levels, loadings)
+
+    @property
+    def entries(self) -> Array:
+        """(f, R): each row's entry in the column of its level."""
+        if self.loadings is not None:
+            return self.iota * self.loadings
+        return np.broadcast_to(self.iota if self.n_levels else 0.0, self.levels.shape)
 
     def dummies(self) -> Table:
-        count, n_rows = self.levels.shape
-        starts = np.arange(n_rows + 1) * count
-        entries = np.repeat(self.iota, count), self.levels.T.ravel(), starts
-        return sparse.csr_array(entries, (n_rows, self.n_levels))
+        return sparse_columns(self.levels, self.entries, self.n_levels)
 
     def matrix(self) -> Table:
         return sparse.hstack([sparse.csr_array(self.z), self.dummies()], format="csr")
@@ -52,9 +58,10 @@ class SparseRows:
         """x'(middle)x for each row x."""
         k = self.z.shape[1]
         out = np.einsum("ij,ij->i", self.z @ middle[:k, :k], self.z)
-        for places in k + self.levels:
-            out += 2 * self.iota * np.einsum("ij,ij->i", middle[places, :k], self.z)
-            out += self.iota**2 * middle[places, k + self.levels].sum(axis=0)
+        entries = self.entries
+        for places, entry in zip(k + self.levels, entries, strict=True):
+            out += 2 * entry * np.einsum("ij,ij->i", middle[places, :k], self.z)
+            out += entry * (middle[places, k + self.levels] * entries).sum(axis=0)
         return out
 
 

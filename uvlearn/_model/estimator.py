@@ -24,7 +24,7 @@ from .._typing import Array
 from .diagnostics import diagnose
 from .fitted import Fitted
 from .pickling import Pickling
-from .prediction import Predictor, kept_effects
+from .prediction import Predictor, describe_effects, kept_effects
 from .rereading import with_compressed_rows
 from .summary import summarise
 from .table_plugin import TablePlugin
@@ -175,19 +175,25 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
             if type(X) is not np.ndarray:  # only to record the column names
                 validate_data(self, _stand_in(X), skip_check_array=True)
             extra = self._extra_needs if len(data.names.groups) == 1 else Need.NOTHING
-            moments, choice, cautions = read_moments(data, self.fit_intercept, choice, tests, extra)
-            names = replace(data.names, terms=terms, cautions=cautions)
+            read = read_moments(data, self.fit_intercept, choice, tests, extra)
             fitted = Fitted(
-                moments, choice, names, bool(self.psd), tests, self.n_threads, n_missing
+                moments=read.moments,
+                choice=read.choice,
+                names=replace(data.names, terms=terms, cautions=read.cautions),
+                psd=bool(self.psd),
+                gives_tests=tests,
+                n_threads=self.n_threads,
+                n_missing=n_missing,
             )
+            fitted.reading = read.reading
             warn(fitted.warnings())
         except BaseException:
             self._forget()
             raise
-        coef = moments.fit.coef
+        coef = fitted.moments.fit.coef
         self.coef_ = fitted.per_outcome(coef[:, :-1])
         self.intercept_ = fitted.per_outcome(coef[:, -1])
-        self.rank_, self.n_features_in_ = int(moments.fit.kept[:-1].sum()), coef.shape[1] - 1
+        self.rank_, self.n_features_in_ = int(fitted.moments.fit.kept[:-1].sum()), coef.shape[1] - 1
         self._fitted = fitted
         return self
 
@@ -367,9 +373,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         fitted, effects = self._fitted, kept_effects(self._fitted.moments.effects)
         return {
-            name: Bunch(
-                labels=effects.labels[f].copy(), effects=fitted.per_outcome(effects.values[f])
-            )
+            name: describe_effects(effects, f, fitted.per_outcome)
             for f, name in enumerate(fitted.names.absorb)
         }
 

@@ -1,6 +1,6 @@
 """What a fit keeps, and the tests that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +10,14 @@ from .._covariance.table import METHODS
 from .._engines.given import Given
 from .._exceptions import check_option, warn
 from .._fit.choice import Choice
+from .._fit.plan import Plan, plan_route
 from .._fit.run import infer
 from .._inference.contrasts import Contrasts, read_contrasts, read_values
 from .._inference.estimates import Estimates, Inference, explain, explain_lost_levels
 from .._inference.wald import joint_test
 from .._inputs import Names
 from .._kernels.inference import Problem
+from .._moments.second_read import Reading
 from .._moments.sums import Moments
 from .._results.student import ALTERNATIVES
 from .._results.tests import TTestResult, WaldTestResult, t_test_result, wald_test_result
@@ -89,6 +91,11 @@ class Fitted(Tests):
     gives_tests: bool
     n_threads: int | None
     n_missing: int  # rows that a formula dropped
+    reading: Reading | None = field(default=None, init=False)
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.choice, self.reading, plan_route(self.moments, self.choice.cov_type))
 
     @cached_property
     def given(self) -> Given:

@@ -78,7 +78,7 @@ def _from_format_1(state: State) -> State:
 
 
 def _from_format_2(state: State) -> State:
-    """It did not keep the names of time and the weights, and counted every cluster."""
+    """It had no names for time and the weights, had no slopes, and counted all clusters."""
     if "_fitted" not in state:
         return state
     fitted = dict(state["_fitted"])
@@ -97,6 +97,14 @@ def _from_format_2(state: State) -> State:
         "aliases": {},
         "shown": None,
     }
+    added: dict[str, State] = {
+        "effects": {"slopes": []},
+        "cells": {"further": None, "loadings": None},
+        "row_sums": {"loadings": None},
+    }
+    for key, values in added.items():
+        if moments[key] is not None:
+            moments[key] |= values
     if moments["two_way"] is not None:
         moments["two_way"]["informative"] = moments["two_way"]["counts"]
     return {**state, "_fitted": {**fitted, "moments": moments}}

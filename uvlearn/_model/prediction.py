@@ -1,9 +1,11 @@
 """Predictions, with each row's fixed effects where its labels are given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.utils import Bunch
 
 from .._effects.fitted import Effects
 from .._inputs import encode
@@ -41,17 +43,42 @@ class Predictor:
         given = name_columns(absorb, n_rows, "absorb", "")
         if sorted(given) == sorted(self.factors):
             columns = [columns[given.index(name)] for name in self.factors]
-        total, hidden = np.zeros((n_rows, len(effects.total_squares))), np.zeros(n_rows)
-        for f, column in enumerate(columns):
+        places = []
+        for column, known in zip(columns, effects.labels, strict=False):
             labels = encode(column, "absorb")
             check_length("absorb", len(labels.codes), n_rows)
-            places = look_up(_comparable(labels.values), _comparable(effects.labels[f]))[
-                labels.codes
-            ]
-            total += effects.values[f].T[places]
-            hidden += np.where(places < 0, np.inf, effects.hidden[f][places])
+            places.append(look_up(_comparable(labels.values), _comparable(known))[labels.codes])
+        loadings = [np.ones(n_rows)] * len(places)
+        for basis in effects.slopes:
+            places.append(places[basis.factor])
+            variables = getattr(absorb, "slopes", {}).get(self.factors[basis.factor])
+            if variables is None:
+                raise ValueError("This model has slopes by level. Predict from a data frame.")
+            loadings.append(basis.loadings(places[-1], variables))
+
+        total = np.zeros((n_rows, len(effects.total_squares)))
+        hidden = np.zeros(n_rows)
+        for term, (levels, loading) in enumerate(zip(places, loadings, strict=True)):
+            total += loading[:, None] * effects.values[term].T[levels]
+            hidden += np.where(levels < 0, np.inf, loading * effects.hidden[term][levels])
         total[np.abs(hidden) > IDENTIFIED] = np.nan
         return total
+
+
+def describe_effects(effects: Effects, factor: int, per_outcome: Callable[[Array], Any]) -> Bunch:
+    """A factor's `labels` and `effects`. With `slopes`, those are the effects where all are 0."""
+    values = effects.values[factor].copy()
+    slopes: dict[str, Array] = {}
+    first_slope = len(effects.values) - len(effects.slopes)
+    for basis, coef in zip(effects.slopes, effects.values[first_slope:], strict=True):
+        if basis.factor == factor:
+            values -= coef * (basis.weights * basis.centres).sum(axis=1)
+            for variable, weights in zip(basis.variables, basis.weights.T, strict=True):
+                slopes[variable] = slopes.get(variable, 0) + coef * weights
+    found = Bunch(labels=effects.labels[factor].copy(), effects=per_outcome(values))
+    if slopes:
+        found.slopes = {variable: per_outcome(slope) for variable, slope in slopes.items()}
+    return found
 
 
 def kept_effects(effects: Effects | None) -> Effects:

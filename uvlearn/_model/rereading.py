@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._effects.layout import read_layout
 from .._engines.given import Given
+from .._fit.plan import plan_layout
+from .._fit.run import finish_moments
 from .._inputs import Data
-from .._moments.second_read import Need, second_read
+from .._moments.second_read import Need
 from .._moments.sums import Moments
 from .._regression.first_read import first_read
 from .fitted import Fitted
@@ -26,8 +27,8 @@ def with_compressed_rows(fitted: Fitted, data: Data | None, caller: str, call: s
                 f"Pass its data again: model.{caller}({call}, groups=groups)."
             )
         return fitted.given
-    first = first_read(data, old.fit.has_intercept, read_layout(data))
-    new = second_read(data, first, Need.COMPRESSED | Need.FITTED_ROWS)
+    first = first_read(data, old.fit.has_intercept, plan_layout(data))
+    new, _ = finish_moments(data, first, [], Need.COMPRESSED | Need.FITTED_ROWS)
     if not _same_data(old, new):
         raise ValueError(
             "These are not the data of the fit. Pass the same X, y and groups, and the same "

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._effects.fitted import Effects
+from .._effects.nested import FurtherTerms
 from .._fit.choice import Choice
 from .._inputs import Names
 from .._inputs.plain import plain_label, plain_labels
+from .._inputs.slopes import SlopeBasis
 from .._moments.sums import CompressedRows, Moments, Panel, Residuals, RowSums, TwoWay
 from .._regression.fit import Design, Fit
 from .fitted import Fitted
@@ -50,6 +52,14 @@ KEYS: dict[type, dict[str, str]] = {
     Effects: {
         "labels": "labels", "values": "values", "hidden": "hidden", "rank": "rank",
         "counted": "counted", "exact": "exact", "total_squares": "total_squares",
+        "slopes": "slopes",
+    },
+    SlopeBasis: {
+        "factor": "factor", "variables": "variables", "centres": "centres", "weights": "weights",
+    },
+    FurtherTerms: {
+        "slopes": "slopes", "places": "places", "loadings": "loadings",
+        "root_values": "root_values", "root_columns": "root_columns", "root_starts": "root_starts",
     },
     CompressedRows: {
         "offsets": "offsets", "values": "values", "rank": "rank", "scale": "scale", "mass": "mass",
@@ -57,6 +67,7 @@ KEYS: dict[type, dict[str, str]] = {
         "n_waves_given": "n_waves_given", "nested": "nested", "crossed": "crossed",
         "metric": "metric", "noise": "row_variance",
         "noise_traces": "variance_traces", "noise_squares": "weighted_squares",
+        "further": "further", "loadings": "loadings",
     },
     Panel: {
         "waves": "waves", "pairs": "pairs", "system": "system", "plain_system": "plug_in_system",
@@ -69,14 +80,14 @@ KEYS: dict[type, dict[str, str]] = {
     },
     RowSums: {
         "squares": "squares", "fitted_rows": "fitted_rows", "z": "z", "iota": "iota",
-        "levels": "levels", "metric": "metric", "middle": "middle",
+        "levels": "levels", "metric": "metric", "middle": "middle", "loadings": "loadings",
     },
 }
 # The keys whose values are themselves such tables, or None.
 PARTS: dict[str, type] = {
     "moments": Moments, "choice": Choice, "names": Names, "fit": Fit, "design": Design,
-    "residuals": Residuals, "effects": Effects, "cells": CompressedRows, "panel": Panel, "two_way": TwoWay,
-    "row_sums": RowSums,
+    "residuals": Residuals, "effects": Effects, "cells": CompressedRows, "panel": Panel,
+    "two_way": TwoWay, "row_sums": RowSums, "further": FurtherTerms,
 }
 # fmt: on
 
@@ -97,5 +108,9 @@ def load(state: dict[str, Any], kind: type = Fitted) -> Any:
     values = {}
     for key, name in KEYS[kind].items():
         value = state[key]
-        values[name] = load(value, PARTS[key]) if key in PARTS and value is not None else value
+        if key in PARTS and value is not None:
+            value = load(value, PARTS[key])
+        elif kind is Effects and key == "slopes":
+            value = [load(basis, SlopeBasis) for basis in value]
+        values[name] = value
     return kind(**values)

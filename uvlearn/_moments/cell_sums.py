@@ -5,42 +5,68 @@ from typing import Self
 
 import numpy as np
 
+from .._effects.crossing import Crossing, TermColumns
 from .._inputs import Block
 from .._inputs.waves import merge_waves
 from .._kernels.labels import hash_rows, places_by_code
-from .._typing import Array
+from .._typing import Array, asked_for
 from .quadrature import compress_weighted
 
 
 @dataclass(frozen=True)
 class Compression:
-    """The labels of a cell are its period, if there are waves, and its level of each factor."""
+    """The labels of a cell are its period, if there are waves, its level of each term, and then its
+    loading of each slope.
+    """
 
     rank: int
     large: Array  # (C,): the clusters that are summed by cell; the others keep their rows
     sampling: bool
     waves: Array | None
-    n_periods: int
-    factors: tuple[int, ...]  # places in `absorb`
-    levels: tuple[Array, ...]
-    nested: bool  # whether the first factor is nested in the clusters
+    nested: Crossing
+    inner: Crossing
+    crossed: Crossing
+    loading_values: dict[int, Array]  # all loadings of each slope, by its term
+
+    @property
+    def terms(self) -> tuple[int, ...]:
+        return self.nested.terms + self.inner.terms + self.crossed.terms
 
     @property
     def is_bare(self) -> bool:
         """Whether a cluster is one cell, about which the first read knows enough."""
-        return self.waves is None and not self.factors and not self.sampling
+        return self.waves is None and not self.terms and not self.sampling
+
+    def describe(self) -> str:
+        if self.sampling:
+            return "quadrature"
+        return "by cell" if self.large.any() else "rows kept"
 
     def periods(self, waves: Array) -> Array:
         """Neighbouring waves share a period, where there are too many."""
         return merge_waves(waves, 0 if self.waves is None else len(self.waves))
 
     def labels(self, block: Block) -> list[Array]:
-        columns = [
-            block.factors[f].codes_in(v) for f, v in zip(self.factors, self.levels, strict=True)
+        columns = []
+        if self.waves is not None:
+            columns.append(self.periods(asked_for(block.waves).codes_in(self.waves)))
+        for crossing in self.nested, self.inner, self.crossed:
+            columns += crossing.codes(block)
+        for term, values in self.loading_values.items():
+            columns.append(asked_for(block.loading_labels(term)).codes_in(values))
+        return columns
+
+    def split(self, labels: Array) -> list[TermColumns]:
+        """The nested, inner and crossed terms, from the labels of some rows."""
+        rest = list(labels[self.waves is not None :])
+        codes = {term: rest.pop(0) for term in self.terms}
+        loadings = {term: values[rest.pop(0)] for term, values in self.loading_values.items()}
+        return [
+            part.number(
+                [codes[f] for f in part.terms], list(map(loadings.get, part.terms)), len(labels.T)
+            )
+            for part in (self.nested, self.inner, self.crossed)
         ]
-        if self.waves is None or block.waves is None:
-            return columns
-        return [self.periods(block.waves.codes_in(self.waves)), *columns]
 
 
 @dataclass(frozen=True)

@@ -1,39 +1,19 @@
-"""Which `CompressedRows` a design needs, and how they follow from the sums of a read."""
+"""How the `CompressedRows` follow from the sums of a read."""
 
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .._inputs import Data
-from .._inputs.waves import MAX_WAVES
+from .._effects.layout import Layout
+from .._effects.nested import FurtherTerms, nested_basis, swept_variance_traces
 from .._kernels.cells import complete_clusters
 from .._regression.first_read import FirstRead
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array, asked_for
-from .cell_sums import CellSums, Compression
+from .cell_sums import Compression
 from .residuals import ResidualSums
 from .sums import CompressedRows, Residuals
-
-
-def plan_compression(data: Data, first: FirstRead, by_wave: bool, jackknife: bool) -> Compression:
-    design, layout = first.design, first.layout
-    waves = first.waves if by_wave else None
-    n_periods = 0 if waves is None else min(len(waves), MAX_WAVES)
-    # Only standard errors are left in these two cases, and those are the same for both weights.
-    sampling = data.sampling and not data.two_way and (layout is None or layout.is_exact())
-    factors: tuple[int, ...] = ()
-    nested = False
-    if layout is not None and layout.is_exact():
-        if data.two_way:
-            factors = layout.live if jackknife else ()
-        elif layout.nested is not None and (n_periods or sampling or layout.crossed):
-            factors, nested = (layout.nested, *layout.crossed), True
-        else:
-            factors = layout.crossed
-    levels = tuple(asked_for(layout).sums.labels[f] for f in factors)
-    large = (design.rows > 2 * design.rank + n_periods) & (not sampling)
-    return Compression(design.rank, large, sampling, waves, n_periods, factors, levels, nested)
 
 
 def finish_compressed(
@@ -51,25 +31,51 @@ def finish_compressed(
         values[rows.offsets[large]] = np.hstack(own)
     _complete(large, rows.offsets, sums.grams[:, :, :k], sums.scores[:, :k], values, n_threads)
 
-    scale, labels = first.projection.iota_scale, list(rows.labels)
-    parts: dict[str, Any] = {}
+    scale = first.projection.iota_scale
+    parts = _absorbed_parts(first.layout, plan, rows.labels, scale) if plan.terms else {}
     if plan.waves is not None:
         starts = np.unique(plan.periods(np.arange(len(plan.waves))), return_index=True)[1]
-        parts.update(waves=labels.pop(0), wave_labels=plan.waves[starts])
+        parts.update(waves=rows.labels[0], wave_labels=plan.waves[starts])
         parts.update(n_waves_given=len(plan.waves))
-    nested = labels.pop(0) if plan.nested else None
-    if labels:
-        sizes = [len(levels) for levels in plan.levels[plan.nested :]]
-        parts.update(crossed=np.array(labels) + np.array([0, *accumulate(sizes[:-1])])[:, None])
-        if not asked_for(first.layout).two_way:
-            parts.update(metric=asked_for(first.layout).leverage.inverse() / scale**2)
     if plan.sampling:
-        parts.update(row_variance=rows.row_variance, variance_traces=_noise_traces(rows, nested))
+        owners = rows.owners()
+        variance = asked_for(rows.row_variance)
+        traces = asked_for(rows.spare) + [np.bincount(owners, variance**j) for j in (2, 4)]
+        if "nested" in parts:
+            basis = nested_basis(parts["nested"], parts.get("further"), values[:, k])
+            traces -= swept_variance_traces(basis, variance, owners)
+        parts.update(row_variance=variance, variance_traces=traces)
         parts.update(weighted_squares=sums.weighted_squares)
     fitted_rows = np.concatenate(sums.fitted_rows)
-    return CompressedRows(
-        rows.offsets, values, k, scale, first.mass, fitted_rows, nested=nested, **parts
-    )
+    return CompressedRows(rows.offsets, values, k, scale, first.mass, fitted_rows, **parts)
+
+
+def _absorbed_parts(
+    layout: Layout | None, plan: Compression, labels: Array, scale: float
+) -> dict[str, Any]:
+    """The fields of `CompressedRows` that describe the absorbed terms."""
+    layout = asked_for(layout)
+    nested, inner, crossed = plan.split(labels)
+    parts: dict[str, Any] = {}
+    if plan.nested.terms:
+        parts["nested"] = nested.places[0]
+    if len(plan.nested.terms) > 1 or plan.inner.terms:
+        root = sparse.csr_array((0, 0))
+        if plan.inner.terms:
+            root = asked_for(layout.leverage.inner).root
+        parts["further"] = FurtherTerms(
+            slopes=np.empty((0, len(labels.T))) if nested.loadings is None else nested.loadings[1:],
+            places=inner.places,
+            loadings=np.ones(inner.places.shape) if inner.loadings is None else inner.loadings,
+            root_values=root.data / scale,
+            root_columns=root.indices,
+            root_starts=root.indptr,
+        )
+    if plan.crossed.terms:
+        parts.update(crossed=crossed.places, loadings=crossed.loadings)
+        if not layout.two_way:
+            parts["metric"] = layout.leverage.inverse() / scale**2
+    return parts
 
 
 def compressed_from_grams(
@@ -105,18 +111,3 @@ def _complete(
             complete_clusters(start, stop, large, offsets, grams, scores, values)
 
     list(map_slabs(complete, len(large), cost, n_threads))
-
-
-def _noise_traces(rows: CellSums, nested: Array | None) -> Array:
-    """tr (JDJ)² and tr (JDJ)⁴ of each cluster, where J takes ι out of each nested level."""
-    owners, row_variance, count = rows.owners(), asked_for(rows.row_variance), len(rows.offsets) - 1
-    traces = asked_for(rows.spare) + [np.bincount(owners, row_variance**j, count) for j in (2, 4)]
-    if nested is None:
-        return traces
-    mass = rows.values[:, rows.plan.rank] ** 2
-    total = np.bincount(nested, mass)
-    m1, m2, m3, m4 = (np.bincount(nested, mass * row_variance**j) / total for j in (1, 2, 3, 4))
-    owner = np.empty(len(total), np.int64)
-    owner[nested] = owners
-    lost = 2 * m2 - m1**2, 4 * m4 - 4 * m1 * m3 - 2 * m2**2 + 4 * m1**2 * m2 - m1**4
-    return traces - [np.bincount(owner, part, count) for part in lost]

@@ -80,11 +80,11 @@ def add_fourth_moments(
 def _read(block: Block, plan: _Plan) -> _Sums:
     codes, k = block.clusters.codes_in(plan.labels), plan.projection.rank
     order = np.argsort(codes, kind="stable")[(codes < 0).sum() :]
-    levels = plan.crossing.codes(block)
+    levels = plan.crossing.columns(block)
     products, observed = np.zeros((6, 6)), np.zeros((3, plan.totals.shape[1]))
     step = max(256, CHUNK_VALUES // (len(plan.metric) + plan.totals.shape[1]))
     for index, values in plan.projection.chunks(block, order, step):
-        rows = plan.crossing.rows(levels, index, values[:, :k], values[:, k])
+        rows = plan.crossing.rows(levels.take(index), values[:, :k], values[:, k])
         vectors = _vectors(plan, rows, *np.unique(codes[index], return_inverse=True))
         products += vectors @ vectors.T
         own, shared = values[:, k + 1 :] ** 2, (values[:, k, None] * plan.totals[codes[index]]) ** 2
@@ -98,7 +98,7 @@ def _vectors(plan: _Plan, rows: SparseRows, clusters: Array, place: Array) -> Ar
     def by_row(table: Array) -> Array:
         k = rows.z.shape[1]
         slopes = np.einsum("ij,ij->i", rows.z, table[place, :k])
-        return slopes + rows.iota * table[place, k + rows.levels].sum(axis=0)
+        return slopes + (rows.entries * table[place, k + rows.levels]).sum(axis=0)
 
     def by_cluster(first: Table, second: Array) -> Array:
         return np.einsum("ck,ck->c", dense(first), second)[place]

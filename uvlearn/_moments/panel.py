@@ -12,6 +12,7 @@ from .._inputs.waves import MAX_WAVES
 from .._kernels.labels import rows_by_code
 from .._kernels.systems import unit_projectors
 from .._linalg.packed import add_products, kron_operator, pack, packed_size, triangle
+from .._linalg.tables import reciprocal
 from .._regression.gram import Readers
 from .._regression.projection import Projection
 from .._typing import Array, asked_for
@@ -77,6 +78,8 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
         iota = spread(np.ones(len(index)) if block.weights is None else block.weights[index] ** 0.5)
         level = spread(cell if readers.levels is None else readers.levels[index])
         projectors = unit_projectors(iota, level, readers.levels is not None)
+        for _, _, loadings in readers.others:  # the slopes of the nested factor
+            projectors -= _slope_projectors(iota * spread(asked_for(loadings)[index]), level)
         leverages = (z @ z.transpose(0, 2, 1))[:, first, second]
         observed = np.sign(iota)
 
@@ -94,6 +97,14 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
         right -= 2 * np.vstack([leverages[alike].sum(axis=0), leverages[~alike]])
         add_products(local, left, right)
     return pairs, local, plug_in, coupling, expected, products
+
+
+def _slope_projectors(entries: Array, level: Array) -> Array:
+    """Each unit's projector on one slope's columns, as an upper triangle."""
+    first, second, _ = triangle(entries.shape[1])
+    same = level[:, :, None] == level[:, None]
+    unit = entries * np.sqrt(reciprocal((same * entries[:, None] ** 2).sum(axis=2)))
+    return unit[:, first] * unit[:, second] * same[:, first, second]
 
 
 def _add_coupling(coupling: Array, z: Array) -> None:

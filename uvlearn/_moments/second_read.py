@@ -1,8 +1,9 @@
 """From the first read to `Moments`, with the parts that the estimators asked for."""
 
 import enum
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from .._inputs import Data
 from .._kernels.simd import aligned_zeros, padded
 from .._regression.first_read import FirstRead
 from .._typing import Array, asked_for
-from .compressed import compressed_from_grams, finish_compressed, plan_compression
+from .cell_sums import Compression
+from .compressed import compressed_from_grams, finish_compressed
 from .fourth import add_fourth_moments
 from .panel import PanelPlan, finish_panel
 from .residuals import ReadTask, read_residuals, summarise_residuals
@@ -37,48 +39,77 @@ class Need(enum.Flag):
 
 
 _SINGLE_ROWS = Need.HC0 | Need.HC2 | Need.HC3
-_FROM_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
 
 
-def second_read(data: Data, first: FirstRead, needs: Need) -> Moments:
-    design, plan = first.design, None
-    if Need.COMPRESSED in needs:
-        plan = plan_compression(data, first, Need.WAVES in needs, Need.JACKKNIFE in needs)
-    if first.by_cluster is not None and plan and plan.is_bare and needs in _FROM_GRAMS:
-        residuals, bare = compressed_from_grams(first, first.by_cluster, data.n_threads)
+class Fourth(enum.StrEnum):
+    """Where Appendix C's fourth moments are summed."""
+
+    NONE = "none"
+    SECOND_READ = "second read"
+    THIRD_READ = "third read"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the rows are read. The default is the residual sums alone."""
+
+    needs: Need = Need.NOTHING
+    compression: Compression | None = None
+    from_grams: bool = False  # whether the first read's Gram matrices replace the second read
+    fourth: Fourth = Fourth.NONE
+    sweep: str = "none"
+    dummies: bool = False  # whether some absorbed terms became columns of Z
+
+    def describe(self) -> dict[str, str]:
+        rows = "none" if self.compression is None else self.compression.describe()
+        return {
+            "sweep": self.sweep + ", with dummies" * self.dummies,
+            "compression": "from Gram matrices" if self.from_grams else rows,
+            "fourth moments": self.fourth,
+        }
+
+
+def second_read(data: Data, first: FirstRead, reading: Reading) -> Moments:
+    design = first.design
+    needs = reading.needs
+    compression = reading.compression
+    if reading.from_grams:
+        residuals, bare = compressed_from_grams(first, asked_for(first.by_cluster), data.n_threads)
         return Moments(first.fit, design, residuals, first.effects, bare)
 
-    fourth = Need.FOURTH in needs and design.identifies_tau
-    plain = not (data.sampling or first.has_crossed)
     panel = None
     if Need.PANEL in needs:
         panel = PanelPlan(asked_for(first.waves), Need.PLUG_IN_PANEL in needs)
-    scale = design.iota_scale if plan is None or plan.is_bare else first.projection.iota_scale
+    needs_iota = compression is not None and not compression.is_bare
     task = ReadTask(
-        first.projection, scale, design.labels, first.table, _padded(design.between),
-        fourth and plain, plan, panel,
-    )  # fmt: skip
+        projection=first.projection,
+        iota_scale=first.projection.iota_scale if needs_iota else design.iota_scale,
+        labels=design.labels,
+        table=first.table,
+        between=_padded(design.between),
+        wants_fourth=reading.fourth == Fourth.SECOND_READ,
+        cells=compression,
+        panel=panel,
+    )
     sums = data.source.reduce(partial(read_residuals, plan=task))
-    residuals = summarise_residuals(sums, first.quartic, fourth and plain, design.absorbs)
-    moments = Moments(first.fit, design, residuals, first.effects)
+    residuals = summarise_residuals(sums, first.quartic, task.wants_fourth, design.absorbs)
 
-    if plan is not None:
-        compressed = finish_compressed(first, plan, sums, data.n_threads)
+    parts: dict[str, Any] = {}
+    if compression is not None:
+        compressed = finish_compressed(first, compression, sums, data.n_threads)
         if data.two_way:
-            two_way = sum_two_way(data, first, compressed, residuals, Need.JACKKNIFE in needs)
-            moments = replace(moments, two_way=two_way)
+            jackknife = Need.JACKKNIFE in needs
+            parts["two_way"] = sum_two_way(data, first, compressed, residuals, jackknife)
         else:
-            moments = replace(moments, compressed=compressed)
-        if fourth and not plain:
-            moments = replace(
-                moments, residuals=add_fourth_moments(data, first, compressed, residuals)
-            )
+            parts["compressed"] = compressed
+        if reading.fourth == Fourth.THIRD_READ:
+            residuals = add_fourth_moments(data, first, compressed, residuals)
     if panel is not None:
-        moments = replace(moments, panel=finish_panel(sums.panel, panel, data.n_threads))
+        parts["panel"] = finish_panel(sums.panel, panel, data.n_threads)
     if needs & _SINGLE_ROWS:
         kinds = [str(need.name).lower() for need in needs & _SINGLE_ROWS]
-        moments = replace(moments, rows=read_single_rows(data, first, kinds, Need.ROWS in needs))
-    return moments
+        parts["rows"] = read_single_rows(data, first, kinds, Need.ROWS in needs)
+    return Moments(first.fit, design, residuals, first.effects, **parts)
 
 
 def _padded(values: Array) -> Array:

@@ -58,7 +58,7 @@ def read_single_rows(data: Data, first: FirstRead, kinds: list[str], keeps_rows:
     crossing, effects = cross(layout, ()), np.empty(0)
     if layout is not None and layout.is_exact(clustered=False):
         crossing = cross(layout, layout.live)
-        effects = layout.equations(None, layout.live).inverse() / projection.iota_scale**2
+        effects = layout.equations((), layout.live).inverse() / projection.iota_scale**2
     metric, middle = Metric(projection.rank, effects), None
     whole = metric.matrix()
     if data.sampling and (keeps_rows or "hc2" in kinds):
@@ -71,7 +71,8 @@ def read_single_rows(data: Data, first: FirstRead, kinds: list[str], keeps_rows:
         return RowSums(squares, fitted, None, None, None, np.empty(0), None)
     z = sums.kept[0].z if len(sums.kept) == 1 else np.concatenate([part.z for part in sums.kept])
     iota, levels = (np.hstack([getattr(p, name) for p in sums.kept]) for name in ("iota", "levels"))
-    return RowSums(squares, fitted, z, iota, levels, effects, middle)
+    # Only data in memory have slopes, and those are one block.
+    return RowSums(squares, fitted, z, iota, levels, effects, middle, sums.kept[0].loadings)
 
 
 def _step(plan: _Plan) -> int:
@@ -79,28 +80,33 @@ def _step(plan: _Plan) -> int:
 
 
 def _read_noise(block: Block, plan: _Plan) -> _Sums:
-    codes, k, total = plan.crossing.codes(block), plan.projection.rank, np.zeros(plan.metric.shape)
+    terms, k, total = (
+        plan.crossing.columns(block),
+        plan.projection.rank,
+        np.zeros(plan.metric.shape),
+    )
     for index, values in plan.projection.chunks(block, None, max(_step(plan), total.size // 32)):
-        rows = plan.crossing.rows(codes, index, values[:, :k], values[:, k])
+        rows = plan.crossing.rows(terms.take(index), values[:, :k], values[:, k])
         total += rows.gram(rows.iota**2)
     return _Sums(total)
 
 
 def _read_squares(block: Block, plan: _Plan) -> _Sums:
-    codes, k = plan.crossing.codes(block), plan.projection.rank
+    terms, k = plan.crossing.columns(block), plan.projection.rank
     total, fitted = np.zeros((len(plan.kinds), block.Y.shape[1], k, k)), [np.empty((0, k))]
     count = int((block.clusters.codes >= 0).sum()) if plan.keeps_rows else 0
-    needs_iota = bool(codes) or plan.middle is not None
+    needs_iota = bool(len(terms.places)) or plan.middle is not None
     kept = SparseRows(
         np.empty((count, k)),
         np.empty(count if needs_iota else 0),
-        np.empty((len(codes), count), np.int32),
+        np.empty((len(terms.places), count), np.int32),
         len(plan.metric) - k,
+        None if terms.loadings is None else terms.loadings[:, block.clusters.codes >= 0],
     )
     done = 0
     for index, values in plan.projection.chunks(block, None, _step(plan)):
         z = np.ascontiguousarray(values[:, :k])
-        rows = plan.crossing.rows(codes, index, z, values[:, k])
+        rows = plan.crossing.rows(terms.take(index), z, values[:, k])
         leverage = rows.forms(plan.metric)
         for kind, sums in zip(plan.kinds, total, strict=True):
             weights = values[:, k + 1 :].T ** 2 * stretch(rows, leverage, plan.middle, kind)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._effects.fitted import Effects
+from .._effects.nested import FurtherTerms
 from .._linalg.sparse_rows import Metric, SparseRows
 from .._regression.fit import Design, Fit
 from .._typing import Array
@@ -51,6 +52,17 @@ class CompressedRows:
     row_variance: Array | None = None  # (R,): the diagonal of D, for sampling weights
     variance_traces: Array | None = None  # (2, C): tr D² and tr D⁴, after the nested effects
     weighted_squares: Array | None = None  # (C, m): e'De
+    further: FurtherTerms | None = None  # any other terms within the clusters
+    loadings: Array | None = None  # (f, R): of the crossed terms, unless all are 1
+
+    @property
+    def n_waves(self) -> int:
+        return 1 if self.wave_labels is None else len(self.wave_labels)
+
+    @property
+    def n_columns(self) -> int:
+        """K: the slopes, and the levels of the crossed terms."""
+        return self.rank + (0 if self.metric is None else len(self.metric))
 
     @property
     def z(self) -> Array:
@@ -122,6 +134,7 @@ class RowSums:
     levels: Array | None  # (f, n)
     metric: Array  # as in CompressedRows, with every factor crossed
     middle: Array | None  # (K, K): Γ(C'DC)Γ, for sampling weights
+    loadings: Array | None = None  # (f, n), unless all are 1
 
 
 @dataclass(frozen=True)
@@ -148,13 +161,10 @@ class Moments:
 
 
 def sparse_rows(compressed: CompressedRows) -> tuple[SparseRows, Metric]:
-    """The cells' rows before the nested effects are swept out of the dummies."""
+    """The compressed rows, before the nested effects are swept out of the dummies."""
     effects = np.empty(0) if compressed.metric is None else compressed.metric
-    levels = (
-        np.empty((0, len(compressed.values)), np.int64)
-        if compressed.crossed is None
-        else compressed.crossed
-    )
-    return SparseRows(compressed.z, compressed.iota, levels, len(effects)), Metric(
-        compressed.rank, effects
-    )
+    levels = compressed.crossed
+    if levels is None:
+        levels = np.empty((0, len(compressed.values)), np.int64)
+    rows = SparseRows(compressed.z, compressed.iota, levels, len(effects), compressed.loadings)
+    return rows, Metric(compressed.rank, effects)

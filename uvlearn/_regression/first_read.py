@@ -10,7 +10,7 @@ from scipy import sparse
 from .._effects.fitted import Effects
 from .._effects.layout import Layout
 from .._effects.sweep import Solution, solve_effects
-from .._inputs import Block, Data, locate
+from .._inputs import Data, locate
 from .._inputs.waves import in_merging_order
 from .._kernels.simd import aligned_zeros, padded
 from .._linalg.sparse_rows import Metric
@@ -50,11 +50,10 @@ def first_read(
     """`by_cluster` says that each cluster's Gram matrix may be all that a second read is for."""
     solution = None
     if layout is not None:
-        with serial_blas(layout.count_levels(layout.live[1:]), 8 * max(layout.sizes)):
+        with serial_blas(layout.count_levels(layout.rest), 8 * max(layout.sizes)):
             solution = solve_effects(layout)
     sweep = None if solution is None else solution.sweep
     intercept = fit_intercept and not data.has_absorb
-    by_cluster = by_cluster and isinstance(data.source, Block)
     first = data.source.reduce(
         partial(read_first_gram, centred=intercept, sweep=sweep, by_cluster=by_cluster)
     )
@@ -81,19 +80,20 @@ def first_read(
     if layout is not None and solution is not None:
         with serial_blas(len(first.gram), 8 * max(layout.sizes)):
             effects = _effects(data, layout, solution, fit)
+    view = View(first.shift, sweep, basis.refine)
     return FirstRead(
-        fit,
-        design,
-        effects,
-        layout,
-        Projection(View(first.shift, sweep, basis.refine), to_rows, 1 / unit, rank, scale),
-        basis.sums.sums,
-        mass,
-        first.counts[:, 1] * design.iota_scale**4,
-        None if first.waves is None else in_merging_order(first.waves, first.wave_order),
-        first.wave_order,
-        first.straddles,
-        first.by_cluster if _keeps_residual_digits(first, basis) else None,
+        fit=fit,
+        design=design,
+        effects=effects,
+        layout=layout,
+        projection=Projection(view, to_rows, 1 / unit, rank, scale),
+        table=basis.sums.sums,
+        mass=mass,
+        quartic=first.counts[:, 1] * design.iota_scale**4,
+        waves=None if first.waves is None else in_merging_order(first.waves, first.wave_order),
+        wave_order=first.wave_order,
+        straddles=first.straddles,
+        by_cluster=first.by_cluster if _keeps_residual_digits(first, basis) else None,
     )
 
 
@@ -103,7 +103,7 @@ def _describe_design(
     """Also the rotation of Z. The table of `basis.sums` becomes that of ResidualPass."""
     rows, rank = first.counts[:, 0].astype(np.int64), basis.matrix.shape[1]
     one_way = data.has_groups and not data.two_way
-    if layout is not None and not (one_way and layout.nested is None and layout.is_exact()):
+    if layout is not None and not (one_way and not layout.nested and layout.is_exact()):
         scale = 0.0
     mass, table = first.sums[:, 0] * scale**2, basis.sums.sums
     rotation, between = diagonalise_between(table, basis.matrix * scale)
@@ -112,8 +112,8 @@ def _describe_design(
     if layout is not None:
         powers[0] -= layout.rank
         places = locate(first.labels, layout.sums.labels[-1]) if one_way else np.empty(0, np.int64)
-        if layout.nested is not None:
-            free_rows = rows - layout.nested_levels()[places]
+        if layout.nested:
+            free_rows = rows - layout.nested_ranks()[places]
         elif scale:
             powers[1:3] -= _crossed_powers(layout, places, table[:, :rank], mass, scale)
             powers[3:] = np.nan
@@ -208,16 +208,17 @@ def _fit(
 def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effects:
     design, outcomes = fit.coef.shape[1], len(fit.unit)
     values = [np.zeros((outcomes, size)) for size in layout.sizes]
-    for f, table in zip(solution.sweep.factors, solution.sweep.tables, strict=True):
+    for f, table in zip(solution.sweep.terms, solution.sweep.tables, strict=True):
         own = table[:, design : design + outcomes].T - fit.coef[:, :-1] @ table[:, 1:design].T
-        mass = layout.sums.means[f][:, 0]
-        values[f] = own - (own @ mass / mass.sum())[:, None]
+        mass = layout.sums.mass((f,))
+        values[f] = own - (own @ mass / mass.sum())[:, None] if f < layout.n_factors else own
     return Effects(
-        list(layout.sums.labels[: len(values)]),
-        values,
-        list(solution.hidden),
-        layout.rank,
-        layout.counted,
-        layout.is_exact(data.has_groups),
-        fit.total_squares + solution.between[design:] / fit.unit**2,
+        labels=list(layout.sums.labels[: len(values)]),
+        values=values,
+        hidden=list(solution.hidden),
+        rank=layout.rank,
+        counted=layout.counted,
+        exact=layout.is_exact(data.has_groups),
+        total_squares=fit.total_squares + solution.between[design:] / fit.unit**2,
+        slopes=list(data.slopes),
     )

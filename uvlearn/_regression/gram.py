@@ -17,8 +17,6 @@ from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 
 SAMPLE_ROWS = 63
-# Up to these, a Gram matrix for each cluster costs no more than the one for all.
-MOST_GRAMS, MOST_GRAM_VALUES, MOST_OUTCOMES = 2_000, 2**21, 4
 
 
 @dataclass(frozen=True)
@@ -32,8 +30,11 @@ class View:
     def readers(self, block: Block, clusters: Array) -> "Readers":
         if self.sweep is None:
             return Readers(block, clusters, None, self.shift[None], [], self.refine)
-        parts = zip(self.sweep.factors, self.sweep.labels, self.sweep.tables, strict=True)
-        (levels, means), *others = [(block.factors[f].codes_in(v), table) for f, v, table in parts]
+        parts = zip(self.sweep.terms, self.sweep.labels, self.sweep.tables, strict=True)
+        (levels, means, _), *others = [
+            (block.levels(term).codes_in(labels), table, block.loadings(term))
+            for term, labels, table in parts
+        ]
         return Readers(block, clusters, levels, means, others, self.refine)
 
 
@@ -45,7 +46,7 @@ class Readers:
     clusters: Array
     levels: Array | None
     center: Array
-    others: list[tuple[Array, Array]]
+    others: list[tuple[Array, Array, Array | None]]
     refine: Array | None
 
     def new(self) -> Reader:
@@ -120,11 +121,11 @@ class GramSums:
 
 
 def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
-    """`by_cluster` asks for each cluster's Gram matrix too, if the clusters are large."""
+    """`by_cluster` asks for each cluster's Gram matrix too."""
     design, outcomes = 1 + block.X.shape[1], block.Y.shape[1]
     readers, n_clusters = view.readers(block, block.clusters.codes), len(block.clusters.values)
     grams = None
-    if by_cluster and _has_large_clusters(block):
+    if by_cluster:
         grams, counts = _sum_by_cluster(readers)
         with np.errstate(all="ignore"):  # bad values are looked for below
             total, sums = grams.sum(axis=0), aligned_zeros(n_clusters, padded(design + 3))
@@ -141,12 +142,6 @@ def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
     labels, waves = block.clusters.values, None if block.waves is None else block.waves.values
     order = None if block.waves is None else block.waves.order
     return GramSums(view.shift, gram, squares, labels, sums, counts, waves, order, False, grams)
-
-
-def _has_large_clusters(block: Block) -> bool:
-    (n_rows, p), outcomes, count = block.X.shape, block.Y.shape[1], len(block.clusters.values)
-    small = count * (1 + p + outcomes) ** 2 <= MOST_GRAM_VALUES and outcomes <= MOST_OUTCOMES
-    return small and 0 < count <= MOST_GRAMS and n_rows >= count * max(16, 4 * p)
 
 
 def _sum(readers: Readers) -> Sequence[Array]:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from .._covariance.table import METHODS
-from .._effects.layout import read_layout
 from .._engines.given import Given
 from .._fit.choice import Choice, default_dof
+from .._fit.plan import dummy_terms, plan_layout
 from .._fit.run import finish_moments, infer
 from .._inference.bootstrap import KINDS, check_bootstrap
 from .._inference.dof import RULES
@@ -82,7 +82,7 @@ def run_methods(
     data: Data, candidates: dict[str, Candidate], fit_intercept: bool, psd: bool
 ) -> Results:
     """The methods share their reads. One that cannot take the problem stands aside."""
-    layout = read_layout(data)
+    layout = plan_layout(data)
     first = first_read(data, fit_intercept, layout)
     results: dict[str, Inference | str] = {}
     able: dict[str, Choice] = {}
@@ -91,13 +91,13 @@ def run_methods(
             if candidate.bootstrap:
                 check_bootstrap(data.two_way, layout is None or layout.is_exact())
             candidate.choice.check_layout(data, layout)
-            candidate.choice.check_size(first)
+            candidate.choice.check_size(first, dummy_terms(layout, candidate.choice))
         except ValueError as refusal:
             results[label] = str(refusal)
         else:
             able[label] = candidate.choice
-    for dummies in False, True:
-        alike = {label: c for label, c in able.items() if c.needs_dummies(first) == dummies}
+    for terms in {dummy_terms(layout, choice) for choice in able.values()}:
+        alike = {label: c for label, c in able.items() if dummy_terms(layout, c) == terms}
         results.update(_run_together(data, first, alike, psd))
     return Results(first.fit, {label: results[label] for label in candidates})
 
@@ -108,10 +108,9 @@ def _run_together(
     if not choices:
         return {}
     try:
-        given = Given(
-            finish_moments(data, first, list(choices.values())), data.names, data.n_threads
-        )
+        moments, _ = finish_moments(data, first, list(choices.values()))
     except RepeatedCellError as refusal:
         rest = {k: c for k, c in choices.items() if Need.PANEL not in METHODS[c.cov_type].needs}
         return dict.fromkeys(choices, str(refusal)) | _run_together(data, first, rest, psd)
+    given = Given(moments, data.names, data.n_threads)
     return dict(zip(choices, infer(given, list(choices.values()), psd), strict=True))

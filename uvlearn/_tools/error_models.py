@@ -128,9 +128,9 @@ def _fit_structure(data: Data, block: Block, fit_intercept: bool) -> tuple[str, 
     if block.waves is not None:
         cov_type = "blend" if data.sampling or len(block.waves.values) > MAX_WAVES else "panel"
     try:
-        moments, choice, _ = read_moments(data, fit_intercept, Choice(cov_type, "clusters"))
+        moments, choice, *_ = read_moments(data, fit_intercept, Choice(cov_type, "clusters"))
     except RepeatedCellError:
-        moments, choice, _ = read_moments(data, fit_intercept, Choice("blend", "clusters"))
+        moments, choice, *_ = read_moments(data, fit_intercept, Choice("blend", "clusters"))
     (inference,) = infer(Given(moments, data.names, data.n_threads), [choice], False)
     found = inference.covariance.components()
     if not found or inference.perfect[0]:

@@ -10,11 +10,12 @@ from .._inference.dof import fit_reference
 from .._inference.estimates import Inference
 from .._inputs import Block, Names, read_data
 from .._model.fitted import Tests
-from .._moments.second_read import Need, second_read
+from .._moments.second_read import Reading, second_read
 from .._moments.structure import read_structure, sum_structure
 from .._regression.first_read import first_read
 from .._results.printing import Columns, Tabular
 from .._results.tests import TTestResult, WaldTestResult
+from .._routes import Route
 from .._typing import Array
 
 
@@ -113,9 +114,9 @@ def unbiased_covariance(
             f"X has rank {first.design.rank} with {len(block.X)} rows. A covariance needs at "
             "least one regressor, and more rows than regressors."
         )
-    moments = second_read(data, first, Need.NOTHING)
+    moments = second_read(data, first, Reading())
     sums = sum_structure(list(components.values()), block, first.projection)
-    covariance = LinearStructure(Given(moments, data.names, n_threads), sums)
+    covariance = LinearStructure(Given(moments, data.names, n_threads), Route(None), sums)
     inference = Inference("UV", covariance, fit_reference("rv0", covariance), bool(psd))
     tests = _StructureTests(data.names, inference)
     notes = inference.explain(tests.coefficients.names, tests.coefficients.problems)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._covariance.blend import Blending
-from .._effects.layout import read_layout
+from .._covariance.blend import Blend, OneWaveBlend
 from .._engines.given import Given
 from .._exceptions import warn
 from .._fit.choice import Choice
+from .._fit.plan import plan_layout
 from .._fit.run import finish_moments, infer
 from .._formula.design import evaluate
 from .._formula.variables import caller_namespace
@@ -71,7 +71,7 @@ class StructureTest(Tabular):
 class _Statistics:
     ratio: Array  # (m, q)
     noise: Array  # (m,)
-    blend: Blending
+    blend: Blend | OneWaveBlend
     problems: list[str]
 
 
@@ -155,25 +155,31 @@ def structure_test(
 def _statistics(
     data: Data, block: Block, intercept: bool, contrasts: Contrasts, with_noise: bool
 ) -> _Statistics:
-    layout = read_layout(data)
+    layout = plan_layout(data)
     if layout is not None and not layout.is_exact():
         raise ValueError(
             "structure_test needs leverages, and absorb has too many levels for those."
         )
     first = first_read(data, intercept, layout)
-    (inference,) = infer(
-        Given(finish_moments(data, first, [BLEND]), data.names, None), [BLEND], False
-    )
+    moments, _ = finish_moments(data, first, [BLEND])
+    (inference,) = infer(Given(moments, data.names, None), [BLEND], psd=False)
     blend = inference.covariance
-    if not isinstance(blend, Blending) or inference.perfect.any() or len(blend.unseen):
+    if (
+        not isinstance(blend, Blend | OneWaveBlend)
+        or inference.perfect.any()
+        or blend.found.unseen is not None
+    ):
         raise ValueError(
             "The residuals do not show the error structure, so there is nothing to test."
         )
     directions = inference.directions(contrasts.weights)[0]
     flaws = inference.design_problems(contrasts.weights, directions, np.ones(len(directions), bool))
-    own, expected = blend.own_and_expected(directions)
+    own = ((directions @ blend.own_matrix) * directions).sum(axis=2)
+    whole = ((directions @ blend.found.matrix) * directions).sum(axis=2)
+    structured = blend.structured(directions)
+    expected = structured - (whole - own)
     # A cluster that determines a contrast alone shows nothing of it, and leaves 0/0.
-    shown = (expected > TIE * blend.structured(directions)) & (flaws < Problem.COLLINEAR)
+    shown = (expected > TIE * structured) & (flaws < Problem.COLLINEAR)
     ratio = own / np.where(shown, expected, np.nan)
     noise = np.full(len(ratio), np.nan)
     if with_noise:

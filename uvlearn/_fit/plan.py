@@ -1,0 +1,197 @@
+"""Every choice of route, with its threshold. All routes give the same numbers, at different speeds.
+
+A fit asks in this order, as it learns more: `plan_layout`, `sums_by_cluster`, `dummy_terms`,
+`plan_reading` and `plan_route`. The last needs only what a stored model has.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._covariance.table import METHODS
+from .._effects.crossing import cross
+from .._effects.layout import Layout, read_layout
+from .._inference.dof import FIXED_RULES
+from .._inputs.block import Block
+from .._inputs.data import Data
+from .._inputs.waves import MAX_WAVES
+from .._linalg.packed import packed_size
+from .._moments.cell_sums import Compression
+from .._moments.second_read import Fourth, Need, Reading
+from .._moments.sums import Moments
+from .._regression.first_read import FirstRead
+from .._routes import Engine, Route, WaveSolver
+from .._typing import asked_for
+from .choice import Choice
+
+# Up to this many levels their Gram matrix is inverted, which gives their leverages.
+MAX_LEVELS = 3_000
+# Up to these, a Gram matrix for each cluster costs no more than the one for all.
+MOST_GRAMS = 2_000
+MOST_GRAM_VALUES = 2**21
+MOST_GRAM_OUTCOMES = 4
+FEWEST_GRAM_ROWS = 16
+# A cluster is summed by cell where it has more rows than its periods and this many for each column.
+ROWS_PER_COLUMN = 2
+# The first engine in this list that a method has, and that can take the design, is the fastest.
+ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
+# The wave system is factored up to this many waves, for a few outcomes and for many.
+FEW_WAVES = 31
+SOME_WAVES = 64
+MANY_OUTCOMES = 8
+MOST_COUPLINGS = 4_200
+MOST_COUPLING_WORK = 5e10
+# About how many products with the wave system one iterated solution takes.
+PRODUCTS_PER_SOLUTION = 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The routes that one fit took. A stored model no longer knows its `reading`."""
+
+    choice: Choice
+    reading: Reading | None
+    route: Route
+
+    def __str__(self) -> str:
+        steps = {"method": f"{self.choice.cov_type}, dof {self.choice.dof}"}
+        if self.reading is not None:
+            steps |= self.reading.describe()
+        steps["engine"] = self.route.engine or "none"
+        steps["wave system"] = self.route.wave_solver or "none"
+        return "\n".join(f"{step:<15}{route}" for step, route in steps.items())
+
+
+def plan_layout(data: Data) -> Layout | None:
+    """The layout says which terms are nested, and whether the sweep is direct or iterated."""
+    return read_layout(data, MAX_LEVELS)
+
+
+def sums_by_cluster(data: Data, choice: Choice) -> bool:
+    """Whether the first read sums a Gram matrix for each cluster, to spare the second read."""
+    block = data.source
+    if not isinstance(block, Block) or not data.has_groups or data.sampling or choice.dof == "rv1":
+        return False
+    without_waves = choice.cov_type in ("auto", "blend") and not data.has_time
+    if not (without_waves or choice.cov_type in ("cr2", "cr3")):
+        return False
+    n_rows, n_features = block.X.shape
+    n_outcomes = block.Y.shape[1]
+    n_clusters = len(block.clusters.values)
+    return (
+        0 < n_clusters <= MOST_GRAMS
+        and n_outcomes <= MOST_GRAM_OUTCOMES
+        and n_clusters * (1 + n_features + n_outcomes) ** 2 <= MOST_GRAM_VALUES
+        and n_rows >= n_clusters * max(FEWEST_GRAM_ROWS, 4 * n_features)
+    )
+
+
+def dummy_terms(layout: Layout | None, choice: Choice) -> tuple[int, ...]:
+    """The absorbed terms that this method needs as columns of Z."""
+    method = METHODS[choice.cov_type]
+    if layout is None or not method.clustered or layout.two_way:
+        return ()
+    inner = () if method.sweeps_all_nested else layout.inner
+    return inner + (() if method.is_general else layout.crossed)
+
+
+def plan_reading(
+    data: Data, first: FirstRead, choices: Sequence[Choice], extra: Need, dummies: bool
+) -> Reading:
+    """One second read for all the choices. `extra` is what is kept beyond their needs."""
+    needs = extra if first.design.rank else Need.NOTHING
+    general = data.sampling or first.has_crossed
+    for choice in choices if first.design.has_inference else ():
+        needs |= _needs(choice, data, general)
+
+    compression = _plan_compression(data, first, needs) if Need.COMPRESSED in needs else None
+    from_grams = (
+        first.by_cluster is not None
+        and compression is not None
+        and compression.is_bare
+        and needs in Need.COMPRESSED | Need.JACKKNIFE
+    )
+    fourth = Fourth.NONE
+    if Need.FOURTH in needs and first.design.identifies_tau:
+        fourth = Fourth.THIRD_READ if general else Fourth.SECOND_READ
+    sweep = "none" if first.layout is None else first.layout.sweep_route
+    return Reading(needs, compression, from_grams, fourth, sweep, dummies)
+
+
+def _needs(choice: Choice, data: Data, general: bool) -> Need:
+    method = METHODS[choice.cov_type]
+    needs = method.needs
+    if not method.clustered:
+        return needs if choice.dof in FIXED_RULES else needs | Need.ROWS
+    if choice.dof == "rv1":
+        needs |= Need.FOURTH
+    if general and method.is_general:
+        needs |= Need.COMPRESSED
+    return needs if data.has_time else needs & ~Need.WAVES
+
+
+def _plan_compression(data: Data, first: FirstRead, needs: Need) -> Compression:
+    layout = first.layout
+    waves = first.waves if Need.WAVES in needs else None
+    n_periods = 0 if waves is None else min(len(waves), MAX_WAVES)
+    exact = layout is None or layout.is_exact()
+    # With two clusterings or without leverages only standard errors are left, and those are the
+    # same for both kinds of weights.
+    sampling = data.sampling and exact and not data.two_way
+    nested: tuple[int, ...] = ()
+    inner: tuple[int, ...] = ()
+    crossed: tuple[int, ...] = ()
+    if layout is not None and exact:
+        if not data.two_way:
+            crossed = layout.crossed
+        elif Need.JACKKNIFE in needs:
+            crossed = layout.swept + layout.rest
+        # z and e are already swept. Only waves, unequal variances and dummies need J again.
+        if n_periods or sampling or crossed:
+            nested = layout.nested
+            inner = layout.inner
+    terms = nested + inner + crossed
+    rank = first.design.rank
+    return Compression(
+        rank=rank,
+        large=(first.design.rows > ROWS_PER_COLUMN * rank + n_periods) & (not sampling),
+        sampling=sampling,
+        waves=waves,
+        nested=cross(layout, nested),
+        inner=cross(layout, inner),
+        crossed=cross(layout, crossed),
+        loading_values={f: data.loading_values[f] for f in data.loading_values if f in terms},
+    )
+
+
+def plan_route(moments: Moments, cov_type: str) -> Route:
+    method = METHODS[cov_type]
+    if not moments.design.has_inference:
+        return Route(None)
+    if not method.clustered:
+        return Route(Engine.SINGLE_ROWS)
+    if moments.two_way is not None:
+        return Route(Engine.TWO_WAY)
+    compressed = moments.compressed
+    n_waves = 1
+    general = False
+    if compressed is not None:
+        n_waves = compressed.n_waves if Need.WAVES in method.needs else 1
+        has_waves = Need.WAVES in method.needs and compressed.waves is not None
+        general = has_waves or not compressed.z_is_all
+    engines = [Engine.OPERATORS] if general and method.is_general else ENGINES
+    engine = next(engine for engine in engines if engine in method.builds)
+    if engine != Engine.OPERATORS:
+        return Route(engine)
+    return Route(engine, _plan_wave_solver(moments, n_waves))
+
+
+def _plan_wave_solver(moments: Moments, n_waves: int) -> WaveSolver:
+    n_outcomes = len(moments.fit.unit)
+    n_couplings = n_waves * asked_for(moments.compressed).n_columns
+    work = moments.design.n_clusters * n_couplings**2
+    most_waves = SOME_WAVES if n_outcomes >= MANY_OUTCOMES else FEW_WAVES
+    if 1 < n_waves <= most_waves and n_couplings <= MOST_COUPLINGS and work <= MOST_COUPLING_WORK:
+        return WaveSolver.BY_COUPLINGS
+    if n_waves <= SOME_WAVES and packed_size(n_waves) <= PRODUCTS_PER_SOLUTION * n_outcomes:
+        return WaveSolver.BY_COLUMNS
+    return WaveSolver.ITERATED
