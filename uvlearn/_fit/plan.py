@@ -7,7 +7,7 @@ A fit asks in this order, as it learns more: `plan_layout`, `sums_by_cluster`, `
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._covariance.table import METHODS
+from .._covariance.table import METHODS, Method
 from .._effects.crossing import cross
 from .._effects.layout import Layout, read_layout
 from .._inference.dof import FIXED_RULES
@@ -30,6 +30,7 @@ MOST_GRAMS = 2_000
 MOST_GRAM_VALUES = 2**21
 MOST_GRAM_OUTCOMES = 4
 FEWEST_GRAM_ROWS = 16
+GRAM_ROWS_PER_COLUMN = 4
 # A cluster is summed by cell where it has more rows than its periods and this many for each column.
 ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
@@ -81,7 +82,7 @@ def sums_by_cluster(data: Data, choice: Choice) -> bool:
         0 < n_clusters <= MOST_GRAMS
         and n_outcomes <= MOST_GRAM_OUTCOMES
         and n_clusters * (1 + n_features + n_outcomes) ** 2 <= MOST_GRAM_VALUES
-        and n_rows >= n_clusters * max(FEWEST_GRAM_ROWS, 4 * n_features)
+        and n_rows >= n_clusters * max(FEWEST_GRAM_ROWS, GRAM_ROWS_PER_COLUMN * n_features)
     )
 
 
@@ -124,7 +125,7 @@ def _needs(choice: Choice, data: Data, general: bool) -> Need:
         return needs if choice.dof in FIXED_RULES else needs | Need.ROWS
     if choice.dof == "rv1":
         needs |= Need.FOURTH
-    if general and method.is_general:
+    if _engine(method, general) == Engine.OPERATORS:
         needs |= Need.COMPRESSED
     return needs if data.has_time else needs & ~Need.WAVES
 
@@ -178,11 +179,17 @@ def plan_route(moments: Moments, cov_type: str) -> Route:
         n_waves = compressed.n_waves if Need.WAVES in method.needs else 1
         has_waves = Need.WAVES in method.needs and compressed.waves is not None
         general = has_waves or not compressed.z_is_all
-    engines = [Engine.OPERATORS] if general and method.is_general else ENGINES
-    engine = next(engine for engine in engines if engine in method.builds)
+    engine = _engine(method, general)
     if engine != Engine.OPERATORS:
         return Route(engine)
     return Route(engine, _plan_wave_solver(moments, n_waves))
+
+
+def _engine(method: Method, general: bool) -> Engine:
+    """`general` says that there are waves, crossed effects or sampling weights."""
+    if general and method.is_general:
+        return Engine.OPERATORS
+    return next(engine for engine in ENGINES if engine in method.builds)
 
 
 def _plan_wave_solver(moments: Moments, n_waves: int) -> WaveSolver:

@@ -1,0 +1,103 @@
+"""Each route is forced on small data, seen in the plan, and compared with the usual one."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from designs import (
+    DESIGNS,
+    EFFECTS,
+    PEOPLE,
+    assert_same_tests,
+    fit,
+    fit_quietly,
+    make,
+    with_effects,
+)
+from routes import forced, steps
+
+from uvlearn._covariance import table, uv1
+from uvlearn._fit import plan
+from uvlearn._moments.second_read import Need
+from uvlearn._routes import Engine, WaveSolver
+
+ALL = DESIGNS | EFFECTS | PEOPLE
+# The route, its step in the plan, the method, the design, and whether there is time.
+CASES = [
+    ("rows kept", "compression", "cr2", "people", False),
+    ("rows kept", "compression", "blend", "people, both effects", True),
+    ("by cell", "compression", "uv3", "unequal", False),
+    ("by cell", "compression", "blend", "people, nested levels", True),
+    ("by cell", "compression", "cr3", "two crossed", False),
+    ("from Gram matrices", "compression", "blend", "unequal", False),
+    ("from Gram matrices", "compression", "cr2", "absorbed", False),
+    *[
+        ("operators", "engine", cov_type, name, False)
+        for cov_type in ("blend", "uv1", "cr0", "cr1", "cr2", "cr3")
+        for name in ("unequal", "one treated", "people", "absorbed")
+    ],
+    *[
+        (route, "wave system", "blend", name, True)
+        for route in ("a column at a time", "iterated")
+        for name in ("unequal", "units and waves", "people, both effects")
+    ],
+]
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("route", "step", "cov_type", "name", "time"), CASES)
+def test_a_forced_route_gives_the_usual_numbers(route, step, cov_type, name, time, weighted):
+    data = ALL[name](weighted=weighted) | ({} if time else {"time": None})
+    expected = fit_quietly(data, cov_type=cov_type)
+    with forced(route):
+        model = fit_quietly(data, cov_type=cov_type)
+        assert route in steps(model)[step]
+    assert_same_tests(model, expected, 1e-8)
+
+
+def test_every_engine_and_solver_is_some_fits_usual_route():
+    data = make()
+    plain = {**data, "time": None}
+    models = [
+        fit(plain),
+        fit(plain, cov_type="uv1"),
+        fit_quietly(data, cov_type="panel"),
+        fit(plain, cov_type="hc1"),
+        fit_quietly({**plain, "groups": np.c_[data["groups"], data["time"]]}),
+        fit_quietly(data),
+        fit_quietly(EFFECTS["strata"]() | {"time": None}),
+        fit_quietly(make([70, 60, 65] * 4)),
+    ]
+    routes = [model._fitted.plan.route for model in models]
+    assert {route.engine for route in routes} == set(Engine)
+    assert {route.wave_solver for route in routes} == {None, *WaveSolver}
+
+
+@pytest.mark.parametrize(
+    ("effects", "most_levels", "sweep"),
+    [
+        (("groups",), 100, "level means"),
+        (("groups", "time"), 100, "direct"),
+        (("groups", "time"), 2, "iterated"),
+    ],
+)
+def test_the_plan_names_the_sweep(monkeypatch, effects, most_levels, sweep):
+    monkeypatch.setattr(plan, "MAX_LEVELS", most_levels)
+    model = fit(with_effects(make(treated=0), *effects), cov_type="cr1")
+    assert steps(model)["sweep"] == sweep
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        model._fitted.plan.route = None
+
+
+def test_a_new_method_gets_only_what_it_declares(monkeypatch):
+    """It is refused two clusterings and sampling weights, and sees crossed effects as columns."""
+    method = table.Method("New", {Engine.CLUSTER_SUMS: uv1.UV1}, Need.NOTHING, "rv0", "")
+    monkeypatch.setitem(table.METHODS, "new", method)
+    data = EFFECTS["two crossed"](weighted=True)
+    model = fit(data, cov_type="new")
+    assert "with dummies" in steps(model)["sweep"]
+    assert_same_tests(model, fit(data, cov_type="uv1", dof="rv0"))
+    with pytest.raises(ValueError, match="precisions only"):
+        fit(data, cov_type="new", weight_type="sampling")
+    with pytest.raises(ValueError, match="takes one clustering"):
+        fit({**data, "groups": np.c_[data["groups"], data["time"]]}, cov_type="new")
