@@ -26,7 +26,9 @@ class Reference:
         weight_type="precision",
     ):  # fmt: skip
         self.iota = np.ones(len(y)) if sample_weight is None else np.sqrt(sample_weight)
-        self.n, self.time, self.absorbs = len(y), time, absorb is not None
+        self.n = len(y)
+        self.time = time
+        self.absorbs = absorb is not None
         groups = np.arange(self.n) if groups is None else groups
         factors = list(np.reshape(absorb, (self.n, -1)).T) if self.absorbs else []
         self.n_terms = X.shape[1] + (intercept and not self.absorbs)
@@ -93,7 +95,8 @@ class Reference:
         unseen = vectors[:, ~live].T if power else np.eye(self.n)[self.J.diagonal() > 1e-9]
         if not power:
             unseen = unseen[unseen @ self.M.diagonal() < 1e-9]
-        clusters, k = len(self.members), self.counted
+        clusters = len(self.members)
+        k = self.counted
         factor = clusters / (clusters - 1) * (self.n - 1) / (self.n - k) if cov_type == "cr1" else 1
 
         def form(h, g):
@@ -111,7 +114,10 @@ class Reference:
 
     def products(self, rule):
         """(σ⁴, σ²τ², τ⁴) for the reference distribution."""
-        M, D, S, e = self.M, self.noise, self.B @ self.B.T, self.e
+        M = self.M
+        D = self.noise
+        S = self.B @ self.B.T
+        e = self.e
         pair = np.array([(M @ D @ M).ravel(), (M @ S @ M).ravel()])
         if rule == "rv0" or np.linalg.cond(pair) > 1e6:
             return np.array([1.0, 0, 0])
@@ -142,7 +148,9 @@ class Reference:
             return fixed[rule]
         first = A @ self.M @ self.noise @ self.M
         second = A @ self.M @ self.B @ self.B.T @ self.M
-        p, q, m = first.trace(), second.trace(), self.products(rule)
+        p = first.trace()
+        q = second.trace()
+        m = self.products(rule)
         spread = [(first @ first).trace(), 2 * (first @ second).trace(), (second @ second).trace()]
         return m @ [p * p, 2 * p * q, q * q] / (m @ spread)
 
@@ -165,7 +173,8 @@ class BlendReference(Reference):
     def __init__(self, **given):
         super().__init__(**given)
         waves = dummies(np.zeros(self.n) if self.time is None else self.time)
-        self.n_waves, seen = waves.shape[1], self.members @ waves > 0
+        self.n_waves = waves.shape[1]
+        seen = self.members @ waves > 0
         self.floors = self.n >= 2 * seen.sum()
         mass = self.members @ self.iota**2 / seen.sum(axis=1)
         omega = self.members.T @ (mass + mass.mean() / 10) ** -2
@@ -225,7 +234,8 @@ class BlendReference(Reference):
     def results(self, rule="fitted"):
         """The covariance, the degrees of freedom and the borrowed shares."""
         h = self.influence[: self.n_terms]
-        cov, (df, borrowed) = np.full((len(h), len(h)), np.nan), np.full((2, len(h)), np.nan)
+        cov = np.full((len(h), len(h)), np.nan)
+        (df, borrowed) = np.full((2, len(h)), np.nan)
         for i, j in combinations_with_replacement(range(len(h)), 2):
             own, delta, theta = self.parts(h[i], h[j])
             if theta is None:

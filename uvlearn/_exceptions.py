@@ -36,7 +36,8 @@ def warn(messages: Iterable[str]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(text, InferenceWarning, stacklevel=level)
 
 

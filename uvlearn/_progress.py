@@ -4,13 +4,18 @@ import sys
 from time import monotonic
 from typing import Self
 
-QUIET_SECONDS, PAUSE_SECONDS = 3, 0.2
+QUIET_SECONDS = 3
+PAUSE_SECONDS = 0.2
 
 
 class Progress:
     def __init__(self, total: int, what: str, wanted: bool = True) -> None:
-        self._total, self._what, self._wanted = total, what, wanted
-        self._done, self._shown, self._next = 0, False, monotonic() + QUIET_SECONDS
+        self._total = total
+        self._what = what
+        self._wanted = wanted
+        self._done = 0
+        self._shown = False
+        self._next = monotonic() + QUIET_SECONDS
 
     def __enter__(self) -> Self:
         return self
@@ -24,6 +29,7 @@ class Progress:
         if self._wanted and (
             monotonic() > self._next or (self._shown and self._done == self._total)
         ):
-            self._shown, self._next = True, monotonic() + PAUSE_SECONDS
+            self._shown = True
+            self._next = monotonic() + PAUSE_SECONDS
             line = f"\r{self._done:,} of {self._total:,} {self._what}"
             print(line, end="", file=sys.stderr, flush=True)

@@ -110,7 +110,8 @@ def _run_all(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> 
     """Each thread takes the next span when it is free. The caller works too, and hears Ctrl-C."""
     results: dict[int, T] = {}
     failures: list[BaseException] = []
-    queue, cancelled = deque(enumerate(spans)), threading.Event()
+    queue = deque(enumerate(spans))
+    cancelled = threading.Event()
 
     def work() -> None:
         while not cancelled.is_set():

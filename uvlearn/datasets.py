@@ -54,7 +54,8 @@ def make_design(
     rng = np.random.default_rng(random_state)
     x = rng.standard_normal(n_samples)
     scale = 2 ** (1 - groups / (n_clusters - 1)) if errors == "SV2" else np.ones(n_samples)
-    sigma2, tau2 = scale + (errors == "SV3") * x**2 / 2, 0.1 * scale
+    sigma2 = scale + (errors == "SV3") * x**2 / 2
+    tau2 = 0.1 * scale
     y = np.sqrt(sigma2) * rng.standard_normal(n_samples)
     y += np.sqrt(tau2) * rng.standard_normal(n_clusters)[groups]
     X = np.column_stack([groups < n_treated, x])

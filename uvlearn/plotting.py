@@ -80,7 +80,8 @@ def _coefficients(
     found: list[dict[tuple[str, int], Array]] = []
     unknown = set(wanted) if by_name else set()
     for model in models:
-        is_model, own = hasattr(model, "t_test"), contrast
+        is_model = hasattr(model, "t_test")
+        own = contrast
         if by_name and hasattr(model, "_clustered"):
             names = model._clustered().names
             own = [
@@ -130,10 +131,12 @@ def plot_event_study(
     (event,) = chosen
     result = model.t_test([{column: 1} for column in event["columns"]])
     _check_one_outcome(result.estimate, 1)
-    places, periods = np.array(event["places"]), event["periods"]
+    places = np.array(event["places"])
+    periods = event["periods"]
     is_number = all(isinstance(period, Real) for period in periods)
     across = np.array(periods, float) if is_number else np.arange(len(periods))
-    at, (low, high) = across[places >= 0], result.confidence_interval(confidence_level)
+    at = across[places >= 0]
+    (low, high) = result.confidence_interval(confidence_level)
 
     ax = make_axes(ax, 4)
     ax.axhline(0, **GUIDE)
@@ -188,7 +191,8 @@ def plot_comparison(
 def plot_size_study(study: SizeStudy, term: str | None = None, *, ax: Any = None) -> Any:
     """Draw each method's rejection rate for one term of `size_study`, by default the first."""
     row = _find(study.names, term)
-    rate, margin = study.rejection_rate[row], 2 * study.monte_carlo_error[row]
+    rate = study.rejection_rate[row]
+    margin = 2 * study.monte_carlo_error[row]
     series = Series(
         np.arange(len(rate)), rate, rate - margin, rate + margin, np.full(len(rate), np.inf)
     )
@@ -203,8 +207,10 @@ def plot_diagnostics(diagnostics: ClusterDiagnostics, *, ax: Any = None) -> Any:
     """Draw the estimate without each cluster against its partial leverage; name the extremes."""
     _check_one_outcome(diagnostics.estimate_without, 1)
     ax = make_axes(ax, 4.4)
-    share, without = diagnostics.partial_leverage, diagnostics.estimate_without
-    essential, crowded = np.isnan(without), len(share) > 500
+    share = diagnostics.partial_leverage
+    without = diagnostics.estimate_without
+    essential = np.isnan(without)
+    crowded = len(share) > 500
     height = np.where(essential, diagnostics.estimate, without)
     ax.axhline(diagnostics.estimate, **GUIDE)
     style = {"s": 6 if crowded else 28, "alpha": 0.4 if crowded else 0.8, "linewidths": 0}
@@ -235,8 +241,10 @@ def _find(names: tuple[str, ...], term: str | None) -> int:
 
 def _name_extremes(ax: Any, labels: Array, x: Array, y: Array, centre: float) -> None:
     """Name the points that stand out most, skipping any whose name would overlap another."""
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    across, up = (x - left) / (right - left), (y - bottom) / (top - bottom)
+    (left, right) = ax.get_xlim()
+    (bottom, top) = ax.get_ylim()
+    across = (x - left) / (right - left)
+    up = (y - bottom) / (top - bottom)
     extremity = np.hypot(across - np.median(across), 2 * (y - centre) / (top - bottom))
     named: list[int] = []
     for point in np.argsort(-extremity)[:_NAMED_CLUSTERS]:

@@ -73,7 +73,8 @@ class Covariance:
     @property
     def if_one_cluster(self) -> str:
         """The remedy where one or two clusters determine a contrast."""
-        design, effects = self.moments.design, self.moments.effects
+        design = self.moments.design
+        effects = self.moments.effects
         if effects is not None and not effects.exact:
             return "Absorb fewer levels, so that the default can borrow that error"
         remedy = "Use the default cov_type, which borrows that error from the other clusters"
@@ -91,7 +92,8 @@ class Covariance:
         return []
 
     def serial_blas(self) -> AbstractContextManager[None]:
-        design, compressed = self.moments.design, self.moments.compressed
+        design = self.moments.design
+        compressed = self.moments.compressed
         if compressed is None:
             return nullcontext()
         if self.packs:
@@ -155,7 +157,8 @@ class Covariance:
         self, eigenrows: Eigenrows | None, count: int, adder: Callable[[slice], AddClusters]
     ) -> Array:
         """Run the trace kernel over all clusters, for batches of forms in parallel."""
-        design, n_rows = self.moments.design, 0 if eigenrows is None else len(eigenrows.leverage)
+        design = self.moments.design
+        n_rows = 0 if eigenrows is None else len(eigenrows.leverage)
         cost = 100 + self.rank**2 * (1 + n_rows / design.n_clusters / 8)
         step = max(1, RUNNING_VALUES // (3 * self.rank**2))
         out = np.empty((count, 5))
@@ -163,7 +166,8 @@ class Covariance:
         def run(span: Span) -> None:
             for first in range(*span, step):
                 batch = slice(first, min(first + step, span[1]))
-                size, add = batch.stop - first, adder(batch)
+                size = batch.stop - first
+                add = adder(batch)
                 traces = Traces(eigenrows, design.sums, design.between, size)
                 for start, stop in pieces((0, design.n_clusters), size * cost):
                     add(traces, start, stop)

@@ -45,7 +45,9 @@ class OneWaveBlend(Covariance):
     why_not = HIDDEN_STRUCTURE
 
     def estimate(self) -> Found:
-        design, compressed, k = self.moments.design, self.given.compressed, self.rank
+        design = self.moments.design
+        compressed = self.given.compressed
+        k = self.rank
         omega = equation_weights(compressed.mass)
         self._kernel = OneWave(
             compressed.offsets,
@@ -102,7 +104,8 @@ class OneWaveBlend(Covariance):
         return np.vstack([self._traces(np.vstack([v[p] for v in sides]), theta[p]) for p in parts])
 
     def _traces(self, contrasts: Array, theta: Array) -> Array:
-        k, count = self.rank, self.moments.design.n_clusters
+        k = self.rank
+        count = self.moments.design.n_clusters
         shape = len(theta), 3, k, padded(k)
         cost = len(contrasts) * (self._row_cost / k + 40 + k * k / 2)
 

@@ -30,8 +30,11 @@ class White(Covariance):
 
     @cached_property
     def _rows(self) -> tuple[SparseRows, Metric, list[slice]]:
-        sums, metric = self._sums, Metric(self.rank, self._sums.metric)
-        z, iota, levels = asked_for(sums.z), asked_for(sums.iota), asked_for(sums.levels)
+        sums = self._sums
+        metric = Metric(self.rank, self._sums.metric)
+        z = asked_for(sums.z)
+        iota = asked_for(sums.iota)
+        levels = asked_for(sums.levels)
         step = max(256, CHUNK_VALUES // self.rank, 2 * metric.size**2 // self.rank)
         chunks = [slice(start, start + step) for start in range(0, len(z), step)]
         return SparseRows(z, iota, levels, len(sums.metric), sums.loadings), metric, chunks
@@ -46,8 +49,10 @@ class White(Covariance):
         return out
 
     def _traces(self, left: Array, right: Array) -> Array:
-        (rows, metric, chunks), middle = self._rows, self._sums.middle
-        whole, totals = metric.matrix(), np.zeros((len(left), 2))
+        (rows, metric, chunks) = self._rows
+        middle = self._sums.middle
+        whole = metric.matrix()
+        totals = np.zeros((len(left), 2))
         sums = np.zeros((len(left), 1 if middle is None else 5, *whole.shape))
         stretched: list[int] = []
         for chunk in chunks:
@@ -69,9 +74,11 @@ class White(Covariance):
 
     def _stretched_traces(self, stretched: list[int], left: Array, right: Array) -> Array:
         """These rows are taken one by one, against every row."""
-        (rows, metric, _), middle = self._rows, self._sums.middle
+        (rows, metric, _) = self._rows
+        middle = self._sums.middle
         factor = stretch(rows, rows.forms(metric.matrix()), middle, self.kind)
-        counts, out = np.where(factor > STRETCHED, 1, 2), np.zeros((len(left), 2))
+        counts = np.where(factor > STRETCHED, 1, 2)
+        out = np.zeros((len(left), 2))
         for i in stretched:
             column = np.zeros((len(factor), 1))
             column[i] = 1

@@ -25,7 +25,8 @@ class LinearStructure(Covariance):
     def __init__(
         self, given: Given, route: Route, structure: Structure, plug_in_system: Array | None = None
     ) -> None:
-        self._structure, self._plug_in_system = structure, plug_in_system
+        self._structure = structure
+        self._plug_in_system = plug_in_system
         super().__init__(given, route)
 
     def serial_blas(self) -> AbstractContextManager[None]:

@@ -21,7 +21,8 @@ ONE_CLUSTER = "a single cluster determines it, so no residual shows that cluster
 
 
 def stata_factor(moments: Moments) -> float:
-    n, clusters = moments.n_rows, moments.n_clusters
+    n = moments.n_rows
+    clusters = moments.n_clusters
     k = int(moments.fit.kept.sum()) + (0 if moments.effects is None else moments.effects.counted)
     # Redundant levels count in k, so it can reach n while residuals are left.
     return clusters / (clusters - 1) * (n - 1) / (n - k if n > k else moments.design.residual_dof)

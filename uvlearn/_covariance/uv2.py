@@ -24,7 +24,8 @@ MAX_VALUES = 200_000_000
 
 
 def check_size(rank: int, n_clusters: int) -> None:
-    size, components = packed_size(rank), 2 * n_clusters
+    size = packed_size(rank)
+    components = 2 * n_clusters
     if size > MAX_UNKNOWNS and size * components > MAX_VALUES:
         raise ValueError(
             f'cov_type="uv2" is too large for X of rank {rank} with {n_clusters:,} '
@@ -42,7 +43,8 @@ class UV2(Covariance):
     def estimate(self) -> Found:
         self._describe()
         observed = self._observed()
-        safe, rows = np.zeros((packed_size(self.rank), observed.shape[2])), []
+        safe = np.zeros((packed_size(self.rank), observed.shape[2]))
+        rows = []
         operator = self._new_operator()
         for span, items in self._batches(0, len(observed)):
             rows.append(items[self._in_border[span]])
@@ -90,7 +92,8 @@ class UV2(Covariance):
 
     def _batches(self, start: int, stop: int) -> Iterator[tuple[slice, Array]]:
         """The rows of F, as (clusters, 2, K), a few clusters at a time."""
-        compressed, size = self.given.compressed, packed_size(self.rank)
+        compressed = self.given.compressed
+        size = packed_size(self.rank)
         step = max(2**16 // size, min(256, 2**22 // size), 1)
         for first in range(start, stop, step):
             last = min(first + step, stop)
@@ -120,7 +123,8 @@ class UV2(Covariance):
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         solution, border = self._system.weights(pack_outer(left, right).T)
-        compressed, mass = self.given.compressed, np.ascontiguousarray(self.moments.design.mass)
+        compressed = self.given.compressed
+        mass = np.ascontiguousarray(self.moments.design.mass)
 
         def adder(batch: slice) -> AddClusters:
             def add(traces: Traces, start: int, stop: int) -> None:
@@ -136,7 +140,8 @@ class UV2(Covariance):
 
     def _parameters(self) -> Array:
         """(C, 2, m): the weight of each component in Σ, or NaN where it is not identified."""
-        count, system = len(self._present), self._system
+        count = len(self._present)
+        system = self._system
         values = self._expand(-self._packed, self._border, 0, count)
         values += self._observed() * self._inverse[:, :, None]
         null = self._expand(-system.null_reach, system.null, 0, count)

@@ -31,12 +31,14 @@ def check_features(n_features: int) -> None:
 
 def border_pairs(eigenrows: Eigenrows) -> Array:
     """(_, 2): the pairs of compressed rows that the kernels leave out, in cluster order."""
-    leverage, live = eigenrows.leverage, ~eigenrows.saturated
+    leverage = eigenrows.leverage
+    live = ~eigenrows.saturated
     high = np.flatnonzero(live & (1 - 2 * leverage <= MARGIN))
     cluster = np.searchsorted(eigenrows.offsets, high, side="right") - 1
     others = eigenrows.offsets[cluster, None] + np.arange(eigenrows.factor.shape[1])
     inside = others < eigenrows.offsets[cluster + 1, None]
-    i, j = np.broadcast_to(high[:, None], others.shape)[inside], others[inside]
+    i = np.broadcast_to(high[:, None], others.shape)[inside]
+    j = others[inside]
     close = live[j] & (1 - (leverage[i] + leverage[j]) <= MARGIN)
     return np.unique(np.sort(np.column_stack([i, j])[close], axis=1), axis=0)
 
@@ -65,7 +67,8 @@ class UV3(Covariance):
 
     def _operator(self, eigenrows: Eigenrows) -> Array:
         """I + Σ S_c⁻¹(H_c ⊗ H_c), packed."""
-        size, count = packed_size(self.rank), len(eigenrows.offsets) - 1
+        size = packed_size(self.rank)
+        count = len(eigenrows.offsets) - 1
 
         def add(span: Span) -> tuple[Array]:
             outer = np.zeros((size, size))
@@ -89,7 +92,8 @@ class UV3(Covariance):
 
     def _scores(self, eigenrows: Eigenrows) -> Array:
         """(K, m): Σ S_c⁻¹(u_c u_c'), packed."""
-        k, outcomes = self.rank, eigenrows.residuals.shape[1]
+        k = self.rank
+        outcomes = eigenrows.residuals.shape[1]
         count = len(eigenrows.offsets) - 1
         cost = outcomes * (100 + k * k * len(eigenrows.leverage) / count / 4)
 
@@ -106,7 +110,8 @@ class UV3(Covariance):
         return pack(total[:, :, :k]).T
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
-        eigenrows, k = self.given.eigenrows, self.rank
+        eigenrows = self.given.eigenrows
+        k = self.rank
         solution, border = self._system.weights(pack_outer(left, right).T)
         border_start = np.searchsorted(self._pairs[:, 0], eigenrows.offsets)
 

@@ -90,9 +90,12 @@ def _banded_inverse(gram: Table) -> Any:
     """
     count = gram.shape[0]
     order = reverse_cuthill_mckee(sparse.csr_matrix(gram), symmetric_mode=True)
-    place, entries = np.argsort(order), sparse.coo_array(gram)
-    rows, columns = place[entries.row], place[entries.col]
-    width, lower = int(np.abs(rows - columns).max(initial=0)), rows >= columns
+    place = np.argsort(order)
+    entries = sparse.coo_array(gram)
+    rows = place[entries.row]
+    columns = place[entries.col]
+    width = int(np.abs(rows - columns).max(initial=0))
+    lower = rows >= columns
     if count * width > MOST_BAND_VALUES or count * width**2 > 2000 * gram.nnz:
         return None
     band = np.zeros((width + 1, count), order="F")
@@ -108,7 +111,8 @@ def _banded_inverse(gram: Table) -> Any:
 
 def _connect(table: Table) -> Array:
     """Number the sets of rows that the columns link."""
-    links, (first, second) = sparse.coo_array(table), table.shape
+    links = sparse.coo_array(table)
+    (first, second) = table.shape
     ends = links.row.astype(np.int32), (first + links.col).astype(np.int32)
     graph = sparse.csr_array((links.data, ends), (first + second,) * 2)
     return connected_components(graph, directed=False)[1][:first]

@@ -15,7 +15,8 @@ from .iterated import iterate
 from .layout import Layout
 
 # What a sweep of several factors leaves of a column that they explain, relative to its spread.
-DIRECT_ROUNDING, ITERATED_ROUNDING = 1e-11, 1e-8
+DIRECT_ROUNDING = 1e-11
+ITERATED_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,13 @@ class Eigenrows:
 
 
 def find_eigenrows(design: Design, compressed: CompressedRows, n_threads: int | None) -> Eigenrows:
-    rank, bounds, values = design.rank, compressed.offsets, compressed.values
+    rank = design.rank
+    bounds = compressed.offsets
+    values = compressed.values
     sizes = np.minimum(np.diff(bounds), rank)
     offsets = np.append(0, np.cumsum(sizes))
-    out, leverage = np.zeros((offsets[-1], values.shape[1])), np.zeros(offsets[-1])
+    out = np.zeros((offsets[-1], values.shape[1]))
+    leverage = np.zeros(offsets[-1])
     cost = 2 * float(np.mean(np.minimum(sizes, LARGEST_ROTATED) ** 2.0)) * (20 + values.shape[1])
 
     def rotate(span: Span) -> None:

@@ -53,12 +53,15 @@ class Operators:
     def __init__(
         self, compressed: CompressedRows, design: Design, by_wave: bool, n_threads: int | None
     ) -> None:
-        self.compressed, self.n_threads = compressed, n_threads
+        self.compressed = compressed
+        self.n_threads = n_threads
         self.rows, self.metric = sparse_rows(compressed)
-        self.ones, self.n_waves = np.ones(design.n_clusters), 1
+        self.ones = np.ones(design.n_clusters)
+        self.n_waves = 1
         self._waves = np.broadcast_to(np.int64(0), len(compressed.values))
         if by_wave and compressed.waves is not None and compressed.wave_labels is not None:
-            self._waves, self.n_waves = compressed.waves, len(compressed.wave_labels)
+            self._waves = compressed.waves
+            self.n_waves = len(compressed.wave_labels)
         # tr D² and tr D⁴ of each cluster
         self.variance_traces = (
             (design.free_rows,) * 2
@@ -82,7 +85,8 @@ class Operators:
     @cached_property
     def _cost(self) -> float:
         """Of one operator on one column of a cluster."""
-        index, count = self.index, len(self.ones)
+        index = self.index
+        count = len(self.ones)
         squares = index.column_counts @ index.column_counts + index.wave_counts @ index.wave_counts
         return 20 + (squares / 8 + len(index.iota) * (index.rank + 8) / 8) / count
 
@@ -100,10 +104,12 @@ class Operators:
         *arguments: object,
     ) -> list[Array]:
         """Run a kernel on blocks of `width` columns. It adds to arrays of the given shapes."""
-        index, cost = self.index, self._cost * work * width
+        index = self.index
+        cost = self._cost * work * width
 
         def run(span: Span) -> list[Array]:
-            view, totals = Window(index, width), [aligned_zeros(*shape) for shape in shapes]
+            view = Window(index, width)
+            totals = [aligned_zeros(*shape) for shape in shapes]
             for start, stop in pieces(span, cost):
                 kernel(view, start, stop, *arguments, *totals)
             return totals
@@ -113,7 +119,8 @@ class Operators:
 
     def series(self, rows: Array, middle: Array, coefficients: Array, terms: Array) -> Array:
         """Σ_j coefficients[j]·(C_c middle C_c')ʲ J rows_c, with terms[c] terms."""
-        out, work = np.empty(rows.shape), float(np.mean(terms))
+        out = np.empty(rows.shape)
+        work = float(np.mean(terms))
         self._each(
             structure.sum_series, rows.shape[1], work, rows, middle, coefficients, terms, out
         )
@@ -126,7 +133,8 @@ class Operators:
 
     def leverages(self) -> Array:
         """(C,): the trace of each cluster's own hat matrix, without the nested effects."""
-        out, width = np.empty(len(self.ones)), self.index.most_columns
+        out = np.empty(len(self.ones))
+        width = self.index.most_columns
         self._each(structure.own_leverages, width, 0.3, self.whole_metric, out)
         return out
 
@@ -143,7 +151,9 @@ class Operators:
 
     def by_cluster(self, vector: Array) -> Table:
         """(C, K): C_c'vector_c, for a vector in the range of J."""
-        compressed, n_levels, column = self.compressed, self.rows.n_levels, vector[:, None]
+        compressed = self.compressed
+        n_levels = self.rows.n_levels
+        column = vector[:, None]
         slopes = cluster_products(compressed.offsets, column, compressed.z)[0]
         if not n_levels:
             return slopes
@@ -163,7 +173,8 @@ class Operators:
         self, omega: Array, sigma2: float, wave_cov: Array | None, *, power: int = 1
     ) -> Array:
         """(K, K): Σ ω C'(σ²D + BΛB')^power C"""
-        shapes, width = [(self.metric.size,) * 2], self.index.most_columns
+        shapes = [(self.metric.size,) * 2]
+        width = self.index.most_columns
         return self._sum(
             structure.add_projection, width, 1, shapes, omega, sigma2, wave_cov, power
         )[0]
@@ -187,7 +198,8 @@ class Operators:
 
     def expect_own(self, rows: Array, sigma2: float, wave_cov: Array | None, gram: Array) -> Array:
         """(q, q): Σ rows_c'(MΣM)rows_c for Σ = σ²D + BΛB'. `gram` is C'ΣC."""
-        q, middle = rows.shape[1], np.ascontiguousarray(self.metric.around(gram))
+        q = rows.shape[1]
+        middle = np.ascontiguousarray(self.metric.around(gram))
         (half,) = self._sum(
             structure.add_own_expectation, q, 3, [(q, padded(q))],
             rows, sigma2, wave_cov, self.whole_metric, middle,
@@ -196,7 +208,9 @@ class Operators:
 
     def wave_weights(self, left: Array, right: Array, own: Array | None) -> tuple[Array, Array]:
         """(q, 2, T, T) and (q, K, K): the sums of `add_missed_waves` for pairs of contrasts."""
-        count, n_waves, size = len(left), self.n_waves, 0 if own is None else self.metric.size
+        count = len(left)
+        n_waves = self.n_waves
+        size = 0 if own is None else self.metric.size
         both = left if left is right else np.vstack([left, right])
         directions = aligned_zeros(both.shape[1], padded(len(both)))
         directions[:, : len(both)] = both.T
@@ -247,7 +261,8 @@ class Operators:
 
     def couplings(self, start: int, stop: int) -> tuple[Array, Array]:
         """What `write_couplings` gives for some clusters."""
-        count, n_waves = stop - start, self.n_waves
+        count = stop - start
+        n_waves = self.n_waves
         couplings = np.zeros((count, n_waves, self.metric.size))
         grams = np.zeros((2, count, n_waves, n_waves))
         view = Window(self.index, self.index.most_waves)
@@ -329,7 +344,8 @@ def between_clusters(sums: Array, metric: Metric, middle: Array | None) -> tuple
     if middle is None:
         return -form.trace(), np.vdot(form, form.T)
     squared, once, around, twice = sums[1:]
-    mixed, pulled = sums[0] @ middle, metric @ once.T
+    mixed = sums[0] @ middle
+    pulled = metric @ once.T
     square = (
         2 * np.vdot(middle, squared)
         - 4 * metric.trace(twice)

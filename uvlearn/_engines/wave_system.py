@@ -22,7 +22,9 @@ class WaveSystem:
     """Matrices over the waves come and go with a leading axis."""
 
     def __init__(self, operators: Operators, omega: Array) -> None:
-        self._operators, self._omega, self.n_waves = operators, omega, operators.n_waves
+        self._operators = operators
+        self._omega = omega
+        self.n_waves = operators.n_waves
         if self.n_waves == 1:
             mass = operators.compressed.mass[:, None]
         else:
@@ -60,7 +62,8 @@ class WaveSystem:
 class FactoredSystem(WaveSystem):
     def __init__(self, operators: Operators, omega: Array, solver: WaveSolver) -> None:
         super().__init__(operators, omega)
-        size, scale = len(self._scale), self._scale
+        size = len(self._scale)
+        scale = self._scale
         self._coupling: Array | None = None  # (S, K(K + 1)/2): `project`, packed on both sides
         if solver == WaveSolver.BY_COLUMNS:
             matrix = np.array([pack(self.apply(u)) for u in unpack(np.eye(size), self.n_waves)]).T
@@ -68,7 +71,9 @@ class FactoredSystem(WaveSystem):
             matrix = self._assemble()
         left, upper, order = qr(matrix * scale * scale[:, None], pivoting=True, check_finite=False)
         rank = int((np.abs(upper.diagonal()) > SINGULAR).sum())
-        self._left, self._upper, self._pivots = left[:, :rank], upper[:rank, :rank], order[:rank]
+        self._left = left[:, :rank]
+        self._upper = upper[:rank, :rank]
+        self._pivots = order[:rank]
         null = np.zeros((size, size - rank))
         null[order[rank:], np.arange(size - rank)] = 1
         null[self._pivots] = -self._back(upper[:rank, rank:])

@@ -93,7 +93,8 @@ class Choice:
 
     def check_size(self, first: FirstRead, dummy_terms: tuple[int, ...]) -> None:
         """Refuse all that the first read shows to be too large."""
-        method, rank = METHODS[self.cov_type], first.design.rank
+        method = METHODS[self.cov_type]
+        rank = first.design.rank
         dummies = 0
         if first.layout is not None and dummy_terms:
             dummies = len(first.layout.independent_levels(dummy_terms))

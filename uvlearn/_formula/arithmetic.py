@@ -55,7 +55,8 @@ def _largest(value: Any) -> float:
 
 
 def operate(name: str, *operands: Any) -> Any:
-    function, kinds = getattr(operator, name), [_kind(value) for value in operands]
+    function = getattr(operator, name)
+    kinds = [_kind(value) for value in operands]
     if name == "xor" and kinds != ["b", "b"]:
         raise ValueError("in Python ^ is not a power. Write ** for one, as in I(x**2)")
     if name in ("and_", "or_", "xor") or (name == "mul" and kinds == ["b", "b"]):
@@ -78,7 +79,8 @@ def operate(name: str, *operands: Any) -> Any:
 
 def compare(name: str, left: Any, right: Any) -> Any:
     """A comparison with a missing value is missing."""
-    pandas, result = sys.modules["pandas"], getattr(operator, name)(left, right)
+    pandas = sys.modules["pandas"]
+    result = getattr(operator, name)(left, right)
     if not isinstance(result, pandas.Series):
         return result
     blank = np.asarray(pandas.isna(left)) | np.asarray(pandas.isna(right))
@@ -89,7 +91,8 @@ def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str,
     """Any function might multiply its integers, or need them as labels. So it gets them both ways,
     and the floats' result stands where the two are numbers that differ.
     """
-    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+    owner = getattr(function, "__self__", None)
+    name = getattr(function, "__name__", "")
     is_method = _is_column(owner)
     if is_method and name in _LABEL_METHODS:
         return function(*arguments, **keywords)
@@ -133,7 +136,8 @@ def _may_overflow(value: Any, is_arithmetic: bool) -> bool:
 def _differ(whole: Any, floats: Any) -> bool:
     if not hasattr(whole, "shape") or getattr(floats, "shape", None) != whole.shape:
         return False
-    first, second = np.asarray(as_float(whole)), np.asarray(as_float(floats))
+    first = np.asarray(as_float(whole))
+    second = np.asarray(as_float(floats))
     if first.dtype.kind != "f" or second.dtype.kind != "f":
         return False
     return not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)

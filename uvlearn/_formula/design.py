@@ -105,7 +105,8 @@ def design_for(
     recipe: dict[str, Any], data: Any, absorb: Any, namespace: Mapping[str, Any]
 ) -> tuple[Array, Any, Array | None]:
     """The complete rows' columns, the labels of their effects, and which rows they are."""
-    frame, parsed = Frame(data), parse(recipe["formula"], recipe["available"], checked=False)
+    frame = Frame(data)
+    parsed = parse(recipe["formula"], recipe["available"], checked=False)
     if absorb is not None:
         effects = read_argument(frame, "absorb", absorb)
     else:
@@ -141,7 +142,9 @@ def _sample(
         expressions.add(factor)
 
     def on(rows: Array | None) -> tuple[dict[str, Any], Array | None]:
-        count, factors, blanks = n_rows if rows is None else len(rows), {}, []
+        count = n_rows if rows is None else len(rows)
+        factors = {}
+        blanks = []
         for key, factor in used.items():
             name = parsed.name(factor)
             value = in_row_order(expressions.evaluate(key, rows, name))

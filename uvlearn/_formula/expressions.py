@@ -33,8 +33,10 @@ class Expressions:
     """
 
     def __init__(self, parsed: Parsed, variables: Variables, states: dict[str, Any] | None) -> None:
-        self._parsed, self._variables = parsed, variables
-        self._learning, self.states = states is None, states or {}
+        self._parsed = parsed
+        self._variables = variables
+        self._learning = states is None
+        self.states = states or {}
         self._rewriter = Rewriter(parsed, variables)
         self._trees: dict[str, ast.expr] = {}
 
@@ -159,10 +161,12 @@ class Expressions:
             Exception
         ):  # it needs complete rows, and will say what else is wrong when it has them
             return None
-        expected, blank = np.asarray(take(values, shuffle)), sys.modules["pandas"].isna(shuffled)
+        expected = np.asarray(take(values, shuffle))
+        blank = sys.modules["pandas"].isna(shuffled)
         if not np.array_equal(blank, sys.modules["pandas"].isna(expected)):
             return values
-        first, second = shuffled[~blank], expected[~blank]
+        first = shuffled[~blank]
+        second = expected[~blank]
         if first.dtype.kind == second.dtype.kind == "f" and np.isfinite(first).any():
             size = np.abs(first[np.isfinite(first)]).max()
             return None if np.allclose(first, second, rtol=0, atol=1e-9 * size) else values

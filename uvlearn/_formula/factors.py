@@ -132,16 +132,20 @@ def incomplete_rows(name: str, value: Any, fitting: bool) -> list[Array]:
 
 def code_category(name: str, factor: Category, known: list[Any] | None) -> tuple[Any, list[Any]]:
     """The factor for formulaic, and its levels. `known` are those of the fit, as plain values."""
-    pandas, values, contrasts = sys.modules["pandas"], factor.values, factor.contrasts
+    pandas = sys.modules["pandas"]
+    values = factor.values
+    contrasts = factor.contrasts
     if values.dtype.name != "category":
         if known is None and factor.variable is None:
             _warn_of_strays(name, values)
         values = values.astype(object if values.dtype.kind in "OU" else values.dtype).astype(
             "category"
         )
-    present, levels = list(values.cat.categories), factor.levels
+    present = list(values.cat.categories)
+    levels = factor.levels
     if known is not None:
-        present, levels = [plain_label(level) for level in present], known
+        present = [plain_label(level) for level in present]
+        levels = known
         if hasattr(contrasts, "base") and type(contrasts.base).__module__.startswith("pandas"):
             contrasts = copy.copy(contrasts)
             contrasts.base = plain_label(contrasts.base)
@@ -225,7 +229,8 @@ def code_event(
 
 def _read_event(event: Event) -> tuple[Array, Array, list[Any], list[Any]]:
     """Each row's period and treatment; the periods in order; and the reference, as plain values."""
-    values, reference = event.values.astype("category"), event.reference
+    values = event.values.astype("category")
+    reference = event.reference
     periods = values.cat.categories
     is_time = periods.dtype.kind == "M" or periods.dtype.name.startswith("period")
     if is_time and all(isinstance(period, str) for period in reference):

@@ -25,7 +25,9 @@ class Frame:
             raise TypeError(
                 f"data must be a pandas or polars DataFrame in memory; got {type(data).__name__}."
             )
-        self._data, self.n_rows, self._read = data, len(data), dict[str, Any]()
+        self._data = data
+        self.n_rows = len(data)
+        self._read = dict[str, Any]()
         self.index = getattr(data, "index", None) if isinstance(data, pandas.DataFrame) else None
         self.names = [name for name in data.columns if isinstance(name, str)]
 
@@ -79,7 +81,8 @@ def as_series(values: Any) -> Any:
 
 def _from_polars(column: Any) -> Any:
     """Without Arrow, and without turning integers that have nulls into floats."""
-    pandas, polars = sys.modules["pandas"], sys.modules["polars"]
+    pandas = sys.modules["pandas"]
+    polars = sys.modules["polars"]
     if column.dtype == polars.Enum:
         return pandas.Categorical(
             column.to_numpy(), column.dtype.categories.to_list(), ordered=True
@@ -104,7 +107,8 @@ def take(values: Any, rows: Array | None) -> Any:
 
 def simplify(series: Any) -> Any:
     """Numbers as NumPy's, with integers in 64 bits. A blank leaves them nullable."""
-    pandas, kind = sys.modules["pandas"], series.dtype.kind
+    pandas = sys.modules["pandas"]
+    kind = series.dtype.kind
     if series.dtype.name == "category":
         return series.cat.remove_unused_categories()
     if series.dtype == np.dtype(object):
@@ -121,7 +125,8 @@ def _from_objects(series: Any) -> Any:
     known = series.dropna()
     if not len(known) or not isinstance(known.iloc[0], Real | decimal.Decimal | np.bool_):
         return series
-    kinds, blanks = set(map(type, known)), len(known) < len(series)
+    kinds = set(map(type, known))
+    blanks = len(known) < len(series)
     if kinds <= {bool, np.bool_}:
         return series.astype("boolean" if blanks else bool)
     if not all(issubclass(kind, Real | decimal.Decimal | np.bool_) for kind in kinds):

@@ -77,13 +77,16 @@ def _through_formulaic(
     n_rows: int,
     known: dict[str, list[Any]] | None,
 ) -> Matrix:
-    formulaic, pandas = sys.modules["formulaic"], sys.modules["pandas"]
+    formulaic = sys.modules["formulaic"]
+    pandas = sys.modules["pandas"]
     types = formulaic.parser.types
     own = list({f.expr: f for term in terms for f in term.factors if f.expr in factors}.values())
     marks = {factor.expr: f"\x00{place}\x00" for place, factor in enumerate(own)}
-    context, levels = {}, {}
+    context = {}
+    levels = {}
     for factor in own:
-        name, value = parsed.name(factor), factors[factor.expr]
+        name = parsed.name(factor)
+        value = factors[factor.expr]
         seen = None if known is None else known.get(name)
         if isinstance(value, Category):
             if known is not None and seen is None:
@@ -115,7 +118,8 @@ def _through_formulaic(
             factor = own[int(place)]
             yield from _parts(parsed.name(factor), factors[factor.expr], suffix)
 
-    columns, places = list[str](), []
+    columns = list[str]()
+    places = []
     for term, coded in zip(terms, found.model_spec.structure, strict=True):
         if str(term) != "1":
             places.append((term, list(range(len(columns), len(columns) + len(coded.columns)))))

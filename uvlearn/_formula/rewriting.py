@@ -11,7 +11,9 @@ from typing import Any
 from .syntax import Parsed
 from .variables import Variables
 
-OPERATE, COMPARE, CALL = "operate()", "compare()", "call()"
+OPERATE = "operate()"
+COMPARE = "compare()"
+CALL = "call()"
 _OPERATORS = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv",
     ast.Mod: "mod", ast.Pow: "pow", ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor",
@@ -34,7 +36,8 @@ class Rewriter(ast.NodeTransformer):
     """A rewritten call passes its place in `calls`, and then the function."""
 
     def __init__(self, parsed: Parsed, variables: Variables) -> None:
-        self._parsed, self._variables = parsed, variables
+        self._parsed = parsed
+        self._variables = variables
         self.functions: dict[str, Any] = {}
         self.calls: list[CallText] = []
         self._local: set[str] = set()
@@ -48,8 +51,10 @@ class Rewriter(ast.NodeTransformer):
 
     def _visit_as(self, node: ast.expr, is_table: bool) -> ast.expr:
         """A caller's table to look up in is not aligned with the rows, whatever its length."""
-        before, self._by_row = self._by_row, self._by_row and not is_table
-        node, self._by_row = self.visit(node), before
+        before = self._by_row
+        self._by_row = self._by_row and not is_table
+        node = self.visit(node)
+        self._by_row = before
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -69,7 +74,8 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        text, name = ast.unparse(node), getattr(node.func, "id", getattr(node.func, "attr", ""))
+        text = ast.unparse(node)
+        name = getattr(node.func, "id", getattr(node.func, "attr", ""))
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             self._variables.load(text, str(node.args[0].value))
             return name_node(text)

@@ -50,7 +50,8 @@ class Parsed:
 
 def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
     """`available` are the columns that a dot stands for. A stored formula is not `checked`."""
-    formulaic, quoted = import_optional("formulaic", "formula"), list[str]()
+    formulaic = import_optional("formulaic", "formula")
+    quoted = list[str]()
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be text, such as 'y ~ x'; got {type(formula).__name__}.")
 
@@ -92,7 +93,8 @@ def _brace_chains(text: str) -> str:
 
 def _mask(text: str) -> str:
     """The text with # for all that is inside a string, or in the brackets of Python code."""
-    out, code_depth = [], 0
+    out = []
+    code_depth = 0
     text = _QUOTED.sub(lambda found: "#" * len(found[0]), text)
     for place, character in enumerate(text):
         if code_depth and character in ")]}":
@@ -108,7 +110,8 @@ def _split(formula: str, text: str) -> tuple[str, str, str | None]:
     mask = _mask(text)
     if mask.count("~") > 1:
         raise ValueError(_NO_INSTRUMENTS.format(formula))
-    left, tilde = text[: max(mask.find("~"), 0)], mask.find("~")
+    left = text[: max(mask.find("~"), 0)]
+    tilde = mask.find("~")
     bars = [place for place, character in enumerate(mask) if character == "|"]
     if not left.strip() or len(bars) > 1 or (bars and bars[0] < tilde):
         raise ValueError(

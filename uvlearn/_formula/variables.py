@@ -45,7 +45,9 @@ class Variables:
     """`columns` has those with a value for each of the frame's rows, and `constants` the rest."""
 
     def __init__(self, frame: Frame, namespace: Mapping[str, Any], constants: list[str]) -> None:
-        self.frame, self._namespace, self._never_rows = frame, namespace, constants
+        self.frame = frame
+        self._namespace = namespace
+        self._never_rows = constants
         self._transforms = ChainMap(OWN_FUNCTIONS, sys.modules["formulaic"].transforms.TRANSFORMS)
         self.columns: dict[str, Any] = {}
         self.constants: dict[str, Any] = {}
@@ -93,7 +95,9 @@ class Variables:
 
     def _align(self, name: str, value: Any) -> Any:
         """A caller's variable in the order of the frame's rows, or None if it has no such rows."""
-        pandas, index, n_rows = sys.modules["pandas"], self.frame.index, self.frame.n_rows
+        pandas = sys.modules["pandas"]
+        index = self.frame.index
+        n_rows = self.frame.n_rows
         sequences = list, tuple, range, pandas.Index, pandas.api.extensions.ExtensionArray
         if isinstance(value, sequences) or is_instance(value, "polars", "Series"):
             return as_series(value) if len(value) == n_rows else None

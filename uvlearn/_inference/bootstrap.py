@@ -46,7 +46,8 @@ MULTIPLIERS = {
     "webb": np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1],
 }
 FEW_CLUSTERS = 12
-BLOCK_VALUES, KEPT_DRAWS = 2**17, 200_000
+BLOCK_VALUES = 2**17
+KEPT_DRAWS = 200_000
 # Statistics this close count as equal: two Rademacher draws reproduce the sample.
 TIE = 1e-9
 # A draw's squares below this share of the sample's are rounding.
@@ -74,8 +75,10 @@ class Scheme:
         return list(self._make(1))
 
     def _make(self, width: int) -> Iterator[Array]:
-        values, count = MULTIPLIERS[self.multipliers], self.n_clusters
-        rng, step = np.random.default_rng(self.seed or 0), max(1, BLOCK_VALUES // count)
+        values = MULTIPLIERS[self.multipliers]
+        count = self.n_clusters
+        rng = np.random.default_rng(self.seed or 0)
+        step = max(1, BLOCK_VALUES // count)
         for start in range(0, self.n_draws, step):
             size = min(step, self.n_draws - start)
             picks: Array
@@ -170,7 +173,8 @@ class Draws:
     def accepted(self, level: float) -> Array:
         """The smallest and the largest d that a test at this level does not reject."""
         reach = np.sqrt(self.variance) * np.append(0, 2.0 ** np.arange(-1, 20, 0.5))
-        grids, ends = np.array([-reach, reach]), np.zeros(2)
+        grids = np.array([-reach, reach])
+        ends = np.zeros(2)
         for narrowing in range(9):
             passes = self.pvalues(grids.ravel()).reshape(2, -1) >= level - 1e-12
             passes[:, 0] = True
@@ -257,9 +261,12 @@ def bootstrap(
     else:
         covariance = Covariance(given, Route(None))
     inference = Inference("CR1", covariance, fit_reference("clusters", covariance), psd=False)
-    found, jackknife = inference.examine(contrasts), KINDS[scheme.kind][1]
+    found = inference.examine(contrasts)
+    jackknife = KINDS[scheme.kind][1]
     scale = np.outer(inference.fit.unit, inference.directions(contrasts.weights)[1])
-    stderr, pvalue, kept = found.stderr, np.full(found.stderr.shape, np.nan), {}
+    stderr = found.stderr
+    pvalue = np.full(found.stderr.shape, np.nan)
+    kept = {}
     gaps = (found.estimate - values) / np.where(scale > 0, scale, 1)
     n_defined = np.full(stderr.shape, scheme.n_draws)
     alone = (found.problems == Problem.ONE_CLUSTER).any(axis=0)
@@ -296,7 +303,8 @@ def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) ->
     compressed = operators.compressed
     moments = given.moments
     drawn = drawn_clusters(given)
-    g, (without_own, jackknife) = (compressed.z @ direction)[:, None], KINDS[scheme.kind]
+    g = (compressed.z @ direction)[:, None]
+    (without_own, jackknife) = KINDS[scheme.kind]
     a = adjust(operators, g, 1).rows if jackknife else g
     given_rows = u = np.hstack([g, compressed.residuals[:, outcomes]])
     if without_own:
@@ -306,14 +314,16 @@ def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) ->
     products, sample = (
         cluster_products(compressed.offsets, v, np.hstack([g, a])) for v in (u, given_rows)
     )
-    reach, moving = operators.by_cluster(a[:, 0]), operators.by_cluster(u[:, 0])
+    reach = operators.by_cluster(a[:, 0])
+    moving = operators.by_cluster(u[:, 0])
     for place, o in enumerate(outcomes, 1):
         # The clusters are ordered by their data, so that their labels cannot change the draws.
         squares = moments.residuals.squares[:, o]
         keys = sample[place, :, 0], sample[0, :, 0], squares / squares.sum()
         order = np.lexsort([*np.round(keys, 8), moments.design.rows])
         order = order[drawn[order]]
-        pair, fixed = products[[place, 0]][:, order], operators.by_cluster(u[:, place])
+        pair = products[[place, 0]][:, order]
+        fixed = operators.by_cluster(u[:, place])
         sums = _transpose(fixed[order]), _transpose(moving[order])
         variance = float(sample[place, :, 1] @ sample[place, :, 1])
         yield Draws(

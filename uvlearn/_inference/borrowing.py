@@ -6,11 +6,13 @@ from .._moments.sums import Moments
 from .._typing import Array
 from .._wording import list_names
 
-NOTED, WARNED = 0.25, 0.5
+NOTED = 0.25
+WARNED = 0.5
 
 
 def borrowing_notes(moments: Moments, names: list[str], borrowed: Array) -> list[str]:
-    notes, compressed = [], moments.compressed
+    notes = []
+    compressed = moments.compressed
     if (
         compressed is not None
         and compressed.wave_labels is not None

@@ -59,7 +59,8 @@ class Reference:
 
 
 def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> Reference:
-    moments, products = covariance.moments, None
+    moments = covariance.moments
+    products = None
     design = moments.design
     if rule in FIXED_RULES:
         n_clusters = covariance.n_clusters if clustered else moments.n_rows
@@ -104,11 +105,9 @@ def _unbiased_products(moments: Moments) -> Array | None:
 
 def _plug_in_products(moments: Moments) -> Array | None:
     """Imbens and Kolesár's: σ² is floored at zero and τ² is not, as in R's dfadjust."""
-    powers, totals, compressed = (
-        plug_in_powers(moments.design),
-        moments.residuals.totals,
-        moments.compressed,
-    )
+    powers = plug_in_powers(moments.design)
+    totals = moments.residuals.totals
+    compressed = moments.compressed
     if compressed is not None and compressed.row_variance is not None:
         powers[:2] = (
             asked_for(compressed.variance_traces)[0].sum(),

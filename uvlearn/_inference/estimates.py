@@ -71,8 +71,12 @@ class Inference:
     """One covariance estimate with one d.f. rule."""
 
     def __init__(self, label: str, covariance: Covariance, reference: Reference, psd: bool) -> None:
-        self.label, self.covariance, self.reference, self.psd = label, covariance, reference, psd
-        self.fit, design = covariance.moments.fit, covariance.moments.design
+        self.label = label
+        self.covariance = covariance
+        self.reference = reference
+        self.psd = psd
+        self.fit = covariance.moments.fit
+        design = covariance.moments.design
         squares = covariance.moments.residuals.totals[0]
         self.perfect = (squares <= self.fit.rounding) & (design.residual_dof > 0)
         self.classical = squares / max(design.residual_dof, 1)
@@ -141,7 +145,8 @@ class Inference:
         (usable,) = needed.any(axis=0).nonzero()
         if not len(usable):
             return estimates
-        df, problems = estimates.df.copy(), estimates.problems
+        df = estimates.df.copy()
+        problems = estimates.problems
         df[:, usable] *= self.reference.degrees_of_freedom(
             self.covariance, estimates.directions[usable]
         )
@@ -172,7 +177,8 @@ class Inference:
             [estimates.names[j] for j in answered], estimates.directions[answered]
         )
         if self.covariance.blends:
-            moments, names = self.covariance.moments, estimates.names
+            moments = self.covariance.moments
+            names = estimates.names
             found += borrowing_warnings(moments, names, estimates.borrowed, estimates.directions)
         return found
 

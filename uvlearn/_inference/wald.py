@@ -28,8 +28,11 @@ class JointTest:
 
 def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> JointTest:
     chosen = _independent(contrasts.weights, values)
-    weights, count = contrasts.weights[chosen], len(chosen)
-    covariance, reference, fit = inference.covariance, inference.reference, inference.fit
+    weights = contrasts.weights[chosen]
+    count = len(chosen)
+    covariance = inference.covariance
+    reference = inference.reference
+    fit = inference.fit
     statistic, df = np.full((2, len(values)), np.nan)
 
     directions, lengths = inference.directions(contrasts.weights)
@@ -43,7 +46,8 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     notes += covariance.doubts(contrasts.names, directions)
     remarks = inference.counting_notes()
     if covariance.blends:
-        moments, borrowed = covariance.moments, covariance.borrowed(directions)
+        moments = covariance.moments
+        borrowed = covariance.borrowed(directions)
         notes += borrowing_warnings(moments, contrasts.names, borrowed, directions)
         remarks += borrowing_notes(moments, contrasts.names, borrowed)
 
@@ -56,8 +60,10 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
         rival
     ) in covariance.found.rivals:  # the smallest statistic, among the matrices that give one
         other, problems = _wald_statistic(inference, rival, space, gaps)
-        wald, found = np.fmin(wald, other), np.minimum(found, problems)
-    singular, live = (found == Problem.ZERO) & (count > 1), found == Problem.NONE
+        wald = np.fmin(wald, other)
+        found = np.minimum(found, problems)
+    singular = (found == Problem.ZERO) & (count > 1)
+    live = found == Problem.NONE
     found[singular] = Problem.NONE
     if singular.any():
         # A variance that is zero by itself is no fault of the number of restrictions.
@@ -133,7 +139,8 @@ def _wishart_dof(
     independent, shared = _for_pairs(covariance.means, contrasts, reference.with_tau)
 
     def eta(products: Array) -> float:
-        sigma2, tau2 = np.sqrt(products[0]), np.copysign(np.sqrt(products[2]), products[1])
+        sigma2 = np.sqrt(products[0])
+        tau2 = np.copysign(np.sqrt(products[2]), products[1])
         standardised = contrasts
         for mean in independent, sigma2 * independent + tau2 * shared:
             values, vectors = np.linalg.eigh(mean)

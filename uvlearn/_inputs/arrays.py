@@ -13,7 +13,8 @@ from .containers import aligned, is_instance
 MAX_COLUMNS = 5_000
 MAX_SPARSE_CELLS = 2**29
 # Within this range, the squares and sums of a fit stay inside that of float64.
-SMALLEST, LARGEST = 1e-100, 1e100
+SMALLEST = 1e-100
+LARGEST = 1e100
 
 
 def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:

@@ -101,7 +101,8 @@ def make_block(
     n_threads: int | None = None,
 ) -> Block:
     """Validate the arguments of a fit. Without `groups`, all rows form one cluster."""
-    X, y = as_matrix(X), as_outcomes(y)
+    X = as_matrix(X)
+    y = as_outcomes(y)
     Y = y[:, None] if y.ndim == 1 else y
     n_rows = len(X)
     check_length("y", len(Y), n_rows)
@@ -123,7 +124,8 @@ def make_block(
     def read_all(value: Any, name: str) -> tuple[Labels, ...]:
         return () if value is None else tuple(read(c, name) for c in split_columns(value, n_rows))
 
-    clusterings, factors = read_all(groups, "groups"), read_all(absorb, "absorb")
+    clusterings = read_all(groups, "groups")
+    factors = read_all(absorb, "absorb")
     clusters = clusterings[0] if clusterings else read(np.zeros(n_rows, np.int64), "groups")
     waves = None if time is None else read(time, "time")
     block = Block(X, Y, weights, clusters, clusterings, waves, factors, n_threads)

@@ -105,7 +105,9 @@ def read_data(
         from .partitions import Partitions
 
         source = partitions = Partitions(X, others, n_threads)
-        n_rows, n_features, outcome_shape = -1, partitions.n_features, partitions.outcome_shape
+        n_rows = -1
+        n_features = partitions.n_features
+        outcome_shape = partitions.outcome_shape
     else:
         others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
         warn_if_reordered(X, others)
@@ -116,7 +118,8 @@ def read_data(
             for term, slope in enumerate(block.slopes, len(block.factors)):
                 loading_values[term] = slope.loadings.values
         source = block
-        (n_rows, n_features), outcome_shape = block.X.shape, values.shape[1:]
+        (n_rows, n_features) = block.X.shape
+        outcome_shape = values.shape[1:]
     names = Names(
         features=column_names(X, n_features, "x"),
         outcomes=column_names(y, outcome_shape[0], "y") if outcome_shape else [name_of(y, "y")],

@@ -70,7 +70,8 @@ def unite(first: Array, second: Array) -> tuple[Array, Array, Array]:
         return (first if len(first) else second), np.arange(len(first)), np.arange(len(second))
     kinds = first.dtype.kind, second.dtype.kind
     if kinds[0] != kinds[1]:  # a common numeric type could merge distinct labels
-        first, second = _objects(list(first)), _objects(list(second))
+        first = _objects(list(first))
+        second = _objects(list(second))
     both = encode(np.concatenate([first, second]), "labels")
     return both.values, both.codes[: len(first)], both.codes[len(first) :]
 
@@ -243,7 +244,8 @@ def _tidy(codes: Array, values: Array, name: str) -> Labels:
     try:
         distinct, rank = np.unique(values[used], return_inverse=True)
     except TypeError:  # types that have no order among them
-        distinct, rank = values[used], np.arange(used.sum())
+        distinct = values[used]
+        rank = np.arange(used.sum())
     if used.all() and np.array_equal(rank, np.arange(len(values))):
         return Labels(codes, distinct)
     recode = np.zeros(len(values), np.int64)

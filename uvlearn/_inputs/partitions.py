@@ -40,7 +40,8 @@ class _Pieces:
         assert self.lengths is not None
         if self.lengths == lengths and is_lazy(self.parts[0]):
             return self.parts
-        own, out = np.array([0, *accumulate(self.lengths)]), []
+        own = np.array([0, *accumulate(self.lengths)])
+        out = []
         for start, stop in pairwise([0, *accumulate(lengths)]):
             first = min(int(np.searchsorted(own, start, "right")), len(self.parts)) - 1
             last = max(int(np.searchsorted(own, stop)), first + 1)
@@ -193,7 +194,8 @@ def _predict(part: Any, labels: Any = None, *, predict: Callable[[Array, Any], A
 
 def predict_lazily(X: Any, absorb: Any, predict: Callable[[Array, Any], Array]) -> Any:
     """A Dask array for an array; for a frame, a series or frame with the same index."""
-    run, is_array = partial(_predict, predict=predict), hasattr(X, "chunks")
+    run = partial(_predict, predict=predict)
+    is_array = hasattr(X, "chunks")
     labels = [] if absorb is None else [absorb]
     if labels and not (is_lazy(absorb) and hasattr(absorb, "chunks") == is_array):
         raise ValueError("absorb must be a Dask collection of the same kind as X, with its rows.")

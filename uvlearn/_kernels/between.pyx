@@ -40,7 +40,8 @@ def describe_clusters(double[:, ::1] table, const double[::1] mass, const double
     """
     cdef size k = between.shape[0], width = padded(k), last = table.shape[1] - 1
     cdef size c, a, j, count, start = 0
-    heavy_array, totals_array = np.zeros(table.shape[0], np.bool_), np.zeros(5)
+    heavy_array = np.zeros(table.shape[0], np.bool_)
+    totals_array = np.zeros(5)
     grams_array = aligned_zeros(width, 4, width)
     cdef uint8_t[::1] heavy = heavy_array.view(np.uint8)
     cdef double[::1] totals = totals_array
@@ -50,7 +51,9 @@ def describe_clusters(double[:, ::1] table, const double[::1] mass, const double
         while start < table.shape[0]:
             count = min(TILE, table.shape[0] - start)
             for c in range(start, start + count):
-                n, zz, ztz = mass[c], 0, 0
+                n = mass[c]
+                zz = 0
+                ztz = 0
                 for a in range(k):
                     zz += table[c, a] * table[c, a]
                     ztz += table[c, a] * table[c, a] * between[a]

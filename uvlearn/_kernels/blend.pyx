@@ -18,6 +18,25 @@ cdef enum:
     # Rows or clusters that are collected for one product with the k x k sums.
     TILE = 32
 
+cdef enum:
+    # The k x k sums of `add_sums`.
+    MISSED_SIGMA2, SEEN_TAU2, ROW_GRAM, SUM_GRAM
+
+cdef enum:
+    # Its tiles. Each pair is the two sides of one of those sums.
+    PF, MISSED_F, A, OMEGA_A, F, WEIGHTED_F, Z, WEIGHTED_Z
+
+cdef enum:
+    # The tiles and sums of `add_traces`: n = F'a, μ and (ι'Aι)z.
+    REACH, MU, WHOLE
+
+cdef enum:
+    # Its products for each contrast: n'n, n'Tn, n'z, n'Tz, a'a and a'ι.
+    N_N, N_T_N, N_Z, N_T_Z, A_A, A_IOTA
+
+cdef enum:
+    P, Q, T0, T1, T2
+
 
 cdef struct Scalars:
     # Of one cluster and a pair of weights a and b.
@@ -45,8 +64,13 @@ cdef class OneWave:
     cdef const Vector* simd
 
     def __init__(self, offsets, values, free_rows, mass, between, omega):
-        self.offsets, self.values, self.free_rows = offsets, values, free_rows
-        self.mass, self.omega, self.k, self.simd = mass, omega, len(between), vector()
+        self.offsets = offsets
+        self.values = values
+        self.free_rows = free_rows
+        self.mass = mass
+        self.omega = omega
+        self.k = len(between)
+        self.simd = vector()
         self.ld = padded(self.k)
         self.scalars = np.empty((self.mass.shape[0], 4))
         cdef const double[::1] diagonal = between
@@ -92,19 +116,24 @@ cdef class OneWave:
         cdef const Vector* simd = self.simd
         with nogil:
             for c in range(start, stop):
-                # The tiles pair up as the two sides of each sum.
-                f, z, scalars = &tiles[4, used, 0], &tiles[6, count, 0], &self.scalars[c, 0]
-                r, omega, n = self.load(c, f, &iota[0], z), self.omega[c], self.mass[c]
+                f = &tiles[F, used, 0]
+                z = &tiles[Z, count, 0]
+                scalars = &self.scalars[c, 0]
+                r = self.load(c, f, &iota[0], z)
+                omega = self.omega[c]
+                n = self.mass[c]
                 e = &self.values[self.offsets[c], k + 1]
                 if 5 * r >= 3 * k:  # about where the two ways take equally many products
                     self.add_by_columns(r, f, z, omega, work, sums, scalars)
+                    # e'A = e'F(I + H/2)
                     simd.multiply(outcomes, r, k, e, 1, width, f, ld, &own[1, 0, 0], ld, OVERWRITE)
                     simd.multiply(outcomes, k, k, &own[1, 0, 0], ld, 1, &work[0, 0, 0], ld,
                                   &own[0, 0, 0], ld, OVERWRITE)
                     simd.mix(outcomes, k, ld, 1, &own[1, 0, 0], 0.5, &own[0, 0, 0], &own[0, 0, 0])
                 else:
                     self.tile_by_rows(r, &iota[0], omega, work, tiles, used, scalars)
-                    simd.multiply(outcomes, r, k, e, 1, width, &tiles[2, used, 0], ld,
+                    # e'A
+                    simd.multiply(outcomes, r, k, e, 1, width, &tiles[A, used, 0], ld,
                                   &own[0, 0, 0], ld, OVERWRITE)
                     used += r
                 for i in range(outcomes):
@@ -113,17 +142,20 @@ cdef class OneWave:
                 for j in range(k):
                     zz += z[j] * z[j]
                     ztz += z[j] * z[j] * t[j]
-                scalars[2], scalars[3] = zz, ztz
+                scalars[2] = zz
+                scalars[3] = ztz
                 psi[0, 0] += omega * (self.free_rows[c] - scalars[0])
                 psi[0, 1] += omega * (n - 2 * zz + scalars[1])
                 psi[1, 0] += omega * (n - zz)
                 psi[1, 1] += omega * ((n - zz) * (n - zz) + (ztz - zz * zz))
-                simd.mix(1, k, ld, omega, z, 0, z, &tiles[7, count, 0])
+                simd.mix(1, k, ld, omega, z, 0, z, &tiles[WEIGHTED_Z, count, 0])
                 count += 1
                 if max(used, count) >= TILE or c == stop - 1:
                     for i in range(4):
-                        simd.multiply(k, count if i == 3 else used, k, &tiles[2 * i, 0, 0], 1, ld,
-                                      &tiles[2 * i + 1, 0, 0], ld, &sums[i, 0, 0], ld, ADD_UPPER)
+                        # sums[i] += (its left tile)'(its right tile)
+                        simd.multiply(k, count if i == SUM_GRAM else used, k, &tiles[2 * i, 0, 0],
+                                      1, ld, &tiles[2 * i + 1, 0, 0], ld, &sums[i, 0, 0], ld,
+                                      ADD_UPPER)
                     used = count = 0
 
     cdef void add_by_columns(self, size r, const double* f, const double* z, double omega,
@@ -141,32 +173,36 @@ cdef class OneWave:
         cdef double* t = &self.between[0]
         cdef double once, twice
         cdef const Vector* simd = self.simd
+        # H = F'F
         simd.multiply(k, r, k, f, 1, ld, f, ld, h, ld, OVERWRITE)
         # With z'H as one more row of H, the square brings z'H² too.
         simd.multiply(1, k, k, z, 0, 1, h, ld, h + k * ld, ld, OVERWRITE)
         simd.multiply(k + 1, k, k, h, ld, 1, h, ld, square, ld, OVERWRITE)
+        # H²(¾H + ¼H²)
         simd.mix(k, k, ld, 0.75, h, 0.25, square, right)
-        simd.multiply(k, k, k, square, 1, ld, right, ld, &sums[0, 0, 0], ld, ADD_UPPER)
+        simd.multiply(k, k, k, square, 1, ld, right, ld, &sums[MISSED_SIGMA2, 0, 0], ld, ADD_UPPER)
+        # left = [N; z'N; v'A] and right = [TN; −z'N; v'A]
         simd.mix(k + 1, k, ld, 1, h, 0.5, square, left)
         simd.spread(k, k, left, ld, &self.count_up[0], t, 1, right, ld, OVERWRITE)
         traces[0] = traces[1] = 0
         for j in range(k):
-            once, twice = h[k * ld + j], square[k * ld + j]
+            once = h[k * ld + j]
+            twice = square[k * ld + j]
             right[k * ld + j] = -left[k * ld + j]
             left[(k + 1) * ld + j] = right[(k + 1) * ld + j] = z[j] - 0.5 * (once + twice)
             traces[0] += h[j * ld + j]
             traces[1] += h[j * ld + j] * t[j]
-        simd.multiply(k, k + 2, k, left, 1, ld, right, ld, &sums[1, 0, 0], ld, ADD_UPPER)
-        simd.mix(k, k, ld, 1, &sums[2, 0, 0], omega, h, &sums[2, 0, 0])
+        simd.multiply(k, k + 2, k, left, 1, ld, right, ld, &sums[SEEN_TAU2, 0, 0], ld, ADD_UPPER)
+        simd.mix(k, k, ld, 1, &sums[ROW_GRAM, 0, 0], omega, h, &sums[ROW_GRAM, 0, 0])
 
     cdef void tile_by_rows(self, size r, const double* iota, double omega, double[:, :, ::1] work,
                            double[:, :, ::1] tiles, size at, double* traces) noexcept nogil:
         """The two sides of the same sums, for fewer rows than columns, through P = FF'."""
         cdef size i, j, k = self.k, ld = self.ld, wide = padded(r)
-        cdef double* once = &tiles[0, at, 0]
-        cdef double* missed = &tiles[1, at, 0]
-        cdef double* a = &tiles[2, at, 0]
-        cdef const double* f = &tiles[4, at, 0]
+        cdef double* once = &tiles[PF, at, 0]
+        cdef double* missed = &tiles[MISSED_F, at, 0]
+        cdef double* a = &tiles[A, at, 0]
+        cdef const double* f = &tiles[F, at, 0]
         cdef double* hat = &work[0, 0, 0]
         cdef double* shared = &work[1, 0, 0]
         cdef double* columns = &work[2, 0, 0]
@@ -178,6 +214,7 @@ cdef class OneWave:
             for i in range(r):
                 columns[j * wide + i] = f[i * ld + j]
                 weighted[j * wide + i] = f[i * ld + j] * t[j]
+        # hat = P, shared = FTF', and the second of the vectors is ι'P
         simd.multiply(r, k, r, f, ld, 1, columns, wide, hat, wide, OVERWRITE)
         simd.multiply(r, k, r, f, ld, 1, weighted, wide, shared, wide, OVERWRITE)
         simd.multiply(1, r, r, iota, 0, 1, hat, wide, vectors + wide, wide, OVERWRITE)
@@ -187,14 +224,17 @@ cdef class OneWave:
             traces[1] += shared[i * wide + i]
             vectors[i], vectors[wide + i] = iota[i], -vectors[wide + i]
             vectors[2 * wide + i] = iota[i] + vectors[wide + i]
-        # vv' − Pιι'P = vι' − ιι'P
+        # shared += vv' − Pιι'P = vι' − ιι'P. The vectors are [ι, −Pι, v], so the step of −2 rows
+        # pairs v with ι and ι with −Pι.
         simd.multiply(r, 2, r, vectors + 2 * wide, 1, -2 * wide, vectors, wide, shared, wide, ADD)
+        # once = PF, and missed = (¾P + ¼P²)F
         simd.multiply(r, r, k, hat, wide, 1, f, ld, once, ld, OVERWRITE)
         simd.multiply(r, r, k, hat, wide, 1, once, ld, missed, ld, OVERWRITE)
         simd.mix(r, k, ld, 0.75, once, 0.25, missed, missed)
+        # A = F + PF/2, and then ΩA
         simd.mix(r, k, ld, 1, f, 0.5, once, a)
-        simd.multiply(r, r, k, shared, wide, 1, a, ld, &tiles[3, at, 0], ld, OVERWRITE)
-        simd.mix(r, k, ld, omega, f, 0, f, &tiles[5, at, 0])
+        simd.multiply(r, r, k, shared, wide, 1, a, ld, &tiles[OMEGA_A, at, 0], ld, OVERWRITE)
+        simd.mix(r, k, ld, omega, f, 0, f, &tiles[WEIGHTED_F, at, 0])
 
     def remainders(self, const double[:, :, ::1] sums):
         """(2, k, k): what the own part misses of σ² and of τ², from the `sums` of all clusters."""
@@ -203,8 +243,8 @@ cdef class OneWave:
         cdef size a, b
         for a in range(self.k):
             for b in range(a, self.k):
-                out[0, a, b] = out[0, b, a] = sums[0, a, b]
-                out[1, a, b] = out[1, b, a] = -sums[1, a, b]
+                out[0, a, b] = out[0, b, a] = sums[MISSED_SIGMA2, a, b]
+                out[1, a, b] = out[1, b, a] = -sums[SEEN_TAU2, a, b]
             out[1, a, a] += self.between[a]
         return out_array
 
@@ -242,29 +282,35 @@ cdef class OneWave:
                 for j in range(k):
                     directions[j, h] = contrasts[h, j]
             for c in range(start, stop):
-                z, n = &zs[count, 0], &tiles[0, count, 0, 0]
+                z = &zs[count, 0]
+                n = &tiles[REACH, count, 0, 0]
                 r = self.load(c, f, &iota[0], z)
+                # a = F(I + F'F/2)l, and n = F'a
                 simd.multiply(r, k, n_vectors, f, ld, 1, &directions[0, 0], wide, a, wide,
                               OVERWRITE)
                 simd.multiply(k, r, n_vectors, f, 1, ld, a, wide, &half[0, 0], wide, OVERWRITE)
                 simd.mix(k, n_vectors, wide, 0.5, &half[0, 0], 1, &directions[0, 0], &half[0, 0])
                 simd.multiply(r, k, n_vectors, f, ld, 1, &half[0, 0], wide, a, wide, OVERWRITE)
                 simd.multiply(n_vectors, r, k, a, 1, wide, f, ld, n, ld, OVERWRITE)
-                # The rows of `forms` are n'n, n'Tn, n'z, n'Tz, a'a and a'ι.
                 simd.row_forms(n_vectors, k, n, ld, &self.ones[0], t, &nowhere[0], z, ld,
-                               &forms[0, 0], wide)
-                memset(&forms[4, 0], 0, wide * sizeof(double))
-                simd.add_squares(r, 0, n_vectors, a, wide, &forms[4, 0])
-                simd.multiply(1, r, n_vectors, &iota[0], 0, 1, a, wide, &forms[5, 0], wide,
+                               &forms[N_N, 0], wide)
+                memset(&forms[A_A, 0], 0, wide * sizeof(double))
+                simd.add_squares(r, 0, n_vectors, a, wide, &forms[A_A, 0])
+                simd.multiply(1, r, n_vectors, &iota[0], 0, 1, a, wide, &forms[A_IOTA, 0], wide,
                               OVERWRITE)
                 for h in range(q):
-                    na, nb = n + h * ld, n + (h + other) * ld
-                    s.aa, s.bb = forms[4, h], forms[4, h + other]
-                    s.ai, s.bi, s.ab = forms[5, h], forms[5, h + other], s.aa
+                    na = n + h * ld
+                    nb = n + (h + other) * ld
+                    s.aa = forms[A_A, h]
+                    s.bb = forms[A_A, h + other]
+                    s.ai = forms[A_IOTA, h]
+                    s.bi = forms[A_IOTA, h + other]
+                    s.ab = s.aa
                     for j in range(2):
-                        s.naa[j] = s.nab[j] = forms[j, h]
-                        s.nbb[j] = forms[j, h + other]
-                        s.naz[j], s.nbz[j] = forms[2 + j, h], forms[2 + j, h + other]
+                        s.naa[j] = s.nab[j] = forms[N_N + j, h]
+                        s.nbb[j] = forms[N_N + j, h + other]
+                        s.naz[j] = forms[N_Z + j, h]
+                        s.nbz[j] = forms[N_Z + j, h + other]
                     if other:
                         s.ab = s.nab[0] = s.nab[1] = 0
                         for i in range(r):
@@ -272,28 +318,34 @@ cdef class OneWave:
                         for j in range(k):
                             s.nab[0] += na[j] * nb[j]
                             s.nab[1] += na[j] * nb[j] * t[j]
-                    alpha, beta = self.omega[c] * theta[h, 0], self.omega[c] * theta[h, 1]
+                    alpha = self.omega[c] * theta[h, 0]
+                    beta = self.omega[c] * theta[h, 1]
                     gamma = alpha + beta * self.mass[c]
                     whole = s.ai * s.bi + gamma * self.mass[c]
                     add_own_terms(&s, alpha, beta, self.mass[c], self.free_rows[c],
                                   &self.scalars[c, 0], &self.scalars[c, 2], &totals[h, 0])
-                    scales[0, h], scales[1, h] = 0.5 * s.bi, 0.5 * s.ai
-                    scales[2, h], scales[3, h] = gamma, whole
-                mu = &tiles[1, count, 0, 0]
+                    scales[0, h] = 0.5 * s.bi
+                    scales[1, h] = 0.5 * s.ai
+                    scales[2, h] = gamma
+                    scales[3, h] = whole
+                # μ = (n_a·b'ι + n_b·a'ι)/2 + γz
+                mu = &tiles[MU, count, 0, 0]
                 simd.spread(q, k, n, ld, &count_up[0], &scales[0, 0], 1 if other else 2, mu, ld,
                             OVERWRITE)
                 if other:
                     simd.spread(q, k, n + other * ld, ld, &count_up[0], &scales[1, 0], 1, mu, ld,
                                 ADD)
                 simd.spread(q, k, z, ld, &nowhere[0], &scales[2, 0], 1, mu, ld, ADD)
-                simd.spread(q, k, z, ld, &nowhere[0], &scales[3, 0], 1, &tiles[2, count, 0, 0], ld,
+                simd.spread(q, k, z, ld, &nowhere[0], &scales[3, 0], 1,
+                            &tiles[WHOLE, count, 0, 0], ld,
                             OVERWRITE)
                 count += 1
                 if count < tile and c < stop - 1:
                     continue
                 for h in range(q):
-                    simd.multiply(k, count, k, &tiles[0, 0, h, 0], 1, n_vectors * ld,
-                                  &tiles[0, 0, h + other, 0], n_vectors * ld, &sums[h, 0, 0, 0], ld,
+                    simd.multiply(k, count, k, &tiles[REACH, 0, h, 0], 1, n_vectors * ld,
+                                  &tiles[REACH, 0, h + other, 0], n_vectors * ld,
+                                  &sums[h, REACH, 0, 0], ld,
                                   ADD if other else ADD_UPPER)
                     for i in range(1, 3):
                         simd.multiply(k, count, k, &tiles[i, 0, h, 0], 1, n_vectors * ld,
@@ -321,18 +373,21 @@ cdef class OneWave:
                 out = &totals[h, 0]
                 for a in range(self.k):
                     for b in range(self.k):
-                        low, high, j = min(a, b), max(a, b), sums[h, 1, a, b]
-                        n = sums[h, 0, low, high]
+                        low = min(a, b)
+                        high = max(a, b)
+                        j = sums[h, MU, a, b]
+                        n = sums[h, REACH, low, high]
                         if pairs:
-                            n = 0.5 * (n + sums[h, 0, high, low])
-                        n += theta[h, 0] * pooled[2, low, high] + theta[h, 1] * pooled[3, low, high]
+                            n = 0.5 * (n + sums[h, REACH, high, low])
+                        n += theta[h, 0] * pooled[ROW_GRAM, low, high]
+                        n += theta[h, 1] * pooled[SUM_GRAM, low, high]
                         if a == b:
-                            out[0] -= n
-                            out[1] += n * t[a] - 2 * j
-                        out[2] += n * n
-                        out[3] += n * (2 * j - n * t[a])
-                        out[4] += 2 * (n * sums[h, 2, low, high] + j * sums[h, 1, b, a]) + (
-                            n * t[a] * (n * t[b] - 4 * j))
+                            out[P] -= n
+                            out[Q] += n * t[a] - 2 * j
+                        out[T0] += n * n
+                        out[T1] += n * (2 * j - n * t[a])
+                        out[T2] += 2 * (n * sums[h, WHOLE, low, high] + j * sums[h, MU, b, a])
+                        out[T2] += n * t[a] * (n * t[b] - 4 * j)
 
 
 cdef inline void add_own_terms(const Scalars* s, double alpha, double beta, double n, double rows,
@@ -358,10 +413,10 @@ cdef inline void add_own_terms(const Scalars* s, double alpha, double beta, doub
     cdef double mu_z = 0.5 * mixed[0] + gamma * zz[0]
     cdef double along_a = 0.5 * (s.aa * s.bi + s.ab * s.ai) + gamma * s.ai
     cdef double along_b = 0.5 * (s.ab * s.bi + s.bb * s.ai) + gamma * s.bi
-    out[0] += s.ab + alpha * rows + beta * n
-    out[1] += whole
-    out[2] += (0.5 * (s.ab * s.ab + s.aa * s.bb) + 2 * (alpha * s.ab + beta * s.ai * s.bi)
-               + alpha * alpha * rows + shared * n - 2 * square[0])
-    out[3] += (along_a * (0.5 * s.bi - s.nbz[0]) + along_b * (0.5 * s.ai - s.naz[0])
-               + (gamma - 2 * beta * zz[0]) * whole - 2 * alpha * mu_z + square[1] - mu_mu[0])
-    out[4] += whole * (whole - 4 * mu_z) + 2 * mu_mu[1]
+    out[P] += s.ab + alpha * rows + beta * n
+    out[Q] += whole
+    out[T0] += 0.5 * (s.ab * s.ab + s.aa * s.bb) + 2 * (alpha * s.ab + beta * s.ai * s.bi)
+    out[T0] += alpha * alpha * rows + shared * n - 2 * square[0]
+    out[T1] += along_a * (0.5 * s.bi - s.nbz[0]) + along_b * (0.5 * s.ai - s.naz[0])
+    out[T1] += (gamma - 2 * beta * zz[0]) * whole - 2 * alpha * mu_z + square[1] - mu_mu[0]
+    out[T2] += whole * (whole - 4 * mu_z) + 2 * mu_mu[1]

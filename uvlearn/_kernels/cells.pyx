@@ -20,7 +20,8 @@ cdef bint factor_upper(double[:, ::1] a, size k, size width, double ridge) noexc
         pivot = a[i, i] + ridge
         if not pivot > ridge / 4:
             return False
-        a[i, i], weight = pivot, 1 / sqrt(pivot)
+        a[i, i] = pivot
+        weight = 1 / sqrt(pivot)
         for j in range(i):
             a[i, j] = 0
         for j in range(i, width):

@@ -40,7 +40,8 @@ cdef void tridiagonalise(double[:, ::1] a, size n, double[:, ::1] rows, size wid
         for j in range(step + 1, n):
             v[j] = a[step, j]
             norm += v[j] * v[j]
-        diagonal[step], beside[step] = a[step, step], v[step + 1]
+        diagonal[step] = a[step, step]
+        beside[step] = v[step + 1]
         if step == n - 2 or norm < DBL_EPSILON ** 4:
             continue
         beside[step] = -copysign(sqrt(norm), v[step + 1])
@@ -60,7 +61,8 @@ cdef void tridiagonalise(double[:, ::1] a, size n, double[:, ::1] rows, size wid
         for j in range(step + 1, n):
             work[j] -= 0.5 * inner * v[j]
         for i in range(step + 1, n):
-            v_i, work_i = v[i], work[i]
+            v_i = v[i]
+            work_i = work[i]
             for j in range(step + 1, n):
                 a[i, j] -= v_i * work[j] + work_i * v[j]
         reflect(rows, step + 1, n, 0, width, v, work)
@@ -86,15 +88,18 @@ cdef bint diagonalise(size n, double[:, ::1] rows, size width, double[::1] diago
         steps += 1
         if steps > 100 * n:
             return False
-        gap, x = 0.5 * (diagonal[high - 1] - diagonal[high]), beside[high - 1] ** 2
+        gap = 0.5 * (diagonal[high - 1] - diagonal[high])
+        x = beside[high - 1] ** 2
         x = diagonal[low] - diagonal[high] + x / (gap + copysign(sqrt(gap * gap + x), gap))
         bulge = beside[low]
         for i in range(low, high):
             length = sqrt(x * x + bulge * bulge)
             if length < 1e-140:
-                cos, sin = 1, 0
+                cos = 1
+                sin = 0
             else:
-                cos, sin = x / length, bulge / length
+                cos = x / length
+                sin = bulge / length
             if i > low:
                 beside[i - 1] = length
             gap = sin * (diagonal[i + 1] - diagonal[i]) + 2 * cos * beside[i]
@@ -106,7 +111,8 @@ cdef bint diagonalise(size n, double[:, ::1] rows, size width, double[::1] diago
                 bulge = sin * beside[i + 1]
                 beside[i + 1] *= cos
             for j in range(width):
-                upper, lower = rows[i, j], rows[i + 1, j]
+                upper = rows[i, j]
+                lower = rows[i + 1, j]
                 rows[i, j] = cos * upper + sin * lower
                 rows[i + 1, j] = cos * lower - sin * upper
     return True
@@ -133,10 +139,12 @@ def factor_clusters(size start, size stop, const int64_t[::1] bounds, const doub
     cdef bint converged = True
     with nogil:
         for c in range(start, stop):
-            first, n = offsets[c], offsets[c + 1] - offsets[c]
+            first = offsets[c]
+            n = offsets[c + 1] - offsets[c]
             if n == 0 or n > largest:
                 continue
-            given, count = &values[bounds[c], 0], bounds[c + 1] - bounds[c]
+            given = &values[bounds[c], 0]
+            count = bounds[c + 1] - bounds[c]
             tall = count > k
             if tall:
                 for i in range(count):
@@ -145,7 +153,8 @@ def factor_clusters(size start, size stop, const int64_t[::1] bounds, const doub
                                   &rows[0, 0], rows.shape[1], OVERWRITE)
                 for i in range(k):
                     for j in range(k):
-                        a[i, j], rows[i, j] = rows[i, j], i == j
+                        a[i, j] = rows[i, j]
+                        rows[i, j] = i == j
             else:
                 for i in range(n):
                     memcpy(&rows[i, 0], given + i * width, width * sizeof(double))

@@ -214,8 +214,11 @@ def add_plain_traces(Window view, size start, size stop, const double[:] omega,
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
-            t, m, root = view.t * shared, view.m, sqrt(omega[c])
-            n, places = t + n_sides, Places(m, view.n_columns, &view.columns[0])
+            t = view.t * shared
+            m = view.m
+            root = sqrt(omega[c])
+            n = t + n_sides
+            places = Places(m, view.n_columns, &view.columns[0])
             own_metric = view.among_columns(&metric[0, 0], &local_metric[0])
             if shared:
                 load_waves(view, root, own_metric, v, spare, f, reach, grams)

@@ -24,13 +24,15 @@ def sample_medians(const double[:, :] X, const double[:, :] Y, const int64_t[::1
     cdef bint sound = True
     for j in range(medians.shape[0] if count else 0):
         for i in range(count):
-            value, place = X[rows[i], j] if j < p else Y[rows[i], j - p], i
+            value = X[rows[i], j] if j < p else Y[rows[i], j - p]
+            place = i
             while place and ordered[place - 1] > value:
                 ordered[place] = ordered[place - 1]
                 place -= 1
             ordered[place] = value
             sound &= -largest < value < largest
-        medians[j], extent = ordered[count // 2], max(-ordered[0], ordered[count - 1])
+        medians[j] = ordered[count // 2]
+        extent = max(-ordered[0], ordered[count - 1])
         sound &= not 0 < extent <= smallest
     return sound
 
@@ -118,7 +120,8 @@ def add_cluster_grams(Reader reader, size start, size stop, double[:, :, ::1] gr
             if c < 0:
                 continue
             i = waiting[c]
-            queues[c, i], waiting[c] = row, (i + 1) % TILE
+            queues[c, i] = row
+            waiting[c] = (i + 1) % TILE
             if i + 1 == TILE:
                 reader.look_ahead(ahead, TILE)
                 add_tile(reader, &queues[c, 0], TILE, &grams[c, 0, 0], &counts[c, 0])

@@ -40,7 +40,8 @@ def match_chi_square(const double[:, :] products, const double[:, :] mean_square
                     above += products[o, j] * mean_squared[s, j]
                     below += products[o, j] * spread[s, j]
                 if not fabs(below) > 1e-13 * mean_mass * spread[s, 0]:
-                    above, below = mean_squared[s, 0], spread[s, 0]
+                    above = mean_squared[s, 0]
+                    below = spread[s, 0]
                 df[o, s] = above / below
     return df_array
 
@@ -51,9 +52,13 @@ def match_traces(products, const double[:, :] traces, double mean_mass):
     cdef size s
     cdef double p, q
     for s in range(traces.shape[0]):
-        p, q = traces[s, 0], traces[s, 1]
-        terms[0, s, 0], terms[0, s, 1], terms[0, s, 2] = p * p, 2 * p * q, q * q
-        terms[1, s, 0], terms[1, s, 1] = traces[s, 2], 2 * traces[s, 3]
+        p = traces[s, 0]
+        q = traces[s, 1]
+        terms[0, s, 0] = p * p
+        terms[0, s, 1] = 2 * p * q
+        terms[0, s, 2] = q * q
+        terms[1, s, 0] = traces[s, 2]
+        terms[1, s, 1] = 2 * traces[s, 3]
         terms[1, s, 2] = traces[s, 4]
     return match_chi_square(products, terms[0], terms[1], mean_mass)
 
@@ -80,7 +85,8 @@ def settle(double[:, :, ::1] cov, const double[:, :] variance, double[:, ::1] df
     What cannot be trusted in it or in `df` becomes NaN.
     """
     cdef size o, s, t, m = df.shape[0], q = df.shape[1]
-    stderr_array, problems_array = np.empty((m, q)), np.empty((m, q), np.int8)
+    stderr_array = np.empty((m, q))
+    problems_array = np.empty((m, q), np.int8)
     cdef double[:, ::1] stderr = stderr_array
     cdef int8_t[:, ::1] problems = problems_array
     cdef int8_t problem
@@ -91,7 +97,8 @@ def settle(double[:, :, ::1] cov, const double[:, :] variance, double[:, ::1] df
                 problem = max(flaws[s], judge_variance(variance[o, s], floor[o], perfect[o]))
                 if vanishes(problem) or not df[o, s] > 0:
                     df[o, s], problem = NAN, max(problem, <int8_t>NO_DOF)
-                problems[o, s], scale = problem, unit[o] * lengths[s]
+                problems[o, s] = problem
+                scale = unit[o] * lengths[s]
                 stderr[o, s] = sqrt(variance[o, s]) * scale if problem <= NO_DOF else NAN
                 for t in range(s + 1):
                     value = (cov[o, s, t] + cov[o, t, s]) / 2 * scale * (unit[o] * lengths[t])

@@ -46,7 +46,8 @@ cdef inline Py_ssize_t find(const word[:, ::1] keys, Py_ssize_t row, const int64
 def hash_rows(const word[:, ::1] keys):
     """Codes in order of first appearance, and the first row of each, for fixed-width keys."""
     cdef Py_ssize_t i = 0, code, place, count = 0, n = keys.shape[0], capacity = 256
-    codes_array, first_array = np.empty(n, np.int64), np.empty(0, np.int64)
+    codes_array = np.empty(n, np.int64)
+    first_array = np.empty(0, np.int64)
     cdef int64_t[::1] codes = codes_array, first, table
     while i < n:
         capacity *= 4
@@ -58,7 +59,8 @@ def hash_rows(const word[:, ::1] keys):
             while i < n and count < capacity:
                 place = find(keys, i, table, first)
                 if table[place] < 0:
-                    table[place], first[count] = count, i
+                    table[place] = count
+                    first[count] = i
                     count += 1
                 codes[i] = table[place]
                 i += 1
@@ -163,7 +165,8 @@ def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n
                 for i in range(offsets[c], offsets[c + 1]):
                     code = codes[f, i]
                     if place[code] < first:
-                        place[code], listed[count] = count, code
+                        place[code] = count
+                        listed[count] = code
                         count += 1
                     local[f, i] = place[code] - first
             if count - first == n_codes:

@@ -28,12 +28,19 @@ cdef class Reader:
     """
 
     def __init__(self, X, Y, weights, clusters, levels, center, others, refine):
-        self.X, self.Y, self.weights, self.clusters = X, Y, weights, clusters
-        self.levels, self.center, self.refine = levels, center, refine
-        self.weighted, self.absorbed = weights is not None, levels is not None
+        self.X = X
+        self.Y = Y
+        self.weights = weights
+        self.clusters = clusters
+        self.levels = levels
+        self.center = center
+        self.refine = refine
+        self.weighted = weights is not None
+        self.absorbed = levels is not None
         self.refined = refine is not None
         self.simd = vector()
-        self.design, self.outcomes = 1 + self.X.shape[1], self.Y.shape[1]
+        self.design = 1 + self.X.shape[1]
+        self.outcomes = self.Y.shape[1]
         self.width = padded(self.design + self.outcomes)
         self.capacity = TILE if self.outcomes <= 128 else TILE // 4
         self.raw = aligned_zeros(TILE, self.width)
@@ -44,7 +51,8 @@ cdef class Reader:
         cdef const int64_t[::1] codes
         cdef const double[:, ::1] effects
         cdef const double[::1] loadings
-        self.others, self.n_others = others, len(others) if self.X.shape[0] else 0
+        self.others = others
+        self.n_others = len(others) if self.X.shape[0] else 0
         if self.n_others > MAX_FACTORS:
             raise ValueError(
                 f"absorb takes at most {<int>MAX_FACTORS} factors and slopes beside the largest "
@@ -53,7 +61,8 @@ cdef class Reader:
         for i in range(self.n_others):
             codes, effects, loadings = others[i]
             self.other_loadings[i] = NULL if loadings is None else &loadings[0]
-            self.other_levels[i], self.other_effects[i] = &codes[0], &effects[0, 0]
+            self.other_levels[i] = &codes[0]
+            self.other_effects[i] = &effects[0, 0]
 
     cdef size select(self, size start, size stop) noexcept nogil:
         """Choose the next tile's rows, and return the row after them."""
@@ -61,21 +70,24 @@ cdef class Reader:
         cdef const int64_t* clusters = &self.clusters[0]
         if self.weighted:  # only a zero weight deletes a row
             for row in range(start, end):
-                self.index[count], self.cluster[count] = row, clusters[row]
+                self.index[count] = row
+                self.cluster[count] = clusters[row]
                 count += clusters[row] >= 0
         else:
             count = end - start
             memcpy(self.cluster, &clusters[start], count * sizeof(int64_t))
             for row in range(count):
                 self.index[row] = start + row
-        self.count, self.consecutive = count, count == end - start
+        self.count = count
+        self.consecutive = count == end - start
         self.look_ahead(end, self.capacity)
         return end
 
     cdef void look_ahead(self, size row, size count) noexcept nogil:
         """Name the rows to prefetch during the next product."""
         if row < self.X.shape[0] and self.X.shape[1] and self.X.strides[1] == sizeof(double):
-            self.next_rows, self.next_bytes = &self.X[row, 0], count * self.X.strides[0]
+            self.next_rows = &self.X[row, 0]
+            self.next_bytes = count * self.X.strides[0]
 
     cdef void gather(self, const double[:, :] data, size column) noexcept nogil:
         if data.shape[1]:

@@ -43,29 +43,41 @@ cdef class ResidualPass:
 
     def __init__(self, Reader reader, basis, scale, rank, table, between, iota_scale,
                  wants_products, slots, n_slots, tolerance):
-        self.reader, self.basis, self.scale, self.rank = reader, basis, scale, rank
-        self.table, self.between, self.iota_scale = table, between, iota_scale
-        self.wants_products, self.wants_grams = wants_products, slots is not None
-        self.slots, self.saturated = slots, 1 - tolerance
+        self.reader = reader
+        self.basis = basis
+        self.scale = scale
+        self.rank = rank
+        self.table = table
+        self.between = between
+        self.iota_scale = iota_scale
+        self.wants_products = wants_products
+        self.wants_grams = slots is not None
+        self.slots = slots
+        self.saturated = 1 - tolerance
         self.mask = aligned_zeros(padded(rank))
         self.mask[:self.rank] = 1
         width = 1 if reader.outcomes == 1 else padded(reader.outcomes)
-        self.z, self.forms = aligned_zeros(TILE, reader.width), aligned_zeros(8, TILE)
+        self.z = aligned_zeros(TILE, reader.width)
+        self.forms = aligned_zeros(8, TILE)
         self.e, self.squares = aligned_zeros(2, reader.capacity, width)
         self.fitted = np.empty(4 * rank, np.int64)
         self.clusters = aligned_zeros(len(table), 3, width)
-        self.fourth, self.products = aligned_zeros(width), aligned_zeros(6, 6, PADDING)
+        self.fourth = aligned_zeros(width)
+        self.products = aligned_zeros(6, 6, PADDING)
         self.grams = aligned_zeros(n_slots, rank, padded(rank))
         self.scores = aligned_zeros(n_slots, padded(rank) if width == 1 else rank, width)
         self.cell_sums = np.empty((0, padded(rank) + padded(1 + reader.outcomes)))
 
     def keep_rows(self, places, kept):
         """Write [z, ι, e] of row i to kept[places[i]], unless that place is negative."""
-        self.wants_rows, self.places, self.kept = True, places, kept
+        self.wants_rows = True
+        self.places = places
+        self.kept = kept
 
     def sum_cells(self, cells, n_cells):
         """Add up the rows by `cells`, leaving out those with a negative code."""
-        self.wants_cells, self.cells = True, cells
+        self.wants_cells = True
+        self.cells = cells
         self.cell_sums = aligned_zeros(n_cells, self.cell_sums.shape[1])
 
     def add(self, size start, size stop):
@@ -120,8 +132,10 @@ cdef class ResidualPass:
         cdef double iota, square, total = 0, iota_scale = self.iota_scale
         cdef double* own
         for i in range(self.reader.count):
-            c, iota = self.reader.cluster[i], iota_scale * self.reader.iota[i]
-            own, square = &sums[c, 0, 0], e[i, 0] * e[i, 0]
+            c = self.reader.cluster[i]
+            iota = iota_scale * self.reader.iota[i]
+            own = &sums[c, 0, 0]
+            square = e[i, 0] * e[i, 0]
             own[0] += square
             own[1] += iota * e[i, 0]
             own[2] += iota * iota * square

@@ -110,7 +110,8 @@ def own_leverages(Window view, size start, size stop, const double[:, ::1] middl
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
-            total, first = 0, k
+            total = 0
+            first = k
             for i in range(view.r):
                 row = 0
                 for j in range(k):
@@ -122,7 +123,8 @@ def own_leverages(Window view, size start, size stop, const double[:, ::1] middl
                 for f in range(view.n_factors):
                     for i in range(view.r):
                         g = view.columns[k + view.column_of[f, view.first + i]]
-                        line, row = &middle[g, 0], 0
+                        line = &middle[g, 0]
+                        row = 0
                         for j in range(w):
                             row += line[view.columns[first + j]] * work[0, i, j]
                         total += row * view.column_entries[f, view.first + i]
@@ -208,9 +210,11 @@ def add_expectation(Window view, size start, size stop, const double[:] inner,
             view.look_at(c)
             own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
             own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
-            form.sigma2, first = inner[c] * sigma2, 0
+            form.sigma2 = inner[c] * sigma2
+            first = 0
             if shared:
-                form.shared, form.wave_cov = inner[c], view.among_waves(&wave_cov[0, 0], &own[0, 0])
+                form.shared = inner[c]
+                form.wave_cov = view.among_waves(&wave_cov[0, 0], &own[0, 0])
             while first < view.t:
                 w = min(view.ld, view.t - first)
                 view.wave_block(first, w, &work[0, 0, 0])
@@ -334,7 +338,9 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
         for c in range(start, stop):
             view.look_at(c)
             # tr DΣ and tr (DΣ)², less tr D² and tr D⁴
-            second, fourth, first = 0, 0, 0
+            second = 0
+            fourth = 0
+            first = 0
             while first < view.t and tau2 != 0 and shared:
                 w = min(view.ld, view.t - first)
                 view.wave_block(first, w, v)
@@ -346,12 +352,14 @@ def add_traces(Window view, size start, size stop, const double[:] omega, const 
             for h in range(totals.shape[0]):
                 form = Form(0, 0, NULL, NULL)
                 if shared:
-                    form.sigma2, form.shared = omega[c] * sigma2[h], omega[c]
+                    form.sigma2 = omega[c] * sigma2[h]
+                    form.shared = omega[c]
                     form.wave_cov = view.among_waves(&wave_cov[h, 0, 0], &local[0, 0])
                 if has_own:
                     form.own = &own[0, 0]
                     for i in range(view.r):
-                        own[i, 0], own[i, 1] = left[view.first + i, h], right[view.first + i, h]
+                        own[i, 0] = left[view.first + i, h]
+                        own[i, 1] = right[view.first + i, h]
                 # With A = αD + L, tr (AΣ)² = α² tr (DΣ)² + tr LΣ(A + αD)Σ.
                 wider = form
                 wider.sigma2 *= 2

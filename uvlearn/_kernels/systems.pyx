@@ -31,13 +31,17 @@ def effect_rows(size start, size stop, const int64_t[::1] offsets, const double[
             for a in range(k):
                 mean[a] = means[c, a]
             within_gram(z, offsets[c], offsets[c + 1], mean, tile, within)
-            first, second, scale = &out[c - start, 0, 0], &out[c - start, 1, 0], within_scale[c]
+            first = &out[c - start, 0, 0]
+            second = &out[c - start, 1, 0]
+            scale = within_scale[c]
             for a in range(k):
-                first[0], second[0] = scale * within[a, a], mean[a] * mean[a]
+                first[0] = scale * within[a, a]
+                second[0] = mean[a] * mean[a]
                 for b in range(a + 1, k):
                     first[b - a] = sqrt(2) * scale * within[a, b]
                     second[b - a] = sqrt(2) * mean[a] * mean[b]
-                first, second = first + k - a, second + k - a
+                first = first + k - a
+                second = second + k - a
 
 
 cdef void pack_gram(size n, const double[:, ::1] rows, const double[:, ::1] columns,
@@ -72,7 +76,8 @@ def operator_rows(size start, size stop, const int64_t[::1] offsets, const doubl
     cdef double largest
     with nogil:
         while c < stop and used + k <= left.shape[0]:
-            first, n = offsets[c], offsets[c + 1] - offsets[c]
+            first = offsets[c]
+            n = offsets[c + 1] - offsets[c]
             c += 1
             load_factor(factor, first, n, rows, columns)
             largest = 1e-30
@@ -116,7 +121,8 @@ def add_corrected_scores(size start, size stop, const int64_t[::1] offsets,
     cdef double[:, ::1] half = aligned_zeros(k, ld)
     with nogil:
         for c in range(start, stop):
-            first, n = offsets[c], offsets[c + 1] - offsets[c]
+            first = offsets[c]
+            n = offsets[c + 1] - offsets[c]
             for i in range(n):
                 for j in range(n):
                     weights[i, j] = pair_weight(leverage[first + i], leverage[first + j], margin,

@@ -70,9 +70,13 @@ cdef class Traces:
     def __init__(self, eigenrows, sums, between, count):
         """`add_effects` needs no `eigenrows`."""
         if eigenrows is not None:
-            self.offsets, self.factor = eigenrows.offsets, eigenrows.factor
-            self.iota, self.leverage = eigenrows.iota, eigenrows.leverage
-        self.sums, self.count, self.k = sums, count, len(between)
+            self.offsets = eigenrows.offsets
+            self.factor = eigenrows.factor
+            self.iota = eigenrows.iota
+            self.leverage = eigenrows.leverage
+        self.sums = sums
+        self.count = count
+        self.k = len(between)
         self.ld = padded(self.k)
         vectors = aligned_zeros(6, self.ld)
         vectors[0, :self.k] = between
@@ -83,7 +87,8 @@ cdef class Traces:
 
     cdef void load(self, size c) noexcept nogil:
         cdef size i
-        self.first, self.n = self.offsets[c], self.offsets[c + 1] - self.offsets[c]
+        self.first = self.offsets[c]
+        self.n = self.offsets[c + 1] - self.offsets[c]
         load_factor(self.factor, self.first, self.n, self.rows, self.columns)
         for i in range(self.k):
             self.z[i] = self.sums[c, i]
@@ -124,7 +129,8 @@ cdef class Traces:
                         bb0 += self.spare[i] * b[i] * b[i]
                     combine(n, k, a, self.rows, g)
                     combine(n, k, b, self.rows, f)
-                    gz, fz = dot(k, g, z), dot(k, f, z)
+                    gz = dot(k, g, z)
+                    fz = dot(k, f, z)
                     aa1 = av * av + (weighted_dot(k, t, g, g) - gz * gz)
                     ab1 = av * bv + (weighted_dot(k, t, g, f) - gz * fz)
                     bb1 = bv * bv + (weighted_dot(k, t, f, f) - fz * fz)
@@ -134,7 +140,8 @@ cdef class Traces:
                     totals[h, 3] += 0.5 * ab0 * ab1 + 0.25 * (aa0 * bb1 + aa1 * bb0)
                     totals[h, 4] += 0.5 * (ab1 * ab1 + aa1 * bb1)
                     for i in range(k):
-                        g_i, f_i = 0.5 * g[i], 0.5 * f[i]
+                        g_i = 0.5 * g[i]
+                        f_i = 0.5 * f[i]
                         self.mu[i] = g_i * b_one + f_i * a_one
                         for j in range(k):
                             form[i, j] = g_i * f[j] + f_i * g[j]
@@ -180,7 +187,8 @@ cdef class Traces:
                         for j in range(n):
                             block[i, j] *= weights[i, j]
                     for pair in range(border_start[c], border_start[c + 1]):
-                        i, j = border[pair, 0] - self.first, border[pair, 1] - self.first
+                        i = border[pair, 0] - self.first
+                        j = border[pair, 1] - self.first
                         block[i, j] = block[j, i] = border_values[pair, h]
                     product(n, n, n, block, shared, half)
                     vector().row_forms(n, n, &block[0, 0], self.ld, &mask[0], &spare[0],
@@ -241,7 +249,8 @@ cdef class Traces:
                     eta[i] = (t[i] - mass[c]) * mean[i]
                 combine(k, k, mean, within, within_mean)
                 combine(k, k, eta, within, within_eta)
-                wb00, wb01 = dot(k, mean, within_mean), -dot(k, eta, within_mean)
+                wb00 = dot(k, mean, within_mean)
+                wb01 = -dot(k, eta, within_mean)
                 wb11 = dot(k, eta, within_eta)
                 w0 = ww00 = within_rows[c]
                 w1 = ww01 = ww11 = 0
@@ -254,7 +263,8 @@ cdef class Traces:
                     ww01 += t[i] * (within[i, i] - squares[0, i])
                     ww11 += t[i] * squares[1, i]
                 for h in range(self.count):
-                    w, b = weights[c - start, 0, h], weights[c - start, 1, h]
+                    w = weights[c - start, 0, h]
+                    b = weights[c - start, 1, h]
                     totals[h, 0] += b * bb0 + w * w0
                     totals[h, 1] += b * bb1 + w * w1
                     totals[h, 2] += b * b * bb0 * bb0 + 2 * b * w * wb00 + w * w * ww00

@@ -55,8 +55,10 @@ cdef class Window:
 
     cdef void look_at(self, size c) noexcept nogil:
         cdef size j, k = self.k
-        self.first, self.r = self.offsets[c], self.offsets[c + 1] - self.offsets[c]
-        self.z, self.iota = &self.values[self.first, 0], &self.iotas[self.first]
+        self.first = self.offsets[c]
+        self.r = self.offsets[c + 1] - self.offsets[c]
+        self.z = &self.values[self.first, 0]
+        self.iota = &self.iotas[self.first]
         self.t = self.wave_start[c + 1] - self.wave_start[c]
         self.waves = &self.wave_list[self.wave_start[c]]
         self.levels = self.level_start[c + 1] - self.level_start[c]

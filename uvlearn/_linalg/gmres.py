@@ -23,16 +23,20 @@ def gmres(operator: Callable[[Array], Array], rhs: Array, rounding: float) -> Ar
     if length <= target:
         return np.zeros_like(rhs)
     steps = min(MAX_STEPS, len(rhs))
-    basis, upper = np.empty((steps + 1, len(rhs))), np.zeros((steps, steps))
+    basis = np.empty((steps + 1, len(rhs)))
+    upper = np.zeros((steps, steps))
     turns: list[tuple[float, float]] = []
-    basis[0], goals = rhs / length, [length]
+    basis[0] = rhs / length
+    goals = [length]
     for step in range(steps):
-        vector, known = operator(basis[step]), basis[: step + 1]
+        vector = operator(basis[step])
+        known = basis[: step + 1]
         column = known @ vector
         vector -= column @ known
         again = known @ vector
         vector -= again @ known
-        entries, rest = (column + again).tolist(), float(np.linalg.norm(vector))
+        entries = (column + again).tolist()
+        rest = float(np.linalg.norm(vector))
         for i, (cos, sin) in enumerate(turns):
             above, below = entries[i : i + 2]
             entries[i : i + 2] = cos * above + sin * below, cos * below - sin * above
@@ -41,7 +45,8 @@ def gmres(operator: Callable[[Array], Array], rhs: Array, rounding: float) -> Ar
         if stalled or pivot <= 1e-13 * upper[0, 0]:
             break
         turns.append((entries[-1] / pivot, rest / pivot))
-        upper[:step, step], upper[step, step] = entries[:-1], pivot
+        upper[:step, step] = entries[:-1]
+        upper[step, step] = pivot
         goals[-1:] = turns[-1][0] * goals[-1], -turns[-1][1] * goals[-1]
         if abs(goals[-1]) <= target:
             break

@@ -46,7 +46,9 @@ def unpack(vectors: Array, k: int) -> Array:
 
 def kron_operator(outer: Array, k: int, n_threads: int | None) -> Array:
     """The packed matrix of Y ↦ Σ (AYB + BYA)/2, from outer = Σ triu(A) triu(B)', unscaled."""
-    place, out, cost = _places(k), np.empty_like(outer), 3.0 * k**3
+    place = _places(k)
+    out = np.empty_like(outer)
+    cost = 3.0 * k**3
 
     def fill(span: Span) -> None:
         for start, stop in pieces(span, cost):

@@ -11,7 +11,8 @@ from .tolerances import FORM_ROUNDING
 SINGULAR = 1e-10
 # An unknown whose own term is below this is not divided by; it joins the border.
 MARGIN = 0.05
-ONE_STEP, BLOCK = 2500, 256
+ONE_STEP = 2500
+BLOCK = 256
 
 
 class SemidefiniteSystem:
@@ -19,7 +20,8 @@ class SemidefiniteSystem:
 
     def __init__(self, matrix: Array) -> None:
         order, rank = _pivoted_cholesky(matrix)
-        self._pivots, self._lower = order[:rank], np.asfortranarray(matrix[:rank, :rank].T)
+        self._pivots = order[:rank]
+        self._lower = np.asfortranarray(matrix[:rank, :rank].T)
         self.null = np.zeros((len(order), len(order) - rank))
         self.null[order[rank:], np.arange(len(order) - rank)] = 1
         if 0 < rank < len(order):
@@ -50,7 +52,9 @@ def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
         lower, pivots, rank, _ = lapack.dpstrf(a.T, tol=SINGULAR, lower=True, overwrite_a=True)
         a[:] = lower.T
         return pivots - 1, rank
-    order, left, rank = np.arange(len(a)), a.diagonal().copy(), 0
+    order = np.arange(len(a))
+    left = a.diagonal().copy()
+    rank = 0
     while rank < len(a) and left[rank:].max() > SINGULAR:
         block = rank + np.argsort(-left[rank:], kind="stable")[:BLOCK]
         done = a[:rank, block]
@@ -60,7 +64,8 @@ def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
             continue
         threshold = SINGULAR if len(block) == len(a) - rank else left[block].max() / 100
         upper, pivots, count, _ = lapack.dpstrf(corner, tol=max(threshold, SINGULAR))
-        chosen, end = block[pivots[:count] - 1], rank + count
+        chosen = block[pivots[:count] - 1]
+        end = rank + count
         taken = np.zeros(len(a), bool)
         taken[chosen] = True
         source = np.append(chosen, rank + np.flatnonzero(~taken[rank:end]))

@@ -50,7 +50,8 @@ class SparseRows:
         left = self.collect(self.z * weights[:, None])
         if not self.n_levels:
             return left
-        dummies, k = self.dummies(), self.z.shape[1]
+        dummies = self.dummies()
+        k = self.z.shape[1]
         corner = dense(dummies.T @ (sparse.diags_array(weights) @ dummies))
         return np.hstack([left, np.vstack([left[k:].T, corner])])
 
@@ -69,17 +70,21 @@ class Metric:
     """Γ, for which the hat matrix of rows C is CΓC'. It is I for the slopes."""
 
     def __init__(self, rank: int, effects: Array) -> None:
-        self.rank, self.size, self._effects = rank, rank + len(effects), effects
+        self.rank = rank
+        self.size = rank + len(effects)
+        self._effects = effects
 
     def matrix(self) -> Array:
-        out, k = np.eye(self.size), self.rank
+        out = np.eye(self.size)
+        k = self.rank
         out[k:, k:] = np.diag(self._effects) if self._effects.ndim == 1 else self._effects
         return out
 
     def __matmul__(self, matrix: Array) -> Array:
         if self.size == self.rank:
             return matrix
-        out, k = np.array(matrix, order="C"), self.rank
+        out = np.array(matrix, order="C")
+        k = self.rank
         if self._effects.ndim == 1:
             out[k:] *= self._effects[:, None]
         else:
@@ -94,7 +99,8 @@ class Metric:
 
     def trace(self, matrix: Array) -> float:
         """tr Γ·matrix"""
-        k, corner = self.rank, matrix[self.rank :, self.rank :]
+        k = self.rank
+        corner = matrix[self.rank :, self.rank :]
         corner = corner.diagonal() if self._effects.ndim == 1 else corner
         return matrix[:k, :k].trace() + np.vdot(self._effects, corner)
 

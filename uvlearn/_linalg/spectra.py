@@ -16,7 +16,8 @@ def batches(chosen: Array, rows: Array, columns: Array) -> Iterator[tuple[Array,
     order = np.argsort(shapes, kind="stable")
     for alike in np.split(chosen[order], np.flatnonzero(np.diff(shapes[order])) + 1):
         if len(alike):
-            r, m = int(rows[alike[0]]), int(columns[alike[0]])
+            r = int(rows[alike[0]])
+            m = int(columns[alike[0]])
             step = max(1, BATCH_VALUES // ((r + m) * m))
             for start in range(0, len(alike), step):
                 yield alike[start : start + step], r, m

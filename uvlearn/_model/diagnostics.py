@@ -20,7 +20,8 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
         raise ValueError(f"cluster_diagnostics takes one contrast; got {len(contrasts.names)}.")
     if not 0 <= rho <= 1:
         raise ValueError(f"rho must lie between 0 and 1; got {rho!r}.")
-    (name,), (weights,) = contrasts.names, contrasts.weights
+    (name,) = contrasts.names
+    (weights,) = contrasts.weights
     if weights[~fitted.moments.fit.kept].any():
         raise ValueError(f"{name!r} involves a column that the fit dropped. Choose another.")
     if len(fitted.names.groups) > 1:
@@ -32,7 +33,9 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
     given = with_compressed_rows(fitted, data, "cluster_diagnostics", "contrast, X, y")
     if given.moments.compressed is None:
         raise ValueError("The model has no residual degrees of freedom. Use fewer regressors.")
-    fit, design, compressed = given.moments.fit, given.moments.design, given.compressed
+    fit = given.moments.fit
+    design = given.moments.design
+    compressed = given.compressed
 
     direction = weights @ fit.basis
     length = np.hypot.reduce(direction)

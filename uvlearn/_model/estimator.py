@@ -161,7 +161,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         try:
             check_flag("fit_intercept", self.fit_intercept)
             check_flag("psd", self.psd)
-            choice, named = Choice(self.cov_type, self.dof), METHODS.get(str(self.cov_type))
+            choice = Choice(self.cov_type, self.dof)
+            named = METHODS.get(str(self.cov_type))
             by_row = (
                 not named.clustered if named else self._tests_by_row and columns["groups"] is None
             )
@@ -193,7 +194,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         coef = fitted.moments.fit.coef
         self.coef_ = fitted.per_outcome(coef[:, :-1])
         self.intercept_ = fitted.per_outcome(coef[:, -1])
-        self.rank_, self.n_features_in_ = int(fitted.moments.fit.kept[:-1].sum()), coef.shape[1] - 1
+        self.rank_ = int(fitted.moments.fit.kept[:-1].sum())
+        self.n_features_in_ = coef.shape[1] - 1
         self._fitted = fitted
         return self
 
@@ -230,7 +232,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         return self._predictor()(X, absorb)
 
     def _predictor(self) -> Predictor:
-        effects, factors = self._fitted.moments.effects, self._fitted.names.absorb
+        effects = self._fitted.moments.effects
+        factors = self._fitted.names.absorb
         return Predictor(self.coef_, self.intercept_, effects, factors)
 
     def t_test(
@@ -309,7 +312,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
             `confidence_interval()` and `to_frame()`.
         """
         fitted = self._clustered()
-        effects, contrasts = fitted.moments.effects, fitted.contrasts(contrast)
+        effects = fitted.moments.effects
+        contrasts = fitted.contrasts(contrast)
         check_bootstrap(len(fitted.names.groups) > 1, effects is None or effects.exact)
         values = read_values(value, (len(fitted.names.outcomes), len(contrasts.names)))
         data = self._read_again(X, y, fit_params)
@@ -356,7 +360,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
 
     @property
     def cov_(self) -> Array:
-        fitted, p = self._clustered(), self.n_features_in_
+        fitted = self._clustered()
+        p = self.n_features_in_
         return fitted.per_outcome(fitted.coefficients.cov[:, :p, :p])
 
     @property
@@ -371,7 +376,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
     @property
     def fixed_effects_(self) -> dict[str, Bunch]:
         check_is_fitted(self)
-        fitted, effects = self._fitted, kept_effects(self._fitted.moments.effects)
+        fitted = self._fitted
+        effects = kept_effects(self._fitted.moments.effects)
         return {
             name: describe_effects(effects, f, fitted.per_outcome)
             for f, name in enumerate(fitted.names.absorb)

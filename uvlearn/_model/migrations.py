@@ -44,9 +44,11 @@ def _from_format_1(state: State) -> State:
     if "_fitted" not in state:
         return state
     fitted = dict(state["_fitted"])
-    names, moments = fitted["names"], dict(fitted["moments"])
+    names = fitted["names"]
+    moments = dict(fitted["moments"])
     listed = {key: [] if names[key] is None else [names[key]] for key in ("groups", "absorb")}
-    design, factors = moments["design"], moments.pop("factors")
+    design = moments["design"]
+    factors = moments.pop("factors")
     moments.update(effects=None, cells=None, two_way=None, row_sums=None)
     if listed["absorb"]:
         moments["effects"] = {

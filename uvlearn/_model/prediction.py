@@ -34,7 +34,8 @@ class Predictor:
 
     def sum_effects(self, absorb: Any, n_rows: int) -> Array:
         """(n, m), with NaN for a level, or a pairing of levels, that the fit does not know."""
-        effects, columns = kept_effects(self.effects), split_columns(absorb, n_rows)
+        effects = kept_effects(self.effects)
+        columns = split_columns(absorb, n_rows)
         if len(columns) != len(self.factors):
             raise ValueError(
                 f"absorb has {len(columns)} column(s), but the fit had {len(self.factors)}: "

@@ -10,7 +10,9 @@ from .fitted import Fitted
 
 
 def summarise(fitted: Fitted) -> Summary:
-    moments, names, method = fitted.moments, fitted.names, METHODS[fitted.choice.cov_type]
+    moments = fitted.moments
+    names = fitted.names
+    method = METHODS[fitted.choice.cov_type]
     subject = f"{len(names.outcomes):,} outcomes" if names.many_outcomes else names.outcomes[0]
     kind = "clustered" if method.clustered else "heteroskedasticity-robust"
     lines = [
@@ -21,7 +23,8 @@ def summarise(fitted: Fitted) -> Summary:
         lines[-1] += f" ({fitted.n_missing:,} more dropped for missing values)"
     if method.clustered:
         lines.append(f"Clusters: {_describe_clusters(fitted)}")
-    within, overall = fitted.r_squared(), fitted.overall_r_squared()
+    within = fitted.r_squared()
+    overall = fitted.overall_r_squared()
     if moments.effects is None:
         lines.append(
             f"{'' if moments.fit.has_intercept else 'Uncentred '}R-squared: {_list(within)}"
@@ -52,11 +55,13 @@ def summarise(fitted: Fitted) -> Summary:
 
 
 def _describe_clusters(fitted: Fitted) -> str:
-    design, two_way = fitted.moments.design, fitted.moments.two_way
+    design = fitted.moments.design
+    two_way = fitted.moments.two_way
     if two_way is not None:
         pairs = zip(two_way.counts, fitted.names.groups, strict=False)
         return " and ".join(f"{count:,} by {name}" for count, name in pairs)
-    smallest, largest = int(design.rows.min()), int(design.rows.max())
+    smallest = int(design.rows.min())
+    largest = int(design.rows.max())
     if largest == 1:
         return f"{design.n_clusters:,}, of 1 row"
     sizes = f"{smallest:,} to {largest:,}" if smallest < largest else f"{largest:,}"

@@ -56,7 +56,8 @@ def _statistics(fitted: Fitted) -> dict[str, Any]:
         found["n_clusters"] = " and ".join(f"{count:,}" for count in moments.two_way.counts[:2])
     elif fitted.is_clustered:
         found["n_clusters"] = fitted.n_clusters
-    found["se_type"], r_squared = fitted.inference.method, float(fitted.r_squared()[0])
+    found["se_type"] = fitted.inference.method
+    r_squared = float(fitted.r_squared()[0])
     if moments.effects is None:
         return found | {"r2" if moments.fit.has_intercept else "r2_uncentred": r_squared}
     if moments.effects.labels:

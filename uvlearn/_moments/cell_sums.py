@@ -81,12 +81,16 @@ class Places:
 
 
 def find_places(plan: Compression, clusters: Array, labels: list[Array]) -> Places:
-    large, kept, cells, first = plan.large, None, None, np.empty(0, np.int64)
+    large = plan.large
+    kept = None
+    cells = None
+    first = np.empty(0, np.int64)
     if labels and large.any():
         cells, first = number_cells([clusters, *labels])
         wanted = np.append(large, False)[clusters[first]]
         if not wanted.all():
-            cells, first = np.where(wanted, np.cumsum(wanted) - 1, -1)[cells], first[wanted]
+            cells = np.where(wanted, np.cumsum(wanted) - 1, -1)[cells]
+            first = first[wanted]
     sizes = np.bincount(clusters[first], minlength=len(large)) if labels else large.astype(np.int64)
     sizes += plan.rank * (sizes > 0)
     if not large.all():
@@ -111,13 +115,15 @@ def find_places(plan: Compression, clusters: Array, labels: list[Array]) -> Plac
 def number_cells(columns: list[Array]) -> tuple[Array, Array]:
     """A code for each combination of the columns' codes, and the first row of each."""
     distinct = list({id(column): column for column in columns}.values())
-    key, count = distinct[0], int(distinct[0].max(initial=0)) + 2
+    key = distinct[0]
+    count = int(distinct[0].max(initial=0)) + 2
     for column in distinct[1:]:
         size = int(column.max(initial=0)) + 2
         if count * size > 2**62:
             key, first = hash_rows(key.view(np.uint64)[:, None])
             count = len(first) + 1
-        key, count = key * size + column, count * size
+        key = key * size + column
+        count = count * size
     return hash_rows(key.view(np.uint64)[:, None])
 
 
@@ -136,9 +142,11 @@ class CellSums:
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
     def merge(self, other: Self) -> Self:
-        plan, owners = self.plan, np.append(self._in_use(), other._in_use())
+        plan = self.plan
+        owners = np.append(self._in_use(), other._in_use())
         labels = list(np.hstack([self.labels, other.labels]))
-        places, given = find_places(plan, owners, labels), np.vstack([self.values, other.values])
+        places = find_places(plan, owners, labels)
+        given = np.vstack([self.values, other.values])
         values = np.zeros((places.offsets[-1] + 1, given.shape[1]))
         if places.kept is not None:
             values[places.kept] = given
@@ -161,7 +169,9 @@ class CellSums:
 
     def weigh(self) -> Self:
         """For sampling weights: note each row's noise, and compress the large cells."""
-        count, owners, k = len(self.offsets) - 1, self.owners(), self.plan.rank
+        count = len(self.offsets) - 1
+        owners = self.owners()
+        k = self.plan.rank
         row_variance = self.values[:, k] ** 2 if self.row_variance is None else self.row_variance
         spare = np.zeros((2, count)) if self.spare is None else self.spare
         cells, first = number_cells([owners, *self.labels])

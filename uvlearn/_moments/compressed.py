@@ -19,8 +19,11 @@ from .sums import CompressedRows, Residuals
 def finish_compressed(
     first: FirstRead, plan: Compression, sums: ResidualSums, n_threads: int | None
 ) -> CompressedRows:
-    rows, design, k = asked_for(sums.cells), first.design, plan.rank
-    large, values = np.flatnonzero(plan.large), rows.values
+    rows = asked_for(sums.cells)
+    design = first.design
+    k = plan.rank
+    large = np.flatnonzero(plan.large)
+    values = rows.values
     if not plan.sampling and ((np.diff(rows.offsets) != design.rows) & ~plan.large).any():
         raise ValueError(
             "The rows changed between two reads of the data. "
@@ -82,17 +85,21 @@ def compressed_from_grams(
     first: FirstRead, grams: Array, n_threads: int | None
 ) -> tuple[Residuals, CompressedRows]:
     """Without a second read, from each cluster's Gram matrix of [ι, X, Y]."""
-    projection, (count, columns, _) = first.projection, grams.shape
-    k, design = projection.rank, len(projection.matrix)
+    projection = first.projection
+    (count, columns, _) = grams.shape
+    k = projection.rank
+    design = len(projection.matrix)
     to_rows = np.zeros((columns, k + 1 + columns - design))
-    to_rows[:design, :k], to_rows[0, k] = projection.matrix[:, :k], first.design.iota_scale
+    to_rows[:design, :k] = projection.matrix[:, :k]
+    to_rows[0, k] = first.design.iota_scale
     to_rows[:design, k + 1 :] = projection.matrix[:, design:columns] * projection.scale
     np.fill_diagonal(to_rows[design:, k + 1 :], projection.scale)
     with serial_blas(columns):
         grams = to_rows.T @ grams @ to_rows
     values = np.zeros((count, k + 1, grams.shape[2]))
     values[:, 0] = grams[:, k]
-    values, offsets = values.reshape(-1, grams.shape[2]), np.arange(count + 1) * (k + 1)
+    values = values.reshape(-1, grams.shape[2])
+    offsets = np.arange(count + 1) * (k + 1)
     _complete(np.arange(count), offsets, grams[:, :k, :k], grams[:, :k, k + 1 :], values, n_threads)
     squares = np.maximum(grams.diagonal(axis1=1, axis2=2)[:, k + 1 :], 0)
     compressed = CompressedRows(

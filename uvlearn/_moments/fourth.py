@@ -52,11 +52,13 @@ class _Sums:
 def add_fourth_moments(
     data: Data, first: FirstRead, compressed: CompressedRows, own: Residuals
 ) -> Residuals:
-    (rows, metric), owners = sparse_rows(compressed), compressed.owners()
+    (rows, metric) = sparse_rows(compressed)
+    owners = compressed.owners()
     row_variance = (
         np.ones(len(owners)) if compressed.row_variance is None else compressed.row_variance
     )
-    matrix, places = rows.matrix(), (owners, np.arange(len(owners)))
+    matrix = rows.matrix()
+    places = (owners, np.arange(len(owners)))
     sums, noise_sums = (
         sparse.csr_array((compressed.iota * d, places)) @ matrix for d in (1, row_variance)
     )
@@ -78,16 +80,19 @@ def add_fourth_moments(
 
 
 def _read(block: Block, plan: _Plan) -> _Sums:
-    codes, k = block.clusters.codes_in(plan.labels), plan.projection.rank
+    codes = block.clusters.codes_in(plan.labels)
+    k = plan.projection.rank
     order = np.argsort(codes, kind="stable")[(codes < 0).sum() :]
     levels = plan.crossing.columns(block)
-    products, observed = np.zeros((6, 6)), np.zeros((3, plan.totals.shape[1]))
+    products = np.zeros((6, 6))
+    observed = np.zeros((3, plan.totals.shape[1]))
     step = max(256, CHUNK_VALUES // (len(plan.metric) + plan.totals.shape[1]))
     for index, values in plan.projection.chunks(block, order, step):
         rows = plan.crossing.rows(levels.take(index), values[:, :k], values[:, k])
         vectors = _vectors(plan, rows, *np.unique(codes[index], return_inverse=True))
         products += vectors @ vectors.T
-        own, shared = values[:, k + 1 :] ** 2, (values[:, k, None] * plan.totals[codes[index]]) ** 2
+        own = values[:, k + 1 :] ** 2
+        shared = (values[:, k, None] * plan.totals[codes[index]]) ** 2
         observed += [(own * own).sum(axis=0), (own * shared).sum(axis=0), (shared**2).sum(axis=0)]
     return _Sums(products, observed)
 
@@ -103,10 +108,15 @@ def _vectors(plan: _Plan, rows: SparseRows, clusters: Array, place: Array) -> Ar
     def by_cluster(first: Table, second: Array) -> Array:
         return np.einsum("ck,ck->c", dense(first), second)[place]
 
-    iota, s, t = rows.iota, plan.sums[clusters], plan.noise_sums[clusters]
-    d, n = iota**2 if plan.sampling else 1, plan.mass[clusters][place]
-    pulled, (noisy, shared) = s @ plan.metric, (s @ middle for middle in plan.middles)
-    along, leverage = by_row(pulled), by_cluster(s, pulled)
+    iota = rows.iota
+    s = plan.sums[clusters]
+    t = plan.noise_sums[clusters]
+    d = iota**2 if plan.sampling else 1
+    n = plan.mass[clusters][place]
+    pulled = s @ plan.metric
+    (noisy, shared) = (s @ middle for middle in plan.middles)
+    along = by_row(pulled)
+    leverage = by_cluster(s, pulled)
     noise_mass = plan.noise_mass[clusters][place]
     return np.array(
         [

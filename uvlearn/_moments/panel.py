@@ -48,16 +48,19 @@ def check_panel(n_waves: int, rank: int, straddles: bool) -> None:
 
 def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tuple[Array, ...]:
     """One block's sums, in the order that `finish_panel` takes them."""
-    block, rank, outcomes = readers.block, projection.rank, len(projection.scale)
-    n_waves, n_units = len(plan.waves), len(block.clusters.values)
+    block = readers.block
+    rank = projection.rank
+    outcomes = len(projection.scale)
+    n_waves = len(plan.waves)
+    n_units = len(block.clusters.values)
     size = packed_size(n_waves)
     first, second, scale = triangle(n_waves)
-    pairs, expected = np.zeros(size), np.zeros(size)
-    local, plug_in = (
-        np.zeros((size, size)),
-        np.zeros((size, size) if plan.wants_plug_in else (0, 0)),
-    )
-    coupling, products = np.zeros((size, packed_size(rank))), np.zeros((size, outcomes))
+    pairs = np.zeros(size)
+    expected = np.zeros(size)
+    local = np.zeros((size, size))
+    plug_in = np.zeros((size, size) if plan.wants_plug_in else (0, 0))
+    coupling = np.zeros((size, packed_size(rank)))
+    products = np.zeros((size, outcomes))
 
     order, start = rows_by_code(block.clusters.codes, n_units)
     waves = asked_for(block.waves).codes_in(plan.waves)
@@ -74,7 +77,8 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
             return padded.reshape(count, n_waves, *values.shape[1:])
 
         rows = projection.rows(readers, index)
-        z, e = spread(rows[:, :rank]), spread(rows[:, rank + 1 :]).transpose(2, 1, 0)
+        z = spread(rows[:, :rank])
+        e = spread(rows[:, rank + 1 :]).transpose(2, 1, 0)
         iota = spread(np.ones(len(index)) if block.weights is None else block.weights[index] ** 0.5)
         level = spread(cell if readers.levels is None else readers.levels[index])
         projectors = unit_projectors(iota, level, readers.levels is not None)

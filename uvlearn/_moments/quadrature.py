@@ -18,7 +18,8 @@ def compress_weighted(
 ) -> tuple[Array, Array, Array]:
     """For each new row, an old one of its cell, in order; and the new rows with their weights."""
     order, start = rows_by_code(cells, n_cells)
-    sizes, nodes = np.diff(start), 3 * (k + 1)
+    sizes = np.diff(start)
+    nodes = 3 * (k + 1)
     large = np.flatnonzero(sizes > 2 * nodes)
     if not len(large):
         return np.arange(len(cells)), values, row_variance

@@ -61,14 +61,20 @@ class ResidualSums:
 
 
 def read_residuals(block: Block, plan: ReadTask) -> ResidualSums:
-    projection, codes = plan.projection, block.clusters.codes_in(plan.labels)
+    projection = plan.projection
+    codes = block.clusters.codes_in(plan.labels)
     readers = projection.view.readers(block, codes)
-    rank, outcomes = projection.rank, len(projection.scale)
-    slots, n_slots, places, n_cells = None, 0, None, 0
+    rank = projection.rank
+    outcomes = len(projection.scale)
+    slots = None
+    n_slots = 0
+    places = None
+    n_cells = 0
     if plan.cells is not None:
         slots = np.where(plan.cells.large, np.cumsum(plan.cells.large) - 1, -1)
         places = find_places(plan.cells, codes, plan.cells.labels(block))
-        n_slots, n_cells = int(slots.max()) + 1, len(places.cell_places)
+        n_slots = int(slots.max()) + 1
+        n_cells = len(places.cell_places)
         values = np.zeros((places.offsets[-1], rank + 1 + outcomes))
     cost = readers.row_cost * 2 + (rank * (rank + 2 * outcomes) / 8 if n_slots else 0)
     fitted: list[Array] = []

@@ -54,19 +54,23 @@ def stretch(rows: SparseRows, leverage: Array, middle: Array | None, kind: str) 
 
 
 def read_single_rows(data: Data, first: FirstRead, kinds: list[str], keeps_rows: bool) -> RowSums:
-    layout, projection = first.layout, first.projection
-    crossing, effects = cross(layout, ()), np.empty(0)
+    layout = first.layout
+    projection = first.projection
+    crossing = cross(layout, ())
+    effects = np.empty(0)
     if layout is not None and layout.is_exact(clustered=False):
         crossing = cross(layout, layout.live)
         effects = layout.equations((), layout.live).inverse() / projection.iota_scale**2
-    metric, middle = Metric(projection.rank, effects), None
+    metric = Metric(projection.rank, effects)
+    middle = None
     whole = metric.matrix()
     if data.sampling and (keeps_rows or "hc2" in kinds):
         task = partial(_read_noise, plan=_Plan(projection, crossing, whole))
         middle = metric.around(data.source.reduce(task).total)
     plan = _Plan(projection, crossing, whole, middle, tuple(kinds), keeps_rows)
     sums = data.source.reduce(partial(_read_squares, plan=plan))
-    squares, fitted = dict(zip(kinds, sums.total, strict=True)), np.concatenate(sums.fitted)
+    squares = dict(zip(kinds, sums.total, strict=True))
+    fitted = np.concatenate(sums.fitted)
     if not keeps_rows:
         return RowSums(squares, fitted, None, None, None, np.empty(0), None)
     z = sums.kept[0].z if len(sums.kept) == 1 else np.concatenate([part.z for part in sums.kept])
@@ -80,11 +84,9 @@ def _step(plan: _Plan) -> int:
 
 
 def _read_noise(block: Block, plan: _Plan) -> _Sums:
-    terms, k, total = (
-        plan.crossing.columns(block),
-        plan.projection.rank,
-        np.zeros(plan.metric.shape),
-    )
+    terms = plan.crossing.columns(block)
+    k = plan.projection.rank
+    total = np.zeros(plan.metric.shape)
     for index, values in plan.projection.chunks(block, None, max(_step(plan), total.size // 32)):
         rows = plan.crossing.rows(terms.take(index), values[:, :k], values[:, k])
         total += rows.gram(rows.iota**2)
@@ -92,8 +94,10 @@ def _read_noise(block: Block, plan: _Plan) -> _Sums:
 
 
 def _read_squares(block: Block, plan: _Plan) -> _Sums:
-    terms, k = plan.crossing.columns(block), plan.projection.rank
-    total, fitted = np.zeros((len(plan.kinds), block.Y.shape[1], k, k)), [np.empty((0, k))]
+    terms = plan.crossing.columns(block)
+    k = plan.projection.rank
+    total = np.zeros((len(plan.kinds), block.Y.shape[1], k, k))
+    fitted = [np.empty((0, k))]
     count = int((block.clusters.codes >= 0).sum()) if plan.keeps_rows else 0
     needs_iota = bool(len(terms.places)) or plan.middle is not None
     kept = SparseRows(
@@ -115,8 +119,10 @@ def _read_squares(block: Block, plan: _Plan) -> _Sums:
         alone = z[leverage >= 1 - SATURATION]
         fitted.append(alone[np.abs(alone).max(axis=1) > SATURATION])
         if plan.keeps_rows:
-            own, done = slice(done, done + len(index)), done + len(index)
-            kept.z[own], kept.levels[:, own] = z, rows.levels
+            own = slice(done, done + len(index))
+            done = done + len(index)
+            kept.z[own] = z
+            kept.levels[:, own] = rows.levels
             if needs_iota:
                 kept.iota[own] = rows.iota
     return _Sums(total, (np.concatenate(fitted),), (kept,))

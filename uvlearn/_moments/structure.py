@@ -79,13 +79,16 @@ def sum_structure(components: list[Any], block: Block, projection: Projection) -
     readers = projection.view.readers(block, block.clusters.codes)
     rows = projection.rows(readers, np.arange(len(block.X)))
     z, e = (np.ascontiguousarray(part) for part in np.split(rows, [projection.rank], axis=1))
-    e, count = e[:, 1:], len(components)
-    applied, plain = np.empty((count, *z.shape)), np.empty((count, count))
+    e = e[:, 1:]
+    count = len(components)
+    applied = np.empty((count, *z.shape))
+    plain = np.empty((count, count))
     for j, component in enumerate(components):
         applied[j] = component @ z
     for i, j in combinations_with_replacement(range(count), 2):
         plain[i, j] = plain[j, i] = _trace_of_product(components[i], components[j])
-    projected, flat = z.T @ applied, applied.reshape(count, -1)
+    projected = z.T @ applied
+    flat = applied.reshape(count, -1)
     coupling = pack(projected)
     return Structure(
         plain.diagonal(),

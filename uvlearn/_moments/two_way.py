@@ -37,7 +37,8 @@ def sum_two_way(
     dominant = np.concatenate([dominant_grams(compressed, codes) for codes in clusterings[:2]])
     if not jackknife:
         return TwoWay(counts, squares, dominant, compressed.fitted_rows, None, None, informative)
-    refit, owners = Refit(compressed, first.layout), compressed.owners()
+    refit = Refit(compressed, first.layout)
+    owners = compressed.owners()
     changes, unseen = zip(
         *(refit.without_each(codes[owners]) for codes in clusterings), strict=True
     )

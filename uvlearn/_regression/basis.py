@@ -56,12 +56,17 @@ def find_basis(
     """
     design = len(candidates)
     kept = candidates & (first.gram.diagonal() > 0)
-    identity, no_fit = np.eye(design), np.zeros((design, len(first.squares)))
-    sums, refine, transform, coef = first, None, identity, no_fit
+    identity = np.eye(design)
+    no_fit = np.zeros((design, len(first.squares)))
+    sums = first
+    refine = None
+    transform = identity
+    coef = no_fit
     for _ in range(MAX_REFINEMENTS):
         gram = sums.gram[:, :design]
         step = _cholesky(gram, kept, transform, norms) or _sweep(gram, kept, transform, norms)
-        dropped, kept = kept & ~step.kept, step.kept
+        dropped = kept & ~step.kept
+        kept = step.kept
         if refine is not None and dropped.any():
             # Without its collinear columns the design is often fine as it was.
             unrefined = _cholesky(first.gram[:, :design], kept, identity, norms)
@@ -75,9 +80,11 @@ def find_basis(
         )
         if accurate and not leans_on_dropped:
             return basis
-        transform, coef = (transform @ step.matrix) * kept[:, None], basis.coef * kept[:, None]
+        transform = (transform @ step.matrix) * kept[:, None]
+        coef = basis.coef * kept[:, None]
         refine = aligned_zeros(design, padded(len(norms)))
-        refine[:, :design], refine[:, design : len(norms)] = transform, -coef
+        refine[:, :design] = transform
+        refine[:, design : len(norms)] = -coef
         sums = reread(refine)
     raise np.linalg.LinAlgError(
         "X is too close to collinear to be resolved in double precision. Centre the variables "
@@ -126,7 +133,8 @@ def _inflation(matrix: Array, lengths: Array) -> float:
 
 def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step | None:
     """The quick way, if no column is in any doubt."""
-    matrix, (columns,) = np.zeros(gram.shape), kept.nonzero()
+    matrix = np.zeros(gram.shape)
+    (columns,) = kept.nonzero()
     if not len(columns):
         return _Step(matrix, kept, kept, 1)
     block = columns[:, None], columns
@@ -145,7 +153,8 @@ def _sweep(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step:
     lengths = np.sqrt(gram.diagonal())
     matrix, kept, resolved = np.zeros_like(gram), kept.copy(), np.zeros_like(kept)
     for j in np.flatnonzero(kept):
-        leading, earlier = gram[: j + 1, : j + 1], matrix[: j + 1, :j]
+        leading = gram[: j + 1, : j + 1]
+        earlier = matrix[: j + 1, :j]
         column = np.zeros(j + 1)
         column[j] = 1
         for _ in range(2):  # once more, for what the first projection's rounding left

@@ -31,12 +31,14 @@ def trace_powers(table: Array, mass: Array, between: Array) -> tuple[float, ...]
     such heavy clusters, so their block of G goes into Σ whole, and their part of D is zero.
     """
     heavy, diagonal, light = describe_clusters(table, mass, between)
-    z, rank = table[heavy, : len(between)], len(between)
+    z = table[heavy, : len(between)]
+    rank = len(between)
     count = len(z)
     # With M_j = Σ U'DʲU, where U'DʲU is Σ n_cʲ z_c z_c' beside an identity or zero block.
     m = np.zeros((4, count + rank, count + rank))
     m[:, count:, count:] = light
     if count:
         m[:, :count, count:] = z @ light
-        m[0, :count, :count], m[0, count:, :count] = z @ z.T - np.diag(mass[heavy]), z.T
+        m[0, :count, :count] = z @ z.T - np.diag(mass[heavy])
+        m[0, count:, :count] = z.T
     return power_traces(diagonal, m, m[0] @ m[0])

@@ -71,10 +71,12 @@ def first_read(
         mass = first.sums[:, 0] * scale**2
         design, rotation = _describe_design(data, first, basis, layout, scale)
 
-    matrix, (n_design, rank) = basis.matrix @ rotation, basis.matrix.shape
+    matrix = basis.matrix @ rotation
+    (n_design, rank) = basis.matrix.shape
     unit = _power_of_two(np.maximum(basis.residual_norm, basis.rounding) / design.rows.sum() ** 0.5)
     to_rows = aligned_zeros(n_design, padded(len(norms)))
-    to_rows[:, :rank], to_rows[:, n_design : len(norms)] = matrix, -basis.correction
+    to_rows[:, :rank] = matrix
+    to_rows[:, n_design : len(norms)] = -basis.correction
     fit = _fit(first, basis, basis.transform @ matrix, solution, norms, unit)
     effects = None
     if layout is not None and solution is not None:
@@ -101,11 +103,13 @@ def _describe_design(
     data: Data, first: GramSums, basis: Basis, layout: Layout | None, scale: float
 ) -> tuple[Design, Array]:
     """Also the rotation of Z. The table of `basis.sums` becomes that of ResidualPass."""
-    rows, rank = first.counts[:, 0].astype(np.int64), basis.matrix.shape[1]
+    rows = first.counts[:, 0].astype(np.int64)
+    rank = basis.matrix.shape[1]
     one_way = data.has_groups and not data.two_way
     if layout is not None and not (one_way and not layout.nested and layout.is_exact()):
         scale = 0.0
-    mass, table = first.sums[:, 0] * scale**2, basis.sums.sums
+    mass = first.sums[:, 0] * scale**2
+    table = basis.sums.sums
     rotation, between = diagonalise_between(table, basis.matrix * scale)
     powers = np.array([rows.sum() - rank, *trace_powers(table, mass, between)])
     free_rows = rows
@@ -127,7 +131,8 @@ def _crossed_powers(layout: Layout, places: Array, z: Array, mass: Array, scale:
     sums = sparse.hstack(tables, format="csr")[places] * scale
     if sums.nnz > math.prod(sums.shape) / 8:
         sums = sums.toarray()
-    metric, shared = Metric(0, layout.leverage.inverse()), sums.T @ z
+    metric = Metric(0, layout.leverage.inverse())
+    shared = sums.T @ z
     plain, weighted = (metric @ dense(sums.T @ s) for s in (sums, scale_rows(sums, mass)))
     square = 2 * weighted.trace() - 2 * np.vdot(shared, metric @ shared) - np.vdot(plain, plain.T)
     return np.array([plain.trace(), square])
@@ -182,13 +187,14 @@ def _fit(
     unit: Array,
 ) -> Fit:
     """Undo the centring, and move the intercept from first place to last."""
-    design, total, coef = len(matrix), first.squares, basis.coef.copy()
-    origin, absorbed = first.shift, np.zeros(design, bool)
+    design = len(matrix)
+    total = first.squares
+    coef = basis.coef.copy()
+    origin = first.shift
+    absorbed = np.zeros(design, bool)
     if solution is not None:
-        origin, absorbed = (
-            solution.mean,
-            first.gram.diagonal() <= (DATA_ROUNDING * norms[:design]) ** 2,
-        )
+        origin = solution.mean
+        absorbed = first.gram.diagonal() <= (DATA_ROUNDING * norms[:design]) ** 2
     if basis.kept[0]:
         total = total - first.gram[0, design:] ** 2 / first.gram[0, 0]
     coef[0] += origin[design:] - origin[:design] @ coef
@@ -206,7 +212,8 @@ def _fit(
 
 
 def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effects:
-    design, outcomes = fit.coef.shape[1], len(fit.unit)
+    design = fit.coef.shape[1]
+    outcomes = len(fit.unit)
     values = [np.zeros((outcomes, size)) for size in layout.sizes]
     for f, table in zip(solution.sweep.terms, solution.sweep.tables, strict=True):
         own = table[:, design : design + outcomes].T - fit.coef[:, :-1] @ table[:, 1:design].T

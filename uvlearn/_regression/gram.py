@@ -86,7 +86,9 @@ class GramSums:
 
     def shifted(self, shift: Array) -> Self:
         """The same sums about another origin."""
-        design, step, totals = len(self.gram), self.shift - shift, self.gram[0]
+        design = len(self.gram)
+        step = self.shift - shift
+        totals = self.gram[0]
         moved = totals + totals[0] * step
         gram = self.gram + np.outer(step[:design], moved) + np.outer(totals[:design], step)
         sums = self.sums.copy()
@@ -97,7 +99,9 @@ class GramSums:
     def merge(self, other: Self) -> Self:
         if not len(self.labels) or not len(other.labels):
             return self if len(self.labels) else other
-        first, second, shift = self, other, self.shift
+        first = self
+        second = other
+        shift = self.shift
         # Refined reads share their origin, and may have no column ι to move it by.
         if not np.array_equal(self.shift, other.shift):
             share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])
@@ -105,7 +109,8 @@ class GramSums:
             first = self.shifted(shift)
             second = other.shifted(shift)
         labels, own, theirs = unite(self.labels, other.labels)
-        sums, counts = aligned_zeros(len(labels), self.sums.shape[1]), np.zeros((len(labels), 2))
+        sums = aligned_zeros(len(labels), self.sums.shape[1])
+        counts = np.zeros((len(labels), 2))
         for part, places in (first, own), (second, theirs):
             sums[places] += part.sums
             counts[places] += part.counts
@@ -116,37 +121,46 @@ class GramSums:
         if order is None or other.wave_order is None or not np.array_equal(order, other.wave_order):
             order = None
         straddles = self.straddles or other.straddles or len(labels) < len(own) + len(theirs)
-        gram, squares = first.gram + second.gram, first.squares + second.squares
+        gram = first.gram + second.gram
+        squares = first.squares + second.squares
         return type(self)(shift, gram, squares, labels, sums, counts, waves, order, straddles)
 
 
 def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
     """`by_cluster` asks for each cluster's Gram matrix too."""
-    design, outcomes = 1 + block.X.shape[1], block.Y.shape[1]
-    readers, n_clusters = view.readers(block, block.clusters.codes), len(block.clusters.values)
+    design = 1 + block.X.shape[1]
+    outcomes = block.Y.shape[1]
+    readers = view.readers(block, block.clusters.codes)
+    n_clusters = len(block.clusters.values)
     grams = None
     if by_cluster:
         grams, counts = _sum_by_cluster(readers)
         with np.errstate(all="ignore"):  # bad values are looked for below
-            total, sums = grams.sum(axis=0), aligned_zeros(n_clusters, padded(design + 3))
-        gram, squares, sums[:, :design] = total[:design], total.diagonal(), grams[:, 0, :design]
+            total = grams.sum(axis=0)
+            sums = aligned_zeros(n_clusters, padded(design + 3))
+        gram = total[:design]
+        squares = total.diagonal()
+        sums[:, :design] = grams[:, 0, :design]
     else:
         gram, squares, sums, counts = _sum(readers)
-    gram, squares = gram[:, : design + outcomes], squares[design : design + outcomes]
+    gram = gram[:, : design + outcomes]
+    squares = squares[design : design + outcomes]
     if not np.abs(gram).max(initial=squares.max()) < LARGEST**2:
         block.check_values()
         if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
             raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")
     if block.weights is None:
         counts = sums[:, :1].repeat(2, axis=1)
-    labels, waves = block.clusters.values, None if block.waves is None else block.waves.values
+    labels = block.clusters.values
+    waves = None if block.waves is None else block.waves.values
     order = None if block.waves is None else block.waves.order
     return GramSums(view.shift, gram, squares, labels, sums, counts, waves, order, False, grams)
 
 
 def _sum(readers: Readers) -> Sequence[Array]:
     block = readers.block
-    design, n_clusters = 1 + block.X.shape[1], len(block.clusters.values)
+    design = 1 + block.X.shape[1]
+    n_clusters = len(block.clusters.values)
     width = padded(design + block.Y.shape[1])
 
     def read(span: Span) -> tuple[Array, ...]:
@@ -167,11 +181,13 @@ def _sum(readers: Readers) -> Sequence[Array]:
 
 def _sum_by_cluster(readers: Readers) -> tuple[Array, Array]:
     block = readers.block
-    columns, n_clusters = 1 + block.X.shape[1] + block.Y.shape[1], len(block.clusters.values)
+    columns = 1 + block.X.shape[1] + block.Y.shape[1]
+    n_clusters = len(block.clusters.values)
     shape = n_clusters, columns, padded(columns)
 
     def read(span: Span) -> tuple[Array, Array]:
-        reader, totals = readers.new(), (aligned_zeros(*shape), np.zeros((n_clusters, 2)))
+        reader = readers.new()
+        totals = (aligned_zeros(*shape), np.zeros((n_clusters, 2)))
         for start, stop in pieces(span, readers.row_cost):
             add_cluster_grams(reader, start, stop, *totals)
         return totals

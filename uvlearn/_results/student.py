@@ -31,7 +31,8 @@ def interval(
     estimate: Array, stderr: Array, df: Array, level: float, alternative: str = "two-sided"
 ) -> ConfidenceInterval:
     check_probability("confidence_level", level)
-    df, tail = np.minimum(df, NORMAL_DF), (1 - level) / (1 + (alternative == "two-sided"))
+    df = np.minimum(df, NORMAL_DF)
+    tail = (1 - level) / (1 + (alternative == "two-sided"))
     quantile = -special.stdtrit(df, tail)
     # With d.f. near zero the quantile is beyond any float, and SciPy stops short of it.
     quantile = np.where(special.stdtr(df, -quantile) > tail * 1.001, np.inf, quantile)

@@ -112,22 +112,28 @@ def compare(
     check_flag("fit_intercept", fit_intercept)
     check_flag("psd", psd)
     columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-    notes, terms = [], {}
+    notes = []
+    terms = {}
     if isinstance(X, str):
         model = evaluate(X, y, columns, caller_namespace())
-        X, y, columns, terms = model.X, model.y, model.columns, model.terms
+        X = model.X
+        y = model.y
+        columns = model.columns
+        terms = model.terms
         fit_intercept = fit_intercept and model.has_intercept
         if model.n_missing:
             notes.append(f"Rows dropped for missing values: {model.n_missing:,}.")
     data = read_data(X, y, **columns, weight_type=weight_type, n_threads=n_threads)
-    choices, names = read_methods(methods, data), replace(data.names, terms=terms)
+    choices = read_methods(methods, data)
+    names = replace(data.names, terms=terms)
     contrasts = read_contrasts(contrast, names, fit_intercept and not data.has_absorb)
     candidates = run_methods(data, choices, fit_intercept, psd)
     notes += explain_lost_levels(names, candidates.fit.kept)
 
     estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
     stderr, df = np.full((2, *estimate.shape), np.nan)
-    reason, bootstraps = np.empty(estimate.shape, object), {}
+    reason = np.empty(estimate.shape, object)
+    bootstraps = {}
     for place, (label, inference) in enumerate(candidates.inferences.items()):
         if isinstance(inference, str):
             reason[..., place] = inference
@@ -137,11 +143,13 @@ def compare(
             given = inference.covariance.given
             scheme = make_scheme(kind, "auto", BOOTSTRAP_DRAWS, 0, given)
             drawn = bootstraps[place] = bootstrap(given, contrasts, 0 * estimate[..., 0], scheme)
-            stderr[..., place], reason[..., place] = drawn.stderr, " ".join(drawn.warnings)
+            stderr[..., place] = drawn.stderr
+            reason[..., place] = " ".join(drawn.warnings)
             notes += drawn.warnings + drawn.remarks()
             continue
         found = inference.with_dof(inference.examine(contrasts))
-        stderr[..., place], df[..., place] = found.stderr, found.df
+        stderr[..., place] = found.stderr
+        df[..., place] = found.df
         cautions = choices[label].choice.cautions(inference.covariance.moments.design)
         reason[..., place] = " ".join(cautions)
         for term in np.flatnonzero(found.problems.any(axis=0)):

@@ -34,7 +34,8 @@ def make_axes(ax: Any, height: float) -> Any:
 
 def wrap(name: Any, width: int, lines: int = 2) -> str:
     """Keep both ends of a long name: dummies of one factor differ only at the end."""
-    text, room = str(name), width * lines
+    text = str(name)
+    room = width * lines
     if len(text) > room:
         text = f"{text[: room // 2 - 1]}…{text[-(room // 2) :]}"
     wrapped = textwrap.wrap(text, width)
@@ -44,12 +45,14 @@ def wrap(name: Any, width: int, lines: int = 2) -> str:
 
 
 def draw_rows(ax: Any, names: Sequence[str], series: list[Series], guide: float) -> Any:
-    count, reach = len(names), find_reach(series, guide)
+    count = len(names)
+    reach = find_reach(series, guide)
     ax = make_axes(ax, min(1.4 + (0.24 + 0.14 * len(series)) * count, 14))
     ax.axvline(guide, **GUIDE)
     step = -(-count // _MOST_ROW_LABELS)
     for place, own in enumerate(series):
-        shift, colour = 0.7 * ((place + 0.5) / len(series) - 0.5), f"C{place}"
+        shift = 0.7 * ((place + 0.5) / len(series) - 0.5)
+        colour = f"C{place}"
         draw_series(ax, own._replace(places=own.places + shift), reach, colour, upright=False)
         style = {**NO_ANSWER, "color": colour, "fontsize": "small"} if series[1:] else NO_ANSWER
         for row in own.places[np.isnan(own.low) & (own.places % step == 0)]:
@@ -78,7 +81,8 @@ def draw_series(ax: Any, series: Series, reach: float, colour: str, upright: boo
     """An arrowhead marks an interval that runs on."""
     known = ~np.isnan(series.low)
     places, centre, low, high = (values[known] for values in series[:4])
-    start, stop = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
+    start = np.maximum(low, centre - reach)
+    stop = np.minimum(high, centre + reach)
 
     def mark(at: Array, values: Array, marker: str, **style: Any) -> None:
         points = (at, values) if upright else (values, at)

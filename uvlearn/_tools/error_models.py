@@ -25,7 +25,8 @@ def check_in_memory(data: Data, caller: str) -> Block:
 
 
 def draws_per_batch(block: Block, n_contrasts: int) -> int:
-    (n_rows, n_features), n_clusters = block.X.shape, len(block.clusters.values)
+    (n_rows, n_features) = block.X.shape
+    n_clusters = len(block.clusters.values)
     n_waves = 0 if block.waves is None else len(block.waves.values)
     sums = (n_features + 1 + n_waves) * (n_clusters + n_features + n_waves) + n_contrasts**2
     return max(1, BATCH_VALUES // (n_rows + 4 * sums))
@@ -66,10 +67,8 @@ class Waves:
 
 def blend_errors(block: Block, found: dict[str, Any], sampling: bool) -> RandomEffects | Waves:
     """The structure that the blend fitted to one outcome, with negative variances as zero."""
-    own, clusters = (
-        _row_noise(block, sampling) * max(found["sigma2"][0], 0) ** 0.5,
-        block.clusters.codes,
-    )
+    own = _row_noise(block, sampling) * max(found["sigma2"][0], 0) ** 0.5
+    clusters = block.clusters.codes
     if block.waves is None:
         effect = np.full(own.shape, max(found["tau2"][0], 0) ** 0.5)
         return RandomEffects("one variance and one correlation, fitted to y", own, effect, clusters)

@@ -121,7 +121,8 @@ def unbiased_covariance(
     tests = _StructureTests(data.names, inference)
     notes = inference.explain(tests.coefficients.names, tests.coefficients.problems)
     warn(notes)
-    p, coef = len(data.names.features), moments.fit.coef
+    p = len(data.names.features)
+    coef = moments.fit.coef
     return UnbiasedCovariance(
         tests.per_outcome(covariance.parameters()),
         tuple(components),

@@ -44,7 +44,8 @@ class RegressionTable:
             return re.sub(r"\[|(?<=\n)\*", r"{}\g<0>", cell.translate(_LATEX_CELL))
 
         table.df = table.df.rename(index=escape, columns=escape).map(escape_cell)
-        table.notes, table.caption = escape(table.notes), escape(table.caption)
+        table.notes = escape(table.notes)
+        table.caption = escape(table.caption)
         return str(table.make(type="tex", **options))
 
     def to_html(self) -> str:
@@ -67,7 +68,8 @@ class _Shown:
     """One of our models as maketables is to see it."""
 
     def __init__(self, model: Any, intercept: str) -> None:
-        self._model, fitted = model, model._clustered()
+        self._model = model
+        fitted = model._clustered()
         table = model.__maketables_coef_table__  # maketables would hide the reason for a failure
         if fitted.moments.fit.has_intercept:
             table.index = [*table.index[:-1], intercept]
@@ -153,7 +155,8 @@ def _own_labels(models: list[Any], labels: dict[str, str], template: str) -> dic
 
     found = {}
     for model in models:
-        features, recipe = model._clustered().names.features, getattr(model, "_recipe", None)
+        features = model._clustered().names.features
+        recipe = getattr(model, "_recipe", None)
         if recipe is None:
             found.update({name: labels.get(name, name) for name in features})
         else:

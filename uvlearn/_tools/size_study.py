@@ -138,7 +138,8 @@ def size_study(
     contrasts = read_contrasts(contrast, data.names, fit_intercept and not data.has_absorb)
     errors = choose_errors(data, block, fit_intercept, y is not None, sigma2, tau2, wave_cov)
 
-    rng, batch = np.random.default_rng(random_state), draws_per_batch(block, len(contrasts.names))
+    rng = np.random.default_rng(random_state)
+    batch = draws_per_batch(block, len(contrasts.names))
     answered, rejected, df = np.zeros((3, len(contrasts.names), len(choices)))
     notes: dict[str, None] = {}
     with Progress(n_draws, "draws", progress) as counter:
@@ -179,7 +180,8 @@ def _test(
 ) -> tuple[Array, Array, list[str]]:
     """Each draw's p-values and d.f., and the problems that lie in the design."""
     if candidate.bootstrap:
-        given, shape = inference.covariance.given, (len(inference.fit.unit), len(contrasts.names))
+        given = inference.covariance.given
+        shape = (len(inference.fit.unit), len(contrasts.names))
         scheme = make_scheme(candidate.bootstrap, "auto", BOOTSTRAP_DRAWS, seed, given)
         drawn = bootstrap(given, contrasts, np.zeros(shape), scheme, keep=False)
         return drawn.pvalue, np.full(shape, np.nan), drawn.warnings

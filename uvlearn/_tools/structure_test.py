@@ -104,16 +104,15 @@ def structure_test(
         With `noise_pvalue`, and for each contrast `names`, `ratio` and `pvalue`.
     """
     columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-    intercept, terms = True, {}
+    intercept = True
+    terms = {}
     if isinstance(X, str):
         model = evaluate(X, y, columns, caller_namespace())
-        X, y, columns, intercept, terms = (
-            model.X,
-            model.y,
-            model.columns,
-            model.has_intercept,
-            model.terms,
-        )
+        X = model.X
+        y = model.y
+        columns = model.columns
+        intercept = model.has_intercept
+        terms = model.terms
     data = read_data(X, y, **columns)
     block = check_in_memory(data, "structure_test")
     if not data.has_groups or block.Y.shape[1] != 1:
@@ -125,11 +124,11 @@ def structure_test(
     simulates_noise = data.has_time or sizes.min() < LARGE_CLUSTER
     sample = _statistics(data, block, intercept, contrasts, True)
     warn(sample.problems)
-    errors, rng = (
-        blend_errors(block, sample.blend.components(), False),
-        np.random.default_rng(random_state),
-    )
-    ratios, noises, step = [], [], draws_per_batch(block, len(contrasts.names))
+    errors = blend_errors(block, sample.blend.components(), False)
+    rng = np.random.default_rng(random_state)
+    ratios = []
+    noises = []
+    step = draws_per_batch(block, len(contrasts.names))
     with Progress(N_DRAWS, "draws") as progress:
         for done in range(0, N_DRAWS, step):
             drawn = replace(block, Y=errors.draw(rng, min(step, N_DRAWS - done)))
@@ -191,20 +190,24 @@ def _statistics(
 
 def _brown_forsythe(iota: Array, residuals: Array, start: Array) -> Array:
     """F for equal mean distances from the median, among clusters of three rows or more."""
-    sizes, outcomes = np.diff(start), residuals.shape[1]
+    sizes = np.diff(start)
+    outcomes = residuals.shape[1]
     chosen = np.flatnonzero(sizes > 2)
     if len(chosen) < 2:
         return np.full(outcomes, np.nan)
-    means, within = np.zeros((len(sizes), outcomes)), np.zeros(outcomes)
+    means = np.zeros((len(sizes), outcomes))
+    within = np.zeros(outcomes)
     for batch, size, _ in batches(chosen, sizes, np.full(len(sizes), outcomes)):
         rows = start[batch, None] + np.arange(size)
-        e, ones = residuals[rows], iota[rows, None]
+        e = residuals[rows]
+        ones = iota[rows, None]
         # With weights, a cluster's effect is not the same in all its scaled rows.
         e -= ones * (ones * e).sum(axis=1, keepdims=True) / (ones**2).sum(axis=1, keepdims=True)
         distance = np.abs(e - np.median(e, axis=1, keepdims=True))
         means[batch] = distance.mean(axis=1)
         within += size * distance.var(axis=1).sum(axis=0)
-    sizes, means = sizes[chosen], means[chosen]
+    sizes = sizes[chosen]
+    means = means[chosen]
     between = sizes @ (means - sizes @ means / sizes.sum()) ** 2
     return (
         between
