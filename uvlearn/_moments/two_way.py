@@ -8,7 +8,7 @@ from .._kernels.cells import cluster_products, cluster_squares
 from .._linalg.tables import add_by
 from .._regression.first_read import FirstRead, check_two_clusters
 from .._typing import Array
-from .idle import idle_clusters
+from .idle import fitted_exactly
 from .refit import Refit
 from .sums import CompressedRows, Residuals, TwoWay
 
@@ -26,7 +26,8 @@ def sum_two_way(
     both = first.design.labels
     clusterings = [*np.divmod(both, len(data.source.labels[1])), np.arange(len(both))]
     counts = np.array([codes.max() + 1 for codes in clusterings])
-    active = ~idle_clusters(first.fit, residuals, compressed)
+    # Leaving such an intersection out changes nothing, whether effects or dummies in X fit it.
+    active = ~fitted_exactly(first.fit, residuals)
     informative = np.array([max(2, np.count_nonzero(np.bincount(c[active]))) for c in clusterings])
     own = cluster_products(compressed.offsets, compressed.residuals, compressed.z)
     scores = [
