@@ -4,8 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
+from blend_reference import BlendReference
 from designs import DESIGNS, EFFECTS, PEOPLE, assert_same_cov, fit, fit_quietly, make, people
-from reference import BlendReference, dummies
+from reference import dummies
 
 from uvlearn import InferenceWarning
 from uvlearn._fit import plan

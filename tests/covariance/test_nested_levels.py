@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from blend_reference import BlendReference, ScaledReference
 from designs import assert_same_cov, fit_quietly, make
-from reference import BlendReference, Reference
+from reference import Reference
 from routes import steps
 
 from uvlearn._fit import plan
@@ -24,13 +25,14 @@ def counties_in_states(weighted, crossed):
 
 @pytest.mark.parametrize("crossed", [False, True])
 @pytest.mark.parametrize("weight_type", [None, "precision", "sampling"])
-@pytest.mark.parametrize("cov_type", ["blend", "uv1", "cr1", "cr2", "cr3"])
+@pytest.mark.parametrize("cov_type", ["blend", "scaled_blend", "uv1", "cr1", "cr2", "cr3"])
 def test_they_are_their_dummies_beyond_the_limit(monkeypatch, cov_type, weight_type, crossed):
     monkeypatch.setattr(plan, "MAX_LEVELS", 4)
     data = counties_in_states(weight_type is not None, crossed)
     options = {"weight_type": weight_type or "precision"}
-    if cov_type == "blend":
-        cov, df, _ = BlendReference(**data, **options).results("rv0")
+    if "blend" in cov_type:
+        kind = BlendReference if cov_type == "blend" else ScaledReference
+        cov, df, _ = kind(**data, **options).results("rv0")
     else:
         reference = Reference(**data, **options)
         cov, df = reference.table(reference.forms(cov_type), "rv0")

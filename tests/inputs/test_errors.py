@@ -66,13 +66,13 @@ BAD_DATA = [
 BAD_OPTIONS = [
     (
         {"cov_type": "HC1"},
-        "cov_type must be one of 'auto', 'blend', 'uv1'.*'plugin_panel'; got 'HC1'",
+        "cov_type must be one of 'auto', 'blend', .*'uv1'.*'plugin_panel'; got 'HC1'",
     ),
     ({"dof": 12}, "dof must be one of 'auto', 'fitted', 'rv0'.*got 12"),
-    ({"cov_type": "uv1", "dof": "fitted"}, 'goes with cov_type="blend" only'),
+    ({"cov_type": "uv1", "dof": "fitted"}, 'goes with cov_type="blend" or "scaled_blend" only'),
     ({"weight_type": "frequency"}, "weight_type must be one of 'precision', 'sampling'"),
-    ({"cov_type": "uv3", "weight_type": "sampling"}, 'precisions only.*"blend"'),
-    ({"dof": "rv1"}, 'cov_type="blend" does not support dof="rv1"'),
+    ({"cov_type": "uv3", "weight_type": "sampling"}, "precisions only.*the default"),
+    ({"dof": "rv1"}, '"scaled_blend" does not support dof="rv1"'),
     ({"cov_type": "plugin_panel", "dof": "ik"}, 'does not support dof="ik"'),
     ({"psd": "yes"}, "psd must be True or False"),
     ({"fit_intercept": None}, "fit_intercept must be True or False"),
@@ -85,7 +85,9 @@ BAD_OPTIONS = [
     [(changes, {}, message) for changes, message in BAD_DATA]
     + [({}, options, message) for options, message in BAD_OPTIONS]
     + [({"time": None}, {"cov_type": "panel"}, "needs time=")]
-    + [({"time": DATA["time"] // 2}, {"cov_type": "panel"}, 'appears 2 times in wave.*"blend"')],
+    + [
+        ({"time": DATA["time"] // 2}, {"cov_type": "panel"}, "appears 2 times in wave.*the default")
+    ],
 )
 def test_a_failed_fit_leaves_nothing(changes, options, message):
     model = fit({**DATA, "time": None}).set_params(**options)

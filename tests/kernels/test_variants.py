@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from blend_reference import BlendReference
 from designs import assert_same_cov, fit_quietly, make, with_effects
-from reference import BlendReference, Reference
+from reference import Reference
 
 from uvlearn._kernels import simd
 

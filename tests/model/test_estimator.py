@@ -54,7 +54,7 @@ def test_absorb_predicts_with_the_mean_effect():
 @pytest.mark.parametrize(
     ("data", "expected"),
     [
-        (DATA, ("blend", "fitted")),
+        (DATA, ("scaled_blend", "fitted")),
         (CLUSTERED, ("blend", "fitted")),
         ({**EFFECTS["strata"](), "time": None}, ("blend", "fitted")),
         ({**EFFECTS["units and waves"](), "time": None}, ("cr2", "rv0")),

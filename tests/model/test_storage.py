@@ -28,7 +28,7 @@ def round_trip(model):
     return PlainUnpickler(io.BytesIO(pickle.dumps(model))).load()
 
 
-@pytest.mark.parametrize("cov_type", [*COV_TYPES, "blend", "hc2"])
+@pytest.mark.parametrize("cov_type", [*COV_TYPES, "blend", "scaled_blend", "hc2"])
 def test_round_trip_names_no_private_class(cov_type):
     days = pd.Series(pd.to_datetime(DATA["time"], unit="D", utc=True))
     model = fit({**DATA, "time": days}, cov_type=cov_type)

@@ -21,7 +21,9 @@ formula = "y ~ scale(a) + C(wave)"
 models["formula"] = uvlearn.ols(formula, frame, groups="unit", absorb="unit"), frame
 for name, options in {
     "blend": {"groups": "unit"},
+    "scaled blend": {"groups": "unit", "time": "wave", "weights": "w"},
     "blend with waves": {
+        "cov_type": "blend",
         "groups": "unit",
         "time": "wave",
         "weights": "w",

@@ -13,6 +13,7 @@ METHODS = {
     **{f"UV{kind}(RV{rule})": (f"uv{kind}", f"rv{rule}") for kind in "123" for rule in "01"},
     "Panel(RV0)": ("panel", "rv0"),
     "Blend(fitted)": ("blend", "fitted"),
+    "Scaled blend(fitted)": ("scaled_blend", "fitted"),
 }
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from blend_reference import BlendReference
 from designs import make, people
-from reference import BlendReference
 from scipy import stats
 
 import uvlearn

@@ -26,6 +26,14 @@ AddClusters = Callable[[Traces, int, int], None]
 
 
 @dataclass(frozen=True)
+class Scales:
+    """What each cluster's residuals show of its noise."""
+
+    ratios: Array  # (m, C): its variance over the mean cluster's, or NaN
+    freedom: Array  # (C,): its residual degrees of freedom
+
+
+@dataclass(frozen=True)
 class Found:
     """An estimate of Z'ΣZ, with the contrasts for which it does not hold.
 
@@ -40,6 +48,7 @@ class Found:
     dominant: Array | None = None  # (_, k, k): and so does one with most of its length in one
     rivals: tuple[Array, ...] = ()  # other estimates, of which a test takes the largest
     fitted_variances: Array | None = None  # (2, m): σ² and φ, for the "fitted" d.f.
+    scales: Scales | None = None
 
 
 class Covariance:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.operators import Operators
 from .._engines.pooled import PooledStructure, invert_pair
 from .._kernels.blend import OneWave
 from .._kernels.simd import aligned_zeros, padded
@@ -27,9 +28,9 @@ HIDDEN_WAVES = (
 )
 
 
-def equation_weights(mass: Array) -> Array:
+def equation_weights(mass: Array, shift: float = 0.1) -> Array:
     """ω, from each cluster's mass per wave. Unweighted, the largest clusters would decide Λ."""
-    relative = mass * (len(mass) / mass.sum()) + 0.1
+    relative = mass * (len(mass) / mass.sum()) + shift
     return 1 / (relative * relative)
 
 
@@ -134,13 +135,18 @@ class Blend(Pooled):
         compressed = operators.compressed
         counts = operators.index.wave_counts
         self.why_not = HIDDEN_STRUCTURE if compressed.waves is None else HIDDEN_WAVES
+        thin = not has_floor(self.moments.n_rows, counts.sum())
+        return self.pool(operators, compressed.mass / counts, thin)
+
+    def pool(self, operators: Operators, cell_mass: Array, thin: bool) -> PooledStructure:
+        """`cell_mass` is each cluster's mass in a wave. `thin` cells have under two rows."""
         return PooledStructure(
             self.moments,
             operators,
             self.route,
-            equation_weights(compressed.mass / counts),
-            own=operators.polynomial(compressed.z, 1, 0.5),
-            floor=has_floor(self.moments.n_rows, counts.sum()),
+            equation_weights(cell_mass),
+            own=operators.polynomial(operators.compressed.z, 1, 0.5),
+            floor=not thin,
         )
 
     def estimate_from(self, structure: PooledStructure) -> Found:

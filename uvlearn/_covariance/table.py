@@ -7,7 +7,7 @@ from functools import partial
 from .._engines.given import Given
 from .._moments.second_read import Need
 from .._routes import Engine, Route
-from . import blend, hc, panel, sandwich, two_way, uv1, uv2, uv3
+from . import blend, hc, panel, sandwich, scaled_blend, two_way, uv1, uv2, uv3
 from .base import Covariance
 
 Build = Callable[[Given, Route], Covariance]
@@ -49,6 +49,10 @@ _BLEND = (
     "Assumes independent clusters. What a cluster's own residuals cannot show is borrowed from "
     "the others."
 )
+_SCALED = (
+    "Assumes independent clusters. What a cluster's own residuals cannot show is borrowed from "
+    "the others, and scaled to its own noise."
+)
 _COMMON = "Assumes one error variance and one within-cluster correlation, shared by all clusters."
 _SPECIFIC = "Assumes equal variances and correlations within a cluster; clusters may differ."
 _PANEL = "Assumes independent units that share one covariance matrix over the waves."
@@ -78,6 +82,14 @@ METHODS = {
         needs=Need.COMPRESSED | Need.WAVES,
         default_dof="fitted",
         assumption=_BLEND,
+        sweeps_all_nested=True,
+    ),
+    "scaled_blend": Method(
+        label="Scaled blend",
+        builds={Engine.OPERATORS: scaled_blend.ScaledBlend},
+        needs=Need.COMPRESSED | Need.WAVES | Need.DISTINCT,
+        default_dof="fitted",
+        assumption=_SCALED,
         sweeps_all_nested=True,
     ),
     "uv1": Method(

@@ -30,7 +30,7 @@ def check_size(rank: int, n_clusters: int) -> None:
         raise ValueError(
             f'cov_type="uv2" is too large for X of rank {rank} with {n_clusters:,} '
             f"clusters: beyond 200 columns, clusters x columns² may be at most {MAX_VALUES:,}. "
-            'Use cov_type="blend" or "cr2", or pass fixed effects in absorb=.'
+            'Use the default cov_type or "cr2", or pass fixed effects in absorb=.'
         )
 
 

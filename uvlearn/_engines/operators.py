@@ -1,6 +1,6 @@
 """Sums over the clusters' compressed rows, for errors with covariance σ²D + BΛB'.
 
-This runs the kernels of `structure.pyx` and `forms.pyx` in threads, and has their notation.
+This runs the kernels of `structure.pyx`, `forms.pyx` and `variances.pyx` in threads.
 """
 
 import copy
@@ -12,10 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._effects.nested import nested_basis
 from .._kernels import structure
 from .._kernels.cells import cluster_products, wave_sums
 from .._kernels.forms import add_missed_waves, add_plain_traces
 from .._kernels.simd import aligned_zeros, padded
+from .._kernels.variances import add_traces
 from .._kernels.window import Window
 from .._linalg.sparse_rows import Metric
 from .._linalg.tables import Table
@@ -62,6 +64,7 @@ class Operators:
         if by_wave and compressed.waves is not None and compressed.wave_labels is not None:
             self._waves = compressed.waves
             self.n_waves = len(compressed.wave_labels)
+        self._free_rows = design.free_rows
         # tr D² and tr D⁴ of each cluster
         self.variance_traces = (
             (design.free_rows,) * 2
@@ -131,6 +134,16 @@ class Operators:
         terms = np.broadcast_to(np.int64(len(coefficients)), len(self.ones))
         return self.series(rows, self.whole_metric, np.array(coefficients, float), terms)
 
+    def stretch(self, space: Array) -> Array:
+        """z_c(I + ΠH_c/2), where Π projects on the orthonormal columns of `space`."""
+        z = self.compressed.z
+        if not space.size:
+            return np.ascontiguousarray(z)
+        middle = np.zeros(self.whole_metric.shape)
+        middle[: len(space), : len(space)] = space @ space.T
+        terms = np.broadcast_to(np.int64(2), len(self.ones))
+        return self.series(z, middle, np.array([1, 0.5]), terms)
+
     def leverages(self) -> Array:
         """(C,): the trace of each cluster's own hat matrix, without the nested effects."""
         out = np.empty(len(self.ones))
@@ -196,15 +209,39 @@ class Operators:
         )  # fmt: skip
         return half + half.T
 
-    def expect_own(self, rows: Array, sigma2: float, wave_cov: Array | None, gram: Array) -> Array:
-        """(q, q): Σ rows_c'(MΣM)rows_c for Σ = σ²D + BΛB'. `gram` is C'ΣC."""
+    def expect_own(
+        self, rows: Array, inner: Array, sigma2: float, wave_cov: Array | None, gram: Array
+    ) -> Array:
+        """(q, q): Σ rows_c'(MΣM)rows_c for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
         q = rows.shape[1]
         middle = np.ascontiguousarray(self.metric.around(gram))
         (half,) = self._sum(
             structure.add_own_expectation, q, 3, [(q, padded(q))],
-            rows, sigma2, wave_cov, self.whole_metric, middle,
+            rows, inner, sigma2, wave_cov, self.whole_metric, middle,
         )  # fmt: skip
         return half[:, :q] + half[:, :q].T
+
+    def expect_squares(self, sigma2: float, wave_cov: Array, gram: Array) -> Array:
+        """(C,): the expectation of e_c'e_c under Σ = σ²D + BΛB'. `gram` is C'ΣC."""
+        out = np.empty(len(self.ones))
+        width = max(self.index.most_columns, self.index.most_waves)
+        middle = np.ascontiguousarray(self.metric.around(gram))
+        parts = sigma2, wave_cov, self.whole_metric, middle
+        self._each(structure.expect_squares, width, 2, *parts, out)
+        return out + sigma2 * self._free_variance
+
+    @cached_property
+    def _free_variance(self) -> Array:
+        """(C,): tr JD"""
+        compressed = self.compressed
+        if compressed.row_variance is None:
+            return self._free_rows
+        if compressed.nested is None:
+            return compressed.mass
+        basis = nested_basis(compressed.nested, compressed.further, compressed.iota)
+        leverage = np.asarray(basis.multiply(basis).sum(axis=1)).ravel()
+        swept = np.bincount(compressed.owners(), leverage * compressed.row_variance)
+        return compressed.mass - swept
 
     def wave_weights(self, left: Array, right: Array, own: Array | None) -> tuple[Array, Array]:
         """(q, 2, T, T) and (q, K, K): the sums of `add_missed_waves` for pairs of contrasts."""
@@ -280,9 +317,7 @@ class Operators:
             size = self.metric.size
             shapes = [(len(forms), 5, size, size), (len(forms), 2)]
             parts = omega, forms.theta, forms.wave_theta, forms.left, forms.right
-            sums, totals = self._sum(
-                structure.add_traces, width, 8 * len(forms), shapes, *parts, tau2
-            )
+            sums, totals = self._sum(add_traces, width, 8 * len(forms), shapes, *parts, tau2)
             middle = self.metric.around(self.row_gram + (tau2 * self.wave_gram if tau2 else 0))
         if forms.theta is not None:  # the terms in D alone
             totals[:, 0] += forms.theta * (omega @ self.variance_traces[0])

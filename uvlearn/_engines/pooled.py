@@ -25,8 +25,8 @@ from .wave_system import make_system
 class PooledStructure:
     """`own` has the weights a for each slope, or is None where there is no own part.
 
-    `floor` raises the eigenvalues of Λ̂ to zero. σ² is taken as zero where the share of its
-    corner that Λ leaves is at most `least_share`.
+    `floor` raises the eigenvalues of Λ̂ to zero, and σ̂² is raised to `least_sigma2`. σ² is taken as
+    zero where the share of its corner that Λ leaves is at most `least_share`.
     """
 
     def __init__(
@@ -38,6 +38,7 @@ class PooledStructure:
         *,
         own: Array | None = None,
         floor: bool = False,
+        least_sigma2: float = -np.inf,
         least_share: float = SATURATION,
     ) -> None:
         self.operators = operators
@@ -55,6 +56,7 @@ class PooledStructure:
             self._eliminate_sigma2()
             self.has_sigma2 = bool(abs(self._schur) > least_share * self._corner)
         self.sigma2, self.wave_cov = self.parameters(shortest=floor)
+        self.sigma2 = np.maximum(self.sigma2, least_sigma2)
         if floor:
             values, axes = np.linalg.eigh(self.wave_cov)
             self.wave_cov = (axes * np.maximum(values, 0)[:, None]) @ axes.swapaxes(1, 2)
@@ -165,11 +167,14 @@ class PooledStructure:
         """(k, k): the variance less the own part's expectation, under σ²D + BΛB'."""
         if wave_cov is not None:
             wave_cov = np.ascontiguousarray(wave_cov)
-        gram = self.gram(sigma2, wave_cov)
+        return self.missed_at(self.operators.ones, sigma2, wave_cov, self.gram(sigma2, wave_cov))
+
+    def missed_at(self, scales: Array, sigma2: float, wave_cov: Array | None, gram: Array) -> Array:
+        """The same under Σ = scales·(σ²D + BΛB'), for which `gram` is C'ΣC."""
         variance = gram[: self._rank, : self._rank]
         if self.own is None:
             return variance
-        return variance - self.operators.expect_own(self.own, sigma2, wave_cov, gram)
+        return variance - self.operators.expect_own(self.own, scales, sigma2, wave_cov, gram)
 
     @cached_property
     def missed_noise(self) -> Array:

@@ -14,10 +14,11 @@ from .._regression.fit import Design
 from .._routes import Engine
 from .._wording import list_options
 
+BLENDS = ("blend", "scaled_blend")
 POOLED_WARNING = (
     'cov_type="{}" cannot tell the cluster effect from the noise here, because the clusters have '
     "fixed effects or single rows. It then takes the errors to be uncorrelated, which overstates "
-    'significance where they are not. Use cov_type="blend" with time=, or "cr2".'
+    'significance where they are not. Use the default cov_type with time=, or "cr2".'
 )
 
 
@@ -32,28 +33,30 @@ class Choice:
         """Refuse what can be refused before any pass over the rows."""
         check_option("cov_type", self.cov_type, ["auto", *METHODS])
         check_option("dof", self.dof, ["auto", *RULES])
-        if self.dof == "fitted" and self.cov_type not in ("auto", "blend"):
+        if self.dof == "fitted" and self.cov_type not in ("auto", *BLENDS):
             raise ValueError(
-                f'dof="fitted" goes with cov_type="blend" only. For "{self.cov_type}", leave '
-                'dof="auto".'
+                f'dof="fitted" goes with cov_type="blend" or "scaled_blend" only. For '
+                f'"{self.cov_type}", leave dof="auto".'
             )
         if not data.has_groups:
             return
         if data.two_way:
             return self._check_two_way()
-        cov_type = "blend" if self.cov_type == "auto" else self.cov_type
+        cov_type = self.cov_type
+        if cov_type == "auto":
+            cov_type = "scaled_blend" if data.has_time else "blend"
         method = METHODS[cov_type]
         method.check_features(len(data.names.features))
         if data.sampling and not method.is_general:
             raise ValueError(
                 f'cov_type="{cov_type}" takes weights as precisions only. With '
-                'weight_type="sampling", use cov_type="blend" or "cr2".'
+                'weight_type="sampling", use the default cov_type or "cr2".'
             )
         if Need.PANEL in method.needs and not data.has_time:
             raise ValueError(f'cov_type="{cov_type}" needs time=, the wave of each row.')
         uses_time = data.has_time and method.needs & (Need.PANEL | Need.WAVES)
         if uses_time and self.dof in RANDOM_EFFECTS_RULES:
-            valid = ["fitted", "rv0"] if cov_type == "blend" else ["rv0"]
+            valid = ["fitted", "rv0"] if cov_type in BLENDS else ["rv0"]
             raise ValueError(
                 f'With time, cov_type="{cov_type}" does not support dof="{self.dof}", which rests '
                 f"on random cluster effects. Use one of {list_options([*valid, *FIXED_RULES])}."
@@ -115,7 +118,7 @@ class Choice:
 
     def resolve(self, data: Data, first: FirstRead) -> "Choice":
         cov_type = _choose(data, first) if self.cov_type == "auto" else self.cov_type
-        if self.dof == "auto" or (self.dof == "fitted" and cov_type != "blend"):
+        if self.dof == "auto" or (self.dof == "fitted" and cov_type not in BLENDS):
             return Choice(cov_type, default_dof(cov_type, data))
         return Choice(cov_type, self.dof)
 
@@ -134,7 +137,7 @@ def _choose(data: Data, first: FirstRead) -> str:
     if data.two_way:
         return "cr3"
     if data.has_time:
-        return "blend"
+        return "scaled_blend"
     # Without waves, fixed effects or single rows leave no cluster effect to borrow.
     single_rows = data.sampling and first.design.rows.max() == 1
     return "blend" if first.design.identifies_tau and not single_rows else "cr2"

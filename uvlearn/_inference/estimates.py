@@ -186,7 +186,9 @@ class Inference:
         """What a result notes without a warning."""
         notes = self.counting_notes()
         if self.covariance.blends:
-            notes += borrowing_notes(self.covariance.moments, estimates.names, estimates.borrowed)
+            notes += borrowing_notes(
+                self.covariance, estimates.names, estimates.borrowed, estimates.directions
+            )
         return notes
 
     def counting_notes(self) -> list[str]:

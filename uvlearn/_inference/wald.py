@@ -49,7 +49,7 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
         moments = covariance.moments
         borrowed = covariance.borrowed(directions)
         notes += borrowing_warnings(moments, contrasts.names, borrowed, directions)
-        remarks += borrowing_notes(moments, contrasts.names, borrowed)
+        remarks += borrowing_notes(covariance, contrasts.names, borrowed, directions)
 
     # Orthonormal contrasts state the same hypothesis, in well-scaled numbers.
     space, triangle = np.linalg.qr(directions[chosen].T)

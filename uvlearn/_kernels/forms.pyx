@@ -183,7 +183,7 @@ def add_plain_traces(Window view, size start, size stop, const double[:] omega,
                      const double[:] sigma2, const double[:, :, ::1] wave_cov,
                      const double[:, :] left, const double[:, :] right, bint pairs,
                      const double[:, ::1] metric, double[:, :, ::1] sums, double[:, ::1] totals):
-    """What structure.add_traces gives for Σ = J, but for the terms in J alone.
+    """What variances.add_traces gives for Σ = J, but for the terms in J alone.
 
     A form is A = αJ + UWU', with α = ωσ² and U = [√ω JB, a, b], where b is left out unless
     there are `pairs`. With F = U'C, N = U'U and K = N − 2FΓF', its `totals` get tr WN and

@@ -1,5 +1,6 @@
 """The first passes over the rows: an origin, the means of levels, and Gram matrices."""
 
+from libc.math cimport isnan
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -146,3 +147,39 @@ cdef void add_tile(Reader reader, const int64_t* rows, size count, double* gram,
     counts[0] += count
     for i in range(count if reader.weighted else 0):
         counts[1] += reader.weights[rows[i]] ** 2
+
+
+def collect_values(const double[:, :] X, const double[::1] weights, double[:, ::1] found):
+    """Add to each row of `found` the distinct values of a column, until it has three.
+
+    NaN is no value, and rows of weight zero do not count.
+    """
+    cdef size column, row, stop, start = 0, unsettled = X.shape[1]
+    cdef bint weighted = weights is not None
+    cdef double value, first, second
+    with nogil:
+        while start < X.shape[0] and unsettled:
+            stop = min(start + 4 * TILE, X.shape[0])
+            unsettled = 0
+            for column in range(X.shape[1]):
+                if not isnan(found[column, 2]):
+                    continue
+                unsettled += 1
+                first = found[column, 0]
+                second = found[column, 1]
+                for row in range(start, stop):
+                    value = X[row, column]
+                    if (value == first) | (value == second):
+                        continue
+                    if isnan(value) or (weighted and weights[row] == 0):
+                        continue
+                    if isnan(first):
+                        first = value
+                    elif isnan(second):
+                        second = value
+                    else:
+                        found[column, 2] = value
+                        break
+                found[column, 0] = first
+                found[column, 1] = second
+            start = stop

@@ -61,7 +61,7 @@ cython += '--shared=uvlearn._kernels.cython_shared'
 py.install_sources('__init__.py', subdir: 'uvlearn/_kernels')
 foreach name : [
   'simd', 'labels', 'reader', 'gram', 'residuals', 'between', 'cells', 'factors', 'systems',
-  'traces', 'blend', 'window', 'structure', 'forms', 'inference',
+  'traces', 'blend', 'window', 'structure', 'forms', 'variances', 'inference',
 ]
   source = custom_target(
     name + '.c',

@@ -45,6 +45,7 @@ def add_own_expectation(
     start: int,
     stop: int,
     rows: Array,
+    inner: Array,
     sigma2: float,
     wave_cov: Array | None,
     metric: Array,
@@ -54,16 +55,13 @@ def add_own_expectation(
 def write_couplings(
     view: Window, start: int, stop: int, metric: Array, couplings: Array, grams: Array
 ) -> None: ...
-def add_traces(
+def expect_squares(
     view: Window,
     start: int,
     stop: int,
-    omega: Array,
-    sigma2: Array | None,
-    wave_cov: Array | None,
-    left: Array | None,
-    right: Array | None,
-    tau2: float,
-    sums: Array,
-    totals: Array,
+    sigma2: float,
+    wave_cov: Array,
+    metric: Array,
+    middle: Array,
+    out: Array,
 ) -> None: ...

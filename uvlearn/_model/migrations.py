@@ -80,7 +80,7 @@ def _from_format_1(state: State) -> State:
 
 
 def _from_format_2(state: State) -> State:
-    """It had no names for time and the weights, had no slopes, and counted all clusters."""
+    """It had no names for time and the weights, no slopes or mean of y, nor idle clusters."""
     if "_fitted" not in state:
         return state
     fitted = dict(state["_fitted"])
@@ -99,7 +99,9 @@ def _from_format_2(state: State) -> State:
         "aliases": {},
         "shown": None,
     }
+    moments["continuous"] = None
     added: dict[str, State] = {
+        "fit": {"outcome_mean": np.full(len(moments["fit"]["unit"]), np.nan)},
         "effects": {"slopes": []},
         "cells": {"further": None, "loadings": None},
         "row_sums": {"loadings": None},

@@ -36,10 +36,11 @@ KEYS: dict[type, dict[str, str]] = {
     Moments: {
         "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",
         "cells": "compressed", "panel": "panel", "two_way": "two_way", "row_sums": "rows",
+        "continuous": "continuous",
     },
     Fit: {
         "coef": "coef", "basis": "basis", "kept": "kept", "absorbed": "absorbed", "unit": "unit",
-        "noise": "rounding", "total_squares": "total_squares",
+        "noise": "rounding", "total_squares": "total_squares", "outcome_mean": "outcome_mean",
     },
     Design: {
         "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "mass",

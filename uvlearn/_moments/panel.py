@@ -37,12 +37,12 @@ def check_panel(n_waves: int, rank: int, straddles: bool) -> None:
         raise ValueError(
             f"time has {n_waves:,} waves and X has rank {rank}, which is too large for the panel "
             f"estimators: they take at most {MAX_WAVES} waves, and waves x columns up to about "
-            f'{2 * int(MAX_COUPLING**0.5):,}. Use cov_type="blend" or "cr2", or coarser waves.'
+            f'{2 * int(MAX_COUPLING**0.5):,}. Use the default cov_type or "cr2", or coarser waves.'
         )
     if straddles:
         raise ValueError(
             "The panel estimators need each unit of groups within one partition, but some span "
-            'several. Arrange that with frame.shuffle(on="unit"), or use cov_type="blend".'
+            'several. Arrange that with frame.shuffle(on="unit"), or use the default.'
         )
 
 
@@ -129,7 +129,7 @@ def _check_single(cell: Array, units: Array, waves: Array) -> None:
         raise RepeatedCellError(
             f"Unit {units[unit]} of groups appears {counts.max()} times in wave {waves[wave]} of "
             "time, but a panel has at most one row per unit and wave. Average the repeated rows, "
-            'or use cov_type="blend", which allows them.'
+            "or use the default cov_type, which allows them."
         )
 
 

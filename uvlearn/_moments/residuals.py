@@ -12,6 +12,7 @@ from .._regression.projection import Projection
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .cell_sums import CellSums, Compression, find_places
+from .distinct import DistinctValues, read_distinct
 from .panel import PanelPlan, read_panel
 from .sums import Residuals
 
@@ -28,6 +29,7 @@ class ReadTask:
     wants_fourth: bool
     cells: Compression | None
     panel: PanelPlan | None
+    wants_distinct: bool
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class ResidualSums:
     panel: tuple[Array, ...]
     fitted_rows: tuple[Array, ...]
     cells: CellSums | None
+    distinct: DistinctValues | None
 
     def merge(self, other: Self) -> Self:
         return type(self)(
@@ -57,6 +60,7 @@ class ResidualSums:
             tuple(map(np.add, self.panel, other.panel)),
             self.fitted_rows + other.fitted_rows,
             self.cells.merge(other.cells) if self.cells and other.cells else None,
+            self.distinct.merge(other.distinct) if self.distinct and other.distinct else None,
         )
 
 
@@ -125,6 +129,7 @@ def read_residuals(block: Block, plan: ReadTask) -> ResidualSums:
         () if plan.panel is None else read_panel(readers, projection, plan.panel),
         (projection.rows(readers, np.sort(np.concatenate(fitted)))[:, :rank],),
         cells,
+        read_distinct(block) if plan.wants_distinct else None,
     )
 
 

@@ -28,6 +28,7 @@ class Need(enum.Flag):
     FOURTH = enum.auto()
     COMPRESSED = enum.auto()
     WAVES = enum.auto()  # cells that tell the waves apart
+    DISTINCT = enum.auto()  # which columns are dummies
     FITTED_ROWS = enum.auto()
     PANEL = enum.auto()
     PLUG_IN_PANEL = enum.auto()
@@ -90,6 +91,7 @@ def second_read(data: Data, first: FirstRead, reading: Reading) -> Moments:
         wants_fourth=reading.fourth == Fourth.SECOND_READ,
         cells=compression,
         panel=panel,
+        wants_distinct=Need.DISTINCT in needs,
     )
     sums = data.source.reduce(partial(read_residuals, plan=task))
     residuals = summarise_residuals(sums, first.quartic, task.wants_fourth, design.absorbs)
@@ -104,6 +106,8 @@ def second_read(data: Data, first: FirstRead, reading: Reading) -> Moments:
             parts["compressed"] = compressed
         if reading.fourth == Fourth.THIRD_READ:
             residuals = add_fourth_moments(data, first, compressed, residuals)
+    if sums.distinct is not None:
+        parts["continuous"] = sums.distinct.continuous
     if panel is not None:
         parts["panel"] = finish_panel(sums.panel, panel, data.n_threads)
     if needs & _SINGLE_ROWS:

@@ -139,7 +139,7 @@ class RowSums:
 
 @dataclass(frozen=True)
 class Moments:
-    """The last four are there where some estimator asked for them."""
+    """The last five are there where some estimator asked for them."""
 
     fit: Fit
     design: Design
@@ -149,6 +149,7 @@ class Moments:
     panel: Panel | None = None
     two_way: TwoWay | None = None
     rows: RowSums | None = None
+    continuous: Array | None = None  # (p,): the columns of X that take more than two values
 
     @property
     def n_clusters(self) -> int:

@@ -208,6 +208,7 @@ def _fit(
         unit,
         (basis.rounding / unit) ** 2,
         total / unit**2,
+        origin[design:] + first.gram[0, design:] / first.gram[0, 0],
     )
 
 

@@ -22,6 +22,7 @@ class Fit:
     unit: Array  # (m,)
     rounding: Array  # (m,): a residual sum of squares up to this is rounding
     total_squares: Array  # (m,): what R² compares the residuals with
+    outcome_mean: Array  # (m,): weighted
 
     @property
     def has_intercept(self) -> bool:

@@ -37,9 +37,10 @@ class Results:
 def default_methods(data: Data) -> list[str]:
     if data.two_way:
         return ["cr1", "cr3"]
+    blends = ["blend", "scaled_blend"] if data.has_time else ["blend"]
     if data.sampling:
-        return ["STATA", "cr2", "uv1/rv0", "uv1/rv1", "blend"]
-    return [*PAPER_METHODS, "panel", "blend"] if data.has_time else [*PAPER_METHODS, "blend"]
+        return ["STATA", "cr2", "uv1/rv0", "uv1/rv1", *blends]
+    return [*PAPER_METHODS, "panel", *blends] if data.has_time else [*PAPER_METHODS, *blends]
 
 
 def read_methods(methods: Iterable[str] | None, data: Data) -> dict[str, Candidate]:
@@ -63,7 +64,7 @@ def _read_method(name: str, data: Data) -> tuple[str, Candidate]:
         check_bootstrap(data.two_way, exact=True)
         return kind.upper(), Candidate(PAPER_NAMES["STATA"], kind)
     cov_type, _, dof = re.sub(r"\((.*)\)$", r"/\1", name).lower().partition("/")
-    choice = PAPER_NAMES.get(name.upper(), Choice(cov_type, dof or "auto"))
+    choice = PAPER_NAMES.get(name.upper(), Choice(cov_type.replace(" ", "_"), dof or "auto"))
     if choice.cov_type not in METHODS:
         raise ValueError(
             f"methods has {name!r}. Each is 'STATA', 'LZIK', 'bootstrap' or one of its kinds such "
