@@ -72,6 +72,7 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("cov_type", ["cr2", "panel"])
+@pytest.mark.filterwarnings("ignore:.*as text from a number")
 def test_same_answer(kind, cov_type):
     relabelled = {name: KINDS[kind](DATA[name]) for name in ("groups", "time", "absorb")}
     model = fit({**DATA, **relabelled}, cov_type=cov_type)

@@ -9,6 +9,8 @@ from .._engines.given import Given
 from .._inference.dof import fit_reference
 from .._inference.estimates import Inference
 from .._inputs.data import Data
+from .._inputs.intersections import Intersections
+from .._inputs.lookalikes import label_cautions
 from .._inputs.waves import merging_cautions
 from .._moments.second_read import Need, Reading, second_read
 from .._moments.sums import Moments
@@ -39,8 +41,21 @@ def read_moments(
         choice.check_size(first, dummy_terms(layout, choice))
     moments, reading = finish_moments(data, first, [choice] if tests else [], extra)
     merged = first.waves if Need.WAVES in reading.needs else None
-    cautions = merging_cautions(data.names.time, merged, first.wave_order)
+    cautions = doubt_labels(data, first)
+    cautions += merging_cautions(data.names.time, merged, first.wave_order)
     return Read(moments, choice, reading, cautions)
+
+
+def doubt_labels(data: Data, first: FirstRead) -> list[str]:
+    """The first read has collected the distinct labels, so this costs nothing by row."""
+    names = data.names
+    clusterings = data.source.labels if isinstance(data.source, Intersections) else None
+    columns = list(zip(names.groups, clusterings or [first.design.labels], strict=False))
+    if names.time is not None and first.waves is not None:
+        columns.append((names.time, first.waves))
+    if first.layout is not None:
+        columns += zip(names.absorb, first.layout.sums.labels, strict=False)
+    return label_cautions(columns)
 
 
 def finish_moments(

@@ -38,6 +38,11 @@ class Names:
         """The labels of the results' leading axis, if they have one."""
         return self.outcomes if self.many_outcomes else None
 
+    def with_cautions(self, cautions: list[str]) -> "Names":
+        if not cautions:
+            return self
+        return replace(self, cautions=list(dict.fromkeys(self.cautions + cautions)))
+
 
 @dataclass(frozen=True)
 class Data:
@@ -48,6 +53,9 @@ class Data:
     n_threads: int | None
     slopes: tuple[SlopeBasis, ...] = ()
     loading_values: dict[int, Array] = field(default_factory=dict)  # of each slope, by its term
+
+    def described(self, fields: dict[str, Any]) -> "Data":
+        return replace(self, names=replace(self.names, **fields)) if fields else self
 
     @property
     def has_time(self) -> bool:

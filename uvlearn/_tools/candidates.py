@@ -8,7 +8,7 @@ from .._covariance.table import METHODS
 from .._engines.given import Given
 from .._fit.choice import Choice, default_dof
 from .._fit.plan import dummy_terms, plan_layout
-from .._fit.run import finish_moments, infer
+from .._fit.run import doubt_labels, finish_moments, infer
 from .._inference.bootstrap import KINDS, check_bootstrap
 from .._inference.dof import RULES
 from .._inference.estimates import Inference
@@ -32,6 +32,7 @@ class Candidate:
 class Results:
     fit: Fit
     inferences: dict[str, Inference | str]  # or why the method refused the problem
+    cautions: list[str]  # about the labels
 
 
 def default_methods(data: Data) -> list[str]:
@@ -100,7 +101,9 @@ def run_methods(
     for terms in {dummy_terms(layout, choice) for choice in able.values()}:
         alike = {label: c for label, c in able.items() if dummy_terms(layout, c) == terms}
         results.update(_run_together(data, first, alike, psd))
-    return Results(first.fit, {label: results[label] for label in candidates})
+    return Results(
+        first.fit, {label: results[label] for label in candidates}, doubt_labels(data, first)
+    )
 
 
 def _run_together(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import check_flag
+from .._exceptions import check_flag, warn
 from .._inference.bootstrap import bootstrap, make_scheme
 from .._inference.contrasts import Contrasts, read_contrasts
 from .._inference.estimates import Inference
@@ -146,8 +146,10 @@ def size_study(
         for done in range(0, n_draws, batch):
             count = min(batch, n_draws - done)
             draws = replace(data, source=replace(block, Y=errors.draw(rng, count)))
-            inferences = run_methods(draws, choices, fit_intercept, psd).inferences
-            for place, (label, inference) in enumerate(inferences.items()):
+            results = run_methods(draws, choices, fit_intercept, psd)
+            if not done:
+                warn(results.cautions)
+            for place, (label, inference) in enumerate(results.inferences.items()):
                 if isinstance(inference, str):
                     notes[inference] = None
                     continue
