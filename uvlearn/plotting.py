@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._formula.factors import show_period
+from ._formula.events import show_period
 from ._inference.contrasts import INTERCEPT, term_key
 from ._results.diagnostics import ClusterDiagnostics
 from ._tools.compare import Comparison

@@ -12,6 +12,7 @@ import uvlearn
 D = survey()
 GAPS = D.assign(y=D.y.mask(D.index.isin([3, 20, 45])), x=D.x.mask(D.index == 60))
 BY_UNIT = GAPS.x.groupby(D.g)
+by_position = pytest.mark.filterwarnings("ignore:.*goes by the position of the rows")
 
 
 def fit(formula, data=D, **options):
@@ -46,6 +47,7 @@ def demean(values):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@by_position
 def test_lags_see_all_rows(term, expected):
     model = fit(f"y ~ {term}", GAPS)
     np.testing.assert_allclose(model.coef_, slopes(GAPS.y, expected))
@@ -53,6 +55,7 @@ def test_lags_see_all_rows(term, expected):
     np.testing.assert_array_equal(np.isnan(model.predict(GAPS)), expected.isna())
 
 
+@by_position
 def test_a_lag_of_complete_data_and_of_the_outcome():
     np.testing.assert_allclose(fit("y.diff() ~ lag(x)").coef_, slopes(D.y.diff(), D.x.shift()))
 
@@ -173,7 +176,54 @@ def test_a_term_stands_for_its_columns():
 
 
 def test_a_lost_reference_is_named():
-    with pytest.warns(uvlearn.InferenceWarning, match=r"measured against it.*i\(period"):
+    with pytest.warns(uvlearn.InferenceWarning, match=r"measured against it.*i\(t, treated,"):
         fit("y ~ treated:C(t, Treatment(3)) + C(t) | g", EVENTS, cov_type="cr2")
     with pytest.raises(ValueError, match=r"reference of .* Set ref= to one of 0, 1"):
         fit("y ~ i(t, treated)", EVENTS)
+
+
+@pytest.mark.parametrize("name", ["cumgpa", "lag", "shift", "np", "l", "C", "where", "0", "a'(b"])
+def test_the_name_of_a_column_changes_nothing(name):
+    template = "y ~ {0} + {0}.groupby(g).transform('mean') + np.log(age) | t"
+    model = fit(template.format(f"`{name}`"), GAPS.rename(columns={"z": name}))
+    assert_same_tests(model, fit(template.format("z"), GAPS))
+    assert_same_tests(fit(f"y ~ x | `{name}`", D.rename(columns={"k": name})), fit("y ~ x | k"))
+
+
+@pytest.mark.parametrize("label", ["(-2, -1]", "a | b ~ c", 'it\'s "so"', "#1 {", "`x`", "\\ é"])
+@pytest.mark.parametrize("term", ["i(k, x, ref={})", "C(k, Treatment({}))", "I(k == {})"])
+def test_quoted_text_may_hold_any_character(term, label):
+    model = fit(f"y ~ {term.format(repr(label))}", D.assign(k=D.k.replace("a", label)))
+    assert_same_tests(model, fit(f"y ~ {term.format(repr('a'))}"))
+    assert model.wald_test(term.format(repr(label))).df_num == model.rank_
+
+
+def test_i_without_a_reference_has_a_column_for_each_level():
+    model = fit("y ~ i(k, x, ref=None)")
+    assert model.t_test().names[:3] == ("k::a:x", "k::b:x", "k::c:x")
+    np.testing.assert_allclose(model.coef_, slopes(D.y, *((D.k == k) * D.x for k in "abc")))
+    with pytest.raises(ValueError, match="ref=None"):
+        fit("y ~ i(k, x)")
+
+
+@pytest.mark.parametrize(
+    ("rest", "message"),
+    [
+        ("treated, -1", r"i\(since, treated, ref=-1\)"),
+        ("treated, bin={-3: [-4, -3]}", r"no bin=.*since.clip"),
+        ("treated, keep=[0]", "no keep=.*ref="),
+        ("C(treated)", r"i\(since, ref=...\):C\(treated\)"),
+    ],
+)
+def test_errors_of_i_are_in_the_users_terms(rest, message):
+    with pytest.raises(ValueError, match=message):
+        fit(f"y ~ i(since, {rest}) | g + t", EVENTS)
+
+
+def test_advice_on_a_lost_level_fits_the_formula():
+    coded = EVENTS.assign(since=EVENTS.since.where(EVENTS.treated, 1000))
+    with pytest.warns(uvlearn.InferenceWarning) as caught:
+        fit("y ~ i(since, ref=-1) | g + t", coded, cov_type="cr2")
+    assert "measured against" not in str(caught[0].message)
+    with pytest.warns(uvlearn.InferenceWarning, match=r"write g\[t\] after the \|"):
+        fit("y ~ x + C(g):t | g + t", time="t", cov_type="auto")

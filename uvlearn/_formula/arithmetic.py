@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .dates import as_timestamps
+
 _GROWING = ("add", "sub", "mul", "pow", "neg")
 _ARITHMETIC_METHODS = {"add", "sub", "mul", "multiply", "pow", "prod", "cumprod", "cumsum", "dot"}
 _LABEL_METHODS = ("astype", "isin", "map", "replace", "groupby", "eq", "ne")
@@ -56,6 +58,7 @@ def _largest(value: Any) -> float:
 
 def operate(name: str, *operands: Any) -> Any:
     function = getattr(operator, name)
+    operands = tuple(map(as_timestamps, operands))
     kinds = [_kind(value) for value in operands]
     if name == "xor" and kinds != ["b", "b"]:
         raise ValueError("in Python ^ is not a power. Write ** for one, as in I(x**2)")
@@ -80,11 +83,11 @@ def operate(name: str, *operands: Any) -> Any:
 def compare(name: str, left: Any, right: Any) -> Any:
     """A comparison with a missing value is missing."""
     pandas = sys.modules["pandas"]
-    result = getattr(operator, name)(left, right)
-    if not isinstance(result, pandas.Series):
+    result = getattr(operator, name)(as_timestamps(left), as_timestamps(right))
+    if getattr(result, "ndim", 0) != 1:
         return result
     blank = np.asarray(pandas.isna(left)) | np.asarray(pandas.isna(right))
-    return result.astype("boolean").mask(blank) if blank.any() else result
+    return pandas.Series(result).astype("boolean").mask(blank) if blank.any() else result
 
 
 def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> Any:

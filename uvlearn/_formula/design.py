@@ -1,7 +1,7 @@
 """From a formula and a data frame to the arguments of a fit, and to the columns of new rows."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +9,21 @@ import numpy as np
 
 from .._inference.contrasts import term_key
 from .._inputs.data import warn_if_reordered
+from .._inputs.lookalikes import label_cautions
 from .._inputs.plain import plain_label
 from .._typing import Array
 from .._wording import list_names
-from .expressions import Expressions, in_row_order
-from .factors import Category, Event, event_axis, incomplete_rows, tidy
-from .frames import Frame, missing_rows, stray_text
+from .events import event_axis
+from .expressions import Expressions
+from .factors import Category, Event
+from .frames import Frame
 from .labels import Arguments, by_name, named_columns, read_argument
+from .lags import PanelRows
 from .matrices import Matrix, build
+from .sample import Sample, choose_sample
 from .syntax import Parsed, parse
+from .text import category_cautions, stray_text
 from .variables import Variables
-
-# A transform may give NaN only once others have lost their rows, but not without end.
-MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -31,21 +33,14 @@ class FormulaData:
     columns: dict[str, Any]  # groups, sample_weight, time and absorb
     has_intercept: bool
     n_missing: int
-    terms: dict[str, list[int]]
+    described: dict[str, Any]  # the fields of `Names` that the formula knows
     recipe: dict[str, Any]  # plain values from which `design_for` codes new rows
-
-
-@dataclass(frozen=True)
-class _Sample:
-    rows: Array | None  # None is all of them
-    n_rows: int
-    n_missing: int
-    factors: dict[str, Any]
 
 
 def evaluate(
     formula: str, data: Any, columns: dict[str, Any], namespace: Mapping[str, Any]
 ) -> FormulaData:
+    """`columns` has groups, sample_weight, time, absorb and unit."""
     frame = Frame(data)
     named = {key: named_columns(frame, value) for key, value in columns.items()}
     taken = {name for names in named.values() for own in names or () for name in own}
@@ -60,18 +55,15 @@ def evaluate(
             )
         effects = effects + [own for own in named.get("absorb") or () if own not in effects]
         given["absorb"] = by_name(frame, effects, "After | the formula has")
+    panel = PanelRows(given.get("unit") or given.get("groups", {}), given.get("time", {}))
     arguments = Arguments({key: value for key, value in given.items() if value})
     warn_if_reordered(data, columns)
 
     variables = Variables(frame, namespace, [])
-    expressions = Expressions(parsed, variables, None)
-    sample = _sample(
-        parsed, parsed.outcomes + parsed.terms, expressions, arguments, frame.n_rows, None
-    )
-    if not sample.n_rows:
-        raise ValueError(
-            f"No rows are left: of {frame.n_rows}, {sample.n_missing} have missing values."
-        )
+    expressions = Expressions(parsed, variables, panel, None)
+    terms = parsed.outcomes + parsed.terms
+    sample = choose_sample(parsed, terms, expressions, arguments, frame.n_rows, None)
+    sample.check_not_empty(frame.n_rows)
     _check_outcomes(parsed, sample)
     y, X = (
         build(parsed, side, sample.factors, sample.n_rows)
@@ -87,6 +79,19 @@ def evaluate(
         "constants": [parsed.column(key) for key in variables.constants],
         "effects": effects,
         "events": _events(parsed, X, sample),
+        "panel": panel.recipe(),
+    }
+    cautions = [caution for own in expressions.cautions.values() for caution in own]
+    cautions += _cautions(parsed, sample)
+    if "unit" in given or recipe["panel"]:
+        units = [(name, np.asarray(own[0].dropna().unique())) for name, own in panel.unit.items()]
+        cautions += label_cautions(unit for unit in units if unit[0] not in given.get("groups", {}))
+    described = {
+        "terms": {term_key(":".join(map(parsed.name, t.factors))): own for t, own in X.terms},
+        "from_formula": True,
+        "cautions": list(dict.fromkeys(cautions)),
+        "time": next(iter(given.get("time", [None]))),
+        "weights": next(iter(given.get("sample_weight", [None]))),
     }
     pandas = sys.modules["pandas"]
     outcomes = pandas.DataFrame(y.values, columns=y.names, copy=False)
@@ -96,7 +101,7 @@ def evaluate(
         arguments.take(sample.rows),
         X.has_intercept,
         sample.n_missing,
-        {term_key(":".join(map(parsed.name, term.factors))): own for term, own in X.terms},
+        described,
         recipe,
     )
 
@@ -112,10 +117,11 @@ def design_for(
     else:
         effects = by_name(frame, recipe["effects"], "The model has fixed effects for")
     arguments = Arguments({"absorb": effects} if effects else {})
-    expressions = Expressions(
-        parsed, Variables(frame, namespace, recipe["constants"]), recipe["transforms"]
+    variables = Variables(frame, namespace, recipe["constants"])
+    expressions = Expressions(parsed, variables, _new_panel(frame, recipe), recipe["transforms"])
+    sample = choose_sample(
+        parsed, parsed.terms, expressions, arguments, frame.n_rows, recipe["levels"]
     )
-    sample = _sample(parsed, parsed.terms, expressions, arguments, frame.n_rows, recipe["levels"])
     expected = recipe["columns"][any(str(term) == "1" for term in parsed.terms) :]
     if not sample.n_rows:
         return np.empty((0, len(expected))), None, np.empty(0, np.int64)
@@ -128,59 +134,27 @@ def design_for(
     return X.values, arguments.take(sample.rows)["absorb"], sample.rows
 
 
-def _sample(
-    parsed: Parsed,
-    terms: list[Any],
-    expressions: Expressions,
-    arguments: Arguments,
-    n_rows: int,
-    known: dict[str, list[Any]] | None,
-) -> _Sample:
-    """The complete rows, and each factor on them. `known` are the fit's levels, for new rows."""
-    used = {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
-    for factor in used.values():
-        expressions.add(factor)
-
-    def on(rows: Array | None) -> tuple[dict[str, Any], Array | None]:
-        count = n_rows if rows is None else len(rows)
-        factors = {}
-        blanks = []
-        for key, factor in used.items():
-            name = parsed.name(factor)
-            value = in_row_order(expressions.evaluate(key, rows, name))
-            factors[key] = tidy(name, value, count, known is not None and name in known)
-            blanks += incomplete_rows(name, factors[key], known is None)
-        return factors, _any(blanks)
-
-    def blank_inputs() -> Array | None:
-        return _any(missing_rows(values) for values in (*expressions.used(), *arguments.series()))
-
-    deleted = arguments.zero_weights()
-    if n_rows and deleted is None and blank_inputs() is None:
-        factors, lost = on(None)
-        if lost is None:
-            return _Sample(None, n_rows, 0, factors)
-    expressions.set_ordered_aside()
-    found = blank_inputs()
-    missing = np.zeros(n_rows, bool) if found is None else found.copy()
-    for _ in range(MOST_ROUNDS):
-        rows = np.flatnonzero(~missing if deleted is None else ~(missing | deleted))
-        factors, lost = on(rows) if len(rows) else ({}, None)
-        if lost is None:
-            return _Sample(rows, len(rows), int(missing.sum()), factors)
-        missing[rows[lost]] = True
-    raise ValueError(
-        "The formula gives new missing values each time that incomplete rows are dropped. Compute "
-        "the terms that depend on other rows as columns of the data first."
+def _new_panel(frame: Frame, recipe: dict[str, Any]) -> PanelRows:
+    fitted = recipe["panel"]
+    if fitted is None:
+        return PanelRows({}, {})
+    unit, time = (
+        by_name(frame, [fitted[key]], "The model's lags follow") for key in ("unit", "time")
     )
+    return PanelRows(unit, time, fitted)
 
 
-def _any(flags: Iterable[Array | None]) -> Array | None:
-    found = [own for own in flags if own is not None]
-    return np.logical_or.reduce(found) if found else None
+def _cautions(parsed: Parsed, sample: Sample) -> list[str]:
+    outcomes = [parsed.name(factor) for term in parsed.outcomes for factor in term.factors]
+    cautions = sample.outcome_cautions(outcomes)
+    for factor in (factor for term in parsed.terms for factor in term.factors):
+        value = sample.factors.get(factor.expr)
+        if isinstance(value, Category | Event):
+            cautions += category_cautions(parsed.name(factor), value)
+    return cautions
 
 
-def _check_outcomes(parsed: Parsed, sample: _Sample) -> None:
+def _check_outcomes(parsed: Parsed, sample: Sample) -> None:
     for factor in (factor for term in parsed.outcomes for factor in term.factors):
         value = sample.factors.get(factor.expr)
         if isinstance(value, Category | Event):
@@ -192,7 +166,7 @@ def _check_outcomes(parsed: Parsed, sample: _Sample) -> None:
             )
 
 
-def _events(parsed: Parsed, X: Matrix, sample: _Sample) -> dict[str, dict[str, Any]]:
+def _events(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, dict[str, Any]]:
     """What a plot needs of each term that has one column for each period of an i()."""
     found = {}
     for term, columns in X.terms:

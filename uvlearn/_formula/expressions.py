@@ -10,21 +10,21 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._typing import Array
 from . import arithmetic
+from .dates import as_timestamps
 from .factors import OWN_FUNCTIONS
 from .frames import as_series, missing_rows, simplify, take
-from .rewriting import CALL, COMPARE, OPERATE, Rewriter, name_node, names_in
+from .lags import LagFunction, PanelRows
+from .missing import call_filler, call_passing_blanks
+from .rewriting import CALL, COMPARE, DATES, OPERATE, Rewriter, name_node, names_in
+from .shifts import doubt_shift, is_ordered
 from .syntax import Parsed
 from .variables import Variables
-
-_ORDERED = re.compile(
-    r"lag|shift|e?diff(1d)?|pct_change|roll(ing)?|expanding|ewm|cum[a-z]+|[fb]fill|interpolate"
-)
 
 
 class Expressions:
@@ -32,43 +32,54 @@ class Expressions:
     evaluation makes them anew.
     """
 
-    def __init__(self, parsed: Parsed, variables: Variables, states: dict[str, Any] | None) -> None:
+    def __init__(
+        self, parsed: Parsed, variables: Variables, panel: PanelRows, states: dict[str, Any] | None
+    ) -> None:
         self._parsed = parsed
         self._variables = variables
+        self._panel = panel
         self._learning = states is None
         self.states = states or {}
+        self.cautions: dict[int, list[str]] = {}  # by the place of the call
         self._rewriter = Rewriter(parsed, variables)
         self._trees: dict[str, ast.expr] = {}
+        self._filled: dict[str, set[str]] = {}
+        self._sees_all_rows = True
+        self._passes_blanks = False
+        self._probed = -1  # the place of the call that is being tried for its dependence on order
 
     def add(self, factor: Any) -> None:
+        key = factor.expr
         if factor.eval_method.value == "lookup":
-            self._variables.load(factor.expr, self._parsed.column(factor.expr))
-            self._trees[factor.expr] = name_node(factor.expr)
+            self._variables.load(key, self._parsed.column(key))
+            self._trees[key] = name_node(key)
+            self._filled[key] = set()
         else:
-            self._trees[factor.expr] = self._rewriter.rewrite(factor.expr)
+            self._trees[key] = self._rewriter.rewrite(self._parsed.restore_texts(key))
+            self._filled[key] = self._rewriter.filled
 
-    def used(self) -> Iterator[Any]:
-        """The columns whose missing values make a row incomplete."""
-        keys = {node.id for tree in self._trees.values() for node in names_in(tree)}
-        columns = self._variables.columns
-        return (
-            columns[key] for key in keys if key in columns and not arithmetic.is_frame(columns[key])
-        )
+    def needed(self, expression: str) -> Iterator[Any]:
+        """The columns without which a factor is missing."""
+        keys = {node.id for node in names_in(self._trees[expression])} - self._filled[expression]
+        columns = (self._variables.columns.get(key) for key in keys)
+        return (own for own in columns if own is not None and not arithmetic.is_frame(own))
 
     def evaluate(self, expression: str, rows: Array | None, shown: str) -> Any:
+        self._passes_blanks = bool(self._filled[expression])
         try:
             with np.errstate(divide="ignore", over="ignore"):
                 return self._run(self._trees[expression], rows)
         except Exception as error:
-            cause = str(error).rstrip(".") if isinstance(error, ValueError) else repr(error)
-            raise ValueError(f"The formula's {shown} cannot be evaluated: {cause}.") from error
+            raise _explain(shown, error) from error
 
     def _run(self, tree: ast.expr, rows: Array | None) -> Any:
+        self._sees_all_rows = rows is None
         columns = self._variables.columns
         scope = {
             OPERATE: arithmetic.operate,
             COMPARE: arithmetic.compare,
             CALL: self._call,
+            DATES: as_timestamps,
         }
         scope |= self._rewriter.functions | self._variables.constants
         for key in {node.id for node in names_in(tree)} & columns.keys():
@@ -88,8 +99,18 @@ class Expressions:
         text = self._rewriter.calls[place]
         if any(function is own for own in OWN_FUNCTIONS.values()):
             return function(text.arguments, *arguments, **keywords)
+        if isinstance(function, LagFunction):
+            return function(self._panel, *arguments, **keywords)
         if getattr(function, "__is_stateful_transform__", False):
             return self._transform(text.whole, function, *arguments, **keywords)
+        if is_ordered(text.name):
+            if self._learning and self._sees_all_rows and not self.cautions.get(place):
+                parts = text.whole, text.name, function, list(arguments)
+                self.cautions[place] = doubt_shift(self._panel, *parts)
+        elif text.fills:
+            return call_filler(arithmetic.call, text.name, function, list(arguments), keywords)
+        elif self._passes_blanks and place != self._probed:
+            return call_passing_blanks(arithmetic.call, function, list(arguments), keywords)
         return arithmetic.call(function, list(arguments), keywords)
 
     def _transform(
@@ -115,52 +136,69 @@ class Expressions:
         out[~blank] = columns
         return out
 
+    @property
+    def has_lags(self) -> bool:
+        return any(isinstance(own, LagFunction) for own in self._rewriter.functions.values())
+
     def set_ordered_aside(self) -> None:
         """Evaluate on all rows what depends on their order, and let a new column stand for it."""
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            self._trees = {key: self._hoist(tree) for key, tree in self._trees.items()}
+            for key, tree in self._trees.items():
+                self._trees[key] = self._hoist(tree, key, in_lag=False)
 
-    def _hoist(self, node: Any) -> Any:
-        for field, value in ast.iter_fields(node):
-            if isinstance(value, ast.AST) and not isinstance(node, ast.Lambda):
-                setattr(node, field, self._hoist(value))
+    def _hoist(self, node: Any, key: str, in_lag: bool) -> Any:
+        is_call = isinstance(node, ast.Call) and getattr(node.func, "id", "") == CALL
+        function = (
+            self._rewriter.functions.get(getattr(node.args[1], "id", "")) if is_call else None
+        )
+        is_lag = isinstance(function, LagFunction)
+        for field, value in () if isinstance(node, ast.Lambda) else ast.iter_fields(node):
+            if isinstance(value, ast.AST):
+                setattr(node, field, self._hoist(value, key, in_lag or is_lag))
             elif isinstance(value, list):
-                setattr(
-                    node, field, [self._hoist(v) if isinstance(v, ast.AST) else v for v in value]
-                )
-        if not (isinstance(node, ast.Call) and getattr(node.func, "id", "") == CALL):
+                value[:] = [self._hoist(own, key, in_lag or is_lag) for own in value]
+        has_state = getattr(function, "__is_stateful_transform__", False)
+        if not is_call or has_state or function in OWN_FUNCTIONS.values():
             return node
-        function = self._rewriter.functions.get(getattr(node.args[1], "id", ""))
-        if (
-            getattr(function, "__is_stateful_transform__", False)
-            or function in OWN_FUNCTIONS.values()
-        ):
-            return node
-        values = self._if_ordered(node)
+        self._passes_blanks = in_lag or is_lag or bool(self._filled[key])
+        values = self._lagged(node) if is_lag else self._if_ordered(node)
         if values is None:
             return node
-        key = f"ordered {len(self._variables.columns)}"
-        self._variables.columns[key] = values
-        return name_node(key)
+        name = f"ordered {len(self._variables.columns)}"
+        self._variables.columns[name] = values
+        if any(found.id in self._filled[key] for found in names_in(node)):
+            self._filled[key].add(name)
+        return name_node(name)
 
-    def _if_ordered(self, node: ast.Call) -> Any:
+    def _lagged(self, node: Any) -> Any:
+        try:
+            return self._run(node, None)
+        except Exception as error:
+            raise _explain(self._rewriter.calls[node.args[0].value].whole, error) from error
+
+    def _if_ordered(self, node: Any) -> Any:
         """The call's values on all rows, if its name or a shuffle shows that order matters."""
         n_rows = self._variables.frame.n_rows
-        words = [getattr(part, "attr", getattr(part, "id", "")) for part in ast.walk(node)]
+        calls = [
+            own for own in ast.walk(node) if getattr(getattr(own, "func", None), "id", "") == CALL
+        ]
+        names = [self._rewriter.calls[call.args[0].value].name for call in cast(list[Any], calls)]
+        self._probed = node.args[0].value
         shuffle = np.random.default_rng(0).permutation(n_rows)
         try:
             values = in_row_order(self._run(node, None))
             if getattr(values, "shape", ())[:1] != (n_rows,):
                 return None
             values = as_series(values) if values.ndim == 1 else values
-            if any(_ORDERED.fullmatch(word.removesuffix("()")) for word in words):
+            if any(map(is_ordered, names)):
                 return values
             shuffled = np.asarray(in_row_order(self._run(node, shuffle)))
-        except (
-            Exception
-        ):  # it needs complete rows, and will say what else is wrong when it has them
+        except Exception:
+            # It needs complete rows, and will say what else is wrong when it has them.
             return None
+        finally:
+            self._probed = -1
         expected = np.asarray(take(values, shuffle))
         blank = sys.modules["pandas"].isna(shuffled)
         if not np.array_equal(blank, sys.modules["pandas"].isna(expected)):
@@ -171,6 +209,11 @@ class Expressions:
             size = np.abs(first[np.isfinite(first)]).max()
             return None if np.allclose(first, second, rtol=0, atol=1e-9 * size) else values
         return None if np.array_equal(first, second) else values
+
+
+def _explain(shown: str, error: Exception) -> ValueError:
+    cause = str(error).rstrip(".") if isinstance(error, ValueError) else repr(error)
+    return ValueError(f"The formula's {shown} cannot be evaluated: {cause}.")
 
 
 def in_row_order(values: Any) -> Any:

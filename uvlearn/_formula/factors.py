@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import warn
 from .._inputs.plain import plain_label
 from .._typing import Array
 from .._wording import list_names
 from .arithmetic import as_float
-from .frames import as_series, missing_rows, simplify, stray_text
+from .dates import label_key, read_like
+from .frames import as_series, missing_rows, simplify
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,30 @@ def _category(
     return Category(data, contrasts, levels, spans_intercept, texts[0])
 
 
-def _event(texts: list[str], period: Any, treated: Any = None, *, ref: Any = -1) -> Event:
+def _event(
+    texts: list[str], period: Any, treated: Any = None, *more: Any, ref: Any = -1, **others: Any
+) -> Event:
+    if others:
+        raise ValueError(
+            f"i() takes the periods, a treatment and ref=, but no {min(others)}=. To bin periods, "
+            f"write i({texts[0]}.clip(-3, 3), ...); to leave some out, list them in ref="
+        )
+    if more:
+        raise ValueError(f"name the reference, as in i({texts[0]}, {texts[1]}, ref={texts[2]})")
+    if isinstance(treated, Category):
+        raise ValueError(
+            f"the second variable of i() must be a number. For each level of a category, write "
+            f"i({texts[0]}, ref=...):{texts[1]}"
+        )
     if treated is not None and np.ndim(treated) == 0:
         raise ValueError(f"name the reference period, as in i({texts[0]}, ref={treated!r})")
     reference = list(ref) if isinstance(ref, list | tuple | set | range | np.ndarray) else [ref]
-    return Event(period, treated, reference, texts[0], "" if treated is None else texts[1])
+    name = texts[0]
+    if isinstance(period, Category):
+        name = str(period.variable)
+        period = period.values
+    treatment = "" if treated is None else texts[1]
+    return Event(period, treated, [] if ref is None else reference, name, treatment)
 
 
 def _identity(texts: list[str], data: Any) -> Any:
@@ -136,8 +155,6 @@ def code_category(name: str, factor: Category, known: list[Any] | None) -> tuple
     values = factor.values
     contrasts = factor.contrasts
     if values.dtype.name != "category":
-        if known is None and factor.variable is None:
-            _warn_of_strays(name, values)
         values = values.astype(object if values.dtype.kind in "OU" else values.dtype).astype(
             "category"
         )
@@ -146,11 +163,8 @@ def code_category(name: str, factor: Category, known: list[Any] | None) -> tuple
     if known is not None:
         present = [plain_label(level) for level in present]
         levels = known
-        if hasattr(contrasts, "base") and type(contrasts.base).__module__.startswith("pandas"):
-            contrasts = copy.copy(contrasts)
-            contrasts.base = plain_label(contrasts.base)
     levels = present if levels is None else levels
-    places = _places(present, levels)
+    places = places_among(present, levels)
     if places.min(initial=0) < 0:
         extra = list_names(
             [level for level, place in zip(present, places, strict=True) if place < 0]
@@ -163,93 +177,18 @@ def code_category(name: str, factor: Category, known: list[Any] | None) -> tuple
         raise ValueError(
             f"{name} has values outside its levels: {extra}. List them, or drop those rows."
         )
+    if hasattr(contrasts, "base"):
+        base = plain_label(read_like(contrasts.base, values.cat.categories))
+        (place,) = places_among([base], [plain_label(level) for level in levels])
+        if place >= 0:
+            contrasts = copy.copy(contrasts)
+            contrasts.base = levels[place]
     categories = pandas.Index(levels, dtype=object, tupleize_cols=False)
     coded = pandas.Series(pandas.Categorical.from_codes(places[values.cat.codes], categories))
     C = sys.modules["formulaic"].transforms.C
     return C(coded, contrasts, spans_intercept=factor.spans_intercept), levels
 
 
-def _places(labels: list[Any], among: list[Any]) -> Array:
-    def key(label: Any) -> Any:
-        is_day = hasattr(label, "toordinal") and not getattr(label, "tzinfo", None)
-        return str(np.datetime64(label, "us")) if is_day else label
-
-    known = {key(level): place for place, level in enumerate(among)}
-    return np.array([known.get(key(label), -1) for label in labels], np.int64)
-
-
-def _warn_of_strays(name: str, values: Any) -> None:
-    strays = stray_text(values)
-    if strays:
-        warn(
-            [
-                f"{name} is text, so each value gets a dummy, but all are numbers except "
-                f"{list_names(strays)}. If those mean missing, convert it with "
-                f'pandas.to_numeric(..., errors="coerce"). If it is a category, write C({name}).'
-            ]
-        )
-
-
-def code_event(
-    name: str, event: Event, known: list[Any] | None
-) -> tuple[dict[str, Array], list[Any]]:
-    """The dummies by the names of their periods, and those periods."""
-    codes, treated, periods, reference = _read_event(event)
-    # A period in which no row is treated, such as a code for "never", has nothing to estimate.
-    active = np.bincount(codes, treated != 0, len(periods)) > 0
-    is_reference = _places(periods, reference) >= 0
-    if known is None:
-        if (_places(reference, periods) < 0).any() or (
-            reference and not (active & is_reference).any()
-        ):
-            valid = [period for period, own in zip(periods, active, strict=True) if own]
-            raise ValueError(
-                f"The reference of {name} must be among its periods, and have treated rows. Set "
-                f"ref= to one of {list_names(valid, 50)}."
-            )
-        known = [
-            period for period, keep in zip(periods, active & ~is_reference, strict=True) if keep
-        ]
-    places = _places(periods, known)
-    unseen = [
-        period
-        for period, new in zip(periods, (places < 0) & active & ~is_reference, strict=True)
-        if new
-    ]
-    if unseen:
-        raise ValueError(
-            f"The data have periods of {name} that the fit did not see: {list_names(unseen)}. Drop "
-            "those rows."
-        )
-    columns = {
-        show_period(period): (places[codes] == j) * treated for j, period in enumerate(known)
-    }
-    return columns, known
-
-
-def _read_event(event: Event) -> tuple[Array, Array, list[Any], list[Any]]:
-    """Each row's period and treatment; the periods in order; and the reference, as plain values."""
-    values = event.values.astype("category")
-    reference = event.reference
-    periods = values.cat.categories
-    is_time = periods.dtype.kind == "M" or periods.dtype.name.startswith("period")
-    if is_time and all(isinstance(period, str) for period in reference):
-        reference = list(sys.modules["pandas"].Index(reference).astype(periods.dtype))
-    treated = np.ones(len(values)) if event.treated is None else event.treated
-    plain = [[plain_label(period) for period in own] for own in (periods, reference)]
-    return values.cat.codes.to_numpy(), treated, plain[0], plain[1]
-
-
-def event_axis(event: Event, estimated: list[Any]) -> dict[str, list[Any]]:
-    """The periods in order, and for each the place of its dummy, or −1 for the reference."""
-    codes, treated, periods, reference = _read_event(event)
-    places = _places(periods, estimated)
-    active = np.bincount(codes, treated != 0, len(periods)) > 0
-    shown = np.flatnonzero((places >= 0) | (active & (_places(periods, reference) >= 0)))
-    return {"periods": [periods[j] for j in shown], "places": places[shown].tolist()}
-
-
-def show_period(period: Any) -> str:
-    if isinstance(period, float | np.floating) and float(period).is_integer():
-        return str(int(period))
-    return str(period).removesuffix(" 00:00:00")
+def places_among(labels: list[Any], among: list[Any]) -> Array:
+    known = {label_key(level): place for place, level in enumerate(among)}
+    return np.array([known.get(label_key(label), -1) for label in labels], np.int64)

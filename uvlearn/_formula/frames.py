@@ -147,13 +147,3 @@ def missing_rows(values: Any) -> Array | None:
         return None
     blank = np.asarray(sys.modules["pandas"].isna(values))
     return np.asarray(blank.reshape(len(blank), -1).any(axis=1)) if blank.any() else None
-
-
-def stray_text(series: Any) -> list[str]:
-    """The values that keep a column of text, nearly all numbers, from being read as numbers."""
-    counts = series.value_counts()
-    text = sys.modules["pandas"].Series(counts.index.astype(str))
-    numeric = sys.modules["pandas"].to_numeric(text.str.strip(), errors="coerce").notna().to_numpy()
-    if counts[numeric].sum() >= 0.8 * counts.sum() or numeric.mean() >= 0.8:
-        return list(text[~numeric])
-    return []

@@ -19,11 +19,10 @@ Argument = dict[str, list[Any]]
 class Arguments:
     given: dict[str, Argument]
 
-    def series(self) -> list[Any]:
-        parts = (
-            part for columns in self.given.values() for own in columns.values() for part in own
-        )
-        return list({id(part): part for part in parts}.values())
+    def named_series(self) -> list[tuple[str, Any]]:
+        """Each series once, with the name of a column that it is part of."""
+        columns = (column for argument in self.given.values() for column in argument.items())
+        return list({id(part): (name, part) for name, own in columns for part in own}.values())
 
     def zero_weights(self) -> Array | None:
         for (weights,) in self.given.get("sample_weight", {}).values():
@@ -33,9 +32,11 @@ class Arguments:
 
     def take(self, rows: Array | None) -> dict[str, Any]:
         """The arguments of a fit. A column that serves twice is the same object both times."""
-        taken = {id(part): take(part, rows) for part in self.series()}
+        taken = {id(part): take(part, rows) for _, part in self.named_series()}
         found: dict[str, Any] = dict.fromkeys(["groups", "sample_weight", "time", "absorb"])
         for argument, columns in self.given.items():
+            if argument == "unit":
+                continue
             own = Columns(
                 (name, _combine([taken[id(part)] for part in parts], argument))
                 for name, parts in columns.items()
@@ -51,11 +52,8 @@ def named_columns(frame: Frame, value: Any) -> list[list[str]] | None:
     items = [value] if isinstance(value, str) else value
     if not (isinstance(items, list | tuple) and all(isinstance(item, str) for item in items)):
         return None
-    if (
-        not isinstance(value, str)
-        and len(items) == frame.n_rows
-        and not set(items) <= {*frame.names}
-    ):
+    is_one_a_row = not isinstance(value, str) and len(items) == frame.n_rows
+    if is_one_a_row and (len(items) > 2 or not set(items) <= {*frame.names}):
         return None
     return [
         [item] if item in frame.names else [p.strip() for p in item.split("^")] for item in items
@@ -67,11 +65,12 @@ def read_argument(frame: Frame, argument: str, value: Any) -> Argument:
     if names is not None:
         columns = by_name(frame, names, f"{argument} is")
     else:
-        default = "Fixed effects" if argument == "absorb" else argument
+        default = {"absorb": "Fixed effects", "sample_weight": "weights"}.get(argument, argument)
         parts = split_columns(value, frame.n_rows)
         labels = name_columns(value, frame.n_rows, argument, default)
         columns = {
-            name: [_series(frame, argument, part)] for name, part in zip(labels, parts, strict=True)
+            name: [_series(frame, argument, part).rename(name)]
+            for name, part in zip(labels, parts, strict=True)
         }
     if len(columns) > 1 and argument not in ("groups", "absorb"):
         raise ValueError(f"{argument} must be one column; got {len(columns)}.")

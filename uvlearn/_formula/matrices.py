@@ -11,7 +11,8 @@ import numpy as np
 
 from .._inputs.arrays import check_columns
 from .._typing import Array
-from .factors import Category, Event, code_category, code_event
+from .events import code_event
+from .factors import Category, Event, code_category
 from .syntax import Parsed
 
 # formulaic is given marks for names, as it would merge two columns that have the same name.

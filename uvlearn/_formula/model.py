@@ -21,7 +21,7 @@ class FormulaOLS(ClusterRobustOLS):
     _recipe: dict[str, Any]
 
     def _fit_formula(self, given: FormulaData) -> Self:
-        self._fit(given.X, given.y, given.columns, given.n_missing, given.terms)
+        self._fit(given.X, given.y, given.columns, given.described, given.n_missing)
         self._recipe = given.recipe
         return self
 
@@ -51,6 +51,7 @@ def ols(
     groups: Any = None,
     absorb: Any = None,
     time: Any = None,
+    unit: Any = None,
     weights: Any = None,
     weight_type: str = "precision",
     cov_type: str = "auto",
@@ -60,8 +61,8 @@ def ols(
 ) -> FormulaOLS:
     """Fit a `ClusterRobustOLS` from a formula.
 
-    Rows that miss any variable in use, labels and weights included, are dropped before
-    categories are coded. The summary counts them.
+    Rows in which a term, a label or a weight is missing are dropped before categories are
+    coded. The summary counts them.
 
     Parameters
     ----------
@@ -72,6 +73,8 @@ def ols(
     groups, absorb, time, weights : str, list of str or array-like, default=None
         Names of columns, or their values; see `ClusterRobustOLS.fit`. Without `groups` the rows
         are taken as independent, and the default is "hc2".
+    unit : str or array-like, default=None
+        Whose rows form a series, for the lags l(x), f(x) and d(x). None is `groups`.
     weight_type, cov_type, dof, psd, n_threads
         As in `ClusterRobustOLS`.
 
@@ -80,7 +83,7 @@ def ols(
     FormulaOLS
     """
     columns = {"groups": groups, "sample_weight": weights, "time": time, "absorb": absorb}
-    given = evaluate(formula, data, columns, caller_namespace())
+    given = evaluate(formula, data, columns | {"unit": unit}, caller_namespace())
     model = FormulaOLS(
         cov_type=cov_type,
         dof=dof,

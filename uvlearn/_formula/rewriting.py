@@ -8,12 +8,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from .missing import CHOOSERS, FILLERS, FILLING_KEYWORDS, FOR_MISSING
+from .shifts import is_ordered
 from .syntax import Parsed
 from .variables import Variables
 
 OPERATE = "operate()"
 COMPARE = "compare()"
 CALL = "call()"
+DATES = "dates()"
 _OPERATORS = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv",
     ast.Mod: "mod", ast.Pow: "pow", ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor",
@@ -30,6 +33,8 @@ _COLUMN_KEYWORDS = ("data", "period", "treated")
 class CallText:
     whole: str
     arguments: list[str]
+    name: str  # of the function, or of the shift that a caller's own function calls
+    fills: bool  # whether it deals with missing values
 
 
 class Rewriter(ast.NodeTransformer):
@@ -40,6 +45,7 @@ class Rewriter(ast.NodeTransformer):
         self._variables = variables
         self.functions: dict[str, Any] = {}
         self.calls: list[CallText] = []
+        self.filled: set[str] = set()  # the names whose missing values the last code deals with
         self._local: set[str] = set()
         self._by_row = True
 
@@ -47,6 +53,7 @@ class Rewriter(ast.NodeTransformer):
         tree = ast.parse(code.strip(), mode="eval").body
         self._local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         self._local |= {node.id for node in names_in(tree) if isinstance(node.ctx, ast.Store)}
+        self.filled = set()
         return self.visit(tree)
 
     def _visit_as(self, node: ast.expr, is_table: bool) -> ast.expr:
@@ -65,6 +72,14 @@ class Rewriter(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         if ast.unparse(node) in self._variables.frame.names:  # a name with dots, as R has them
             return self.visit_Name(name_node(ast.unparse(node)))
+        owner = getattr(node.value, "id", "")
+        module = None if owner in self._local else self._variables.hidden_module(owner, node.attr)
+        if module is not None:
+            self.functions[f"module {owner}()"] = module
+            return ast.Attribute(name_node(f"module {owner}()"), node.attr, ast.Load())
+        if node.attr == "dt":
+            node.value = ast.Call(name_node(DATES), [self.visit(node.value)], [])
+            return node
         node.value = self._visit_as(node.value, node.attr in ("loc", "get", "reindex"))
         return node
 
@@ -79,22 +94,38 @@ class Rewriter(ast.NodeTransformer):
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             self._variables.load(text, str(node.args[0].value))
             return name_node(text)
-        columns = node.args + [k.value for k in node.keywords if k.arg in _COLUMN_KEYWORDS]
-        texts = [self._parsed.show(self._parsed.column(ast.unparse(own))) for own in columns]
-        place = ast.Constant(len(self.calls))
-        self.calls.append(CallText(self._parsed.show(text), texts))
-        if isinstance(node.func, ast.Name) and name not in self._local:
-            self.functions[f"{name}()"] = self._variables.function(name)
-            function: ast.expr = name_node(f"{name}()")
-        else:
-            function = self.visit(node.func)
         first_table = _FIRST_TABLE.get(name, len(node.args))
         if ast.unparse(node.func) == "np.isin":
             first_table = 1
+        is_named = isinstance(node.func, ast.Name) and name not in self._local
+        if is_named:
+            self.functions[f"{name}()"] = self._variables.function(name)
+        call = self._describe(node, name, self.functions[f"{name}()"] if is_named else None)
+        place = ast.Constant(len(self.calls))
+        self.calls.append(call)
+
+        function = name_node(f"{name}()") if is_named else self.visit(node.func)
         arguments = [self._visit_as(own, j >= first_table) for j, own in enumerate(node.args)]
         for keyword in node.keywords:
             keyword.value = self._visit_as(keyword.value, keyword.arg in _TABLE_KEYWORDS)
+        if call.fills:
+            operands = [function, *arguments[name in CHOOSERS :], *node.keywords]
+            self.filled |= {found.id for operand in operands for found in names_in(operand)}
         return ast.Call(name_node(CALL), [place, function, *arguments], node.keywords)
+
+    def _describe(self, node: ast.Call, name: str, function: Any) -> CallText:
+        columns = node.args + [k.value for k in node.keywords if k.arg in _COLUMN_KEYWORDS]
+        texts = [self._parsed.show(self._parsed.column(ast.unparse(own))) for own in columns]
+        called = _names_used(function)
+        for lambda_ in (own for own in node.args if isinstance(own, ast.Lambda)):
+            called |= {
+                part.attr for part in ast.walk(lambda_) if isinstance(part, ast.Attribute)
+            } & FOR_MISSING
+        fills = name in FILLERS or bool(called & FOR_MISSING)
+        fills |= any(keyword.arg in FILLING_KEYWORDS for keyword in node.keywords)
+        if "groupby" not in called:
+            name = min(filter(is_ordered, called), default=name)
+        return CallText(self._parsed.show(ast.unparse(node)), texts, name, fills)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
@@ -124,3 +155,10 @@ def name_node(name: str) -> ast.Name:
 
 def names_in(tree: ast.AST) -> Iterator[ast.Name]:
     return (node for node in ast.walk(tree) if isinstance(node, ast.Name))
+
+
+def _names_used(function: Any) -> set[str]:
+    """The global names and attributes in the code of a caller's own function."""
+    is_ours = str(getattr(function, "__module__", "")).startswith(("uvlearn", "formulaic"))
+    code = None if is_ours else getattr(function, "__code__", None)
+    return set() if code is None else set(code.co_names)

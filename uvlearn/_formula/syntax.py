@@ -1,5 +1,6 @@
 """The text of a formula: its parts, its quoted names, and habits that would be misread."""
 
+import ast
 import keyword
 import re
 from dataclasses import dataclass
@@ -7,7 +8,8 @@ from typing import Any
 
 from .._exceptions import import_optional, warn
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_QUOTED = re.compile(r"""((?:\b[rR])?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'))|`([^`]*)`""")
+_TEXT_ALIAS = re.compile(r"""['"]_text(\d+)_['"]""")
 _ALIAS = re.compile(r"_quoted(\d+)_")
 _OPERAND = r"[\w.]+(?:\(#*\))?|\{#*\}"
 _NO_INSTRUMENTS = (
@@ -21,13 +23,14 @@ class Parsed:
     """formulaic's terms, in which each quoted name is an alias.
 
     formulaic makes its own aliases, but gives names that differ only in punctuation the same one,
-    and none to a Python keyword.
+    and none to a Python keyword. It also counts brackets inside quoted text, so it is shown none.
     """
 
     outcomes: list[Any]
     terms: list[Any]
     effects: list[list[str]]  # the columns that make up each factor after |
     quoted: list[str]
+    texts: list[str]
 
     def column(self, name: str) -> str:
         """The name of the column or variable that a name in the terms stands for."""
@@ -41,7 +44,10 @@ class Parsed:
             name = self.quoted[int(alias[1])]
             return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
-        return _ALIAS.sub(restore, code)
+        return self.restore_texts(_ALIAS.sub(restore, code))
+
+    def restore_texts(self, code: str) -> str:
+        return _TEXT_ALIAS.sub(lambda alias: repr(self.texts[int(alias[1])]), code)
 
     def name(self, factor: Any) -> str:
         is_code = factor.eval_method.value == "python"
@@ -52,6 +58,7 @@ def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
     """`available` are the columns that a dot stands for. A stored formula is not `checked`."""
     formulaic = import_optional("formulaic", "formula")
     quoted = list[str]()
+    texts = list[str]()
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be text, such as 'y ~ x'; got {type(formula).__name__}.")
 
@@ -62,9 +69,19 @@ def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
             quoted.append(name)
         return f"_quoted{quoted.index(name)}_"
 
-    text = _QUOTED.sub(lambda found: found[1] or alias(found[2]), formula)
+    def hide(found: re.Match[str]) -> str:
+        if found[1] is None:
+            return alias(found[2])
+        if re.search(r"\b[rR]?[fFbB]$", formula[: found.start()]):  # code or bytes, and not text
+            return found[1]
+        value = ast.literal_eval(found[1].replace("\n", "\\n"))
+        if value not in texts:
+            texts.append(value)
+        return f"'_text{texts.index(value)}_'"
+
+    text = _QUOTED.sub(hide, formula)
     left, right, effects = _split(formula, text)
-    parsed = Parsed([], [], [], quoted)
+    parsed = Parsed([], [], [], quoted, texts)
     factors = [] if effects is None else _read_effects(effects, parsed)
     if checked:
         _check_habits(left, right, parsed)
@@ -80,7 +97,7 @@ def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
             f"The formula has code that is not Python: {code!r}. "
             "Put a name with spaces or punctuation in backticks."
         ) from error
-    return Parsed(list(found.lhs), list(found.rhs), factors, quoted)
+    return Parsed(list(found.lhs), list(found.rhs), factors, quoted, texts)
 
 
 def _brace_chains(text: str) -> str:
@@ -139,7 +156,7 @@ def _read_effects(text: str, parsed: Parsed) -> list[list[str]]:
                 "put x:C(state) before the |."
             )
         names = [parsed.column(part) for part in parts]
-        if names != ["0"] and names not in factors:
+        if parts != ["0"] and names not in factors:
             factors.append(names)
     return factors
 

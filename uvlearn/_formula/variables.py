@@ -2,9 +2,11 @@
 
 import builtins
 import os
+import re
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from .._inputs.containers import is_instance
 from .._wording import list_names
 from .factors import OWN_FUNCTIONS
 from .frames import Frame, as_series
+from .lags import LAG_FUNCTIONS, LagFunction
 
 _HINTS = {
     "factor": "Write C(x) for a category.",
@@ -23,12 +26,7 @@ _HINTS = {
     "TRUE": "Write True.",
     "FALSE": "Write False.",
 }
-_STATA = {
-    "i": "C({})",
-    "c": "{}",
-    "L": "I({}.groupby(unit).shift())",
-    "D": "I({}.groupby(unit).diff())",
-}
+_STATA = {"i": "C({})", "c": "{}", "l": "l({})", "f": "f({})", "d": "d({})", "s": "d({})"}
 
 
 def caller_namespace() -> Mapping[str, Any]:
@@ -48,7 +46,9 @@ class Variables:
         self.frame = frame
         self._namespace = namespace
         self._never_rows = constants
-        self._transforms = ChainMap(OWN_FUNCTIONS, sys.modules["formulaic"].transforms.TRANSFORMS)
+        self._transforms = ChainMap[str, Any](
+            OWN_FUNCTIONS, LAG_FUNCTIONS, sys.modules["formulaic"].transforms.TRANSFORMS
+        )
         self.columns: dict[str, Any] = {}
         self.constants: dict[str, Any] = {}
 
@@ -65,6 +65,14 @@ class Variables:
             f"The formula calls {name}, which is not a function. {_HINTS.get(name, hint)}"
         )
 
+    def hidden_module(self, name: str, attribute: str) -> ModuleType | None:
+        """In np.log(x), a column that is called np does not hide NumPy."""
+        module = self._namespace.get(name, self._transforms.get(name))
+        is_hidden = isinstance(module, ModuleType) and name in self.frame.names
+        if is_hidden and not hasattr(sys.modules["pandas"].Series, attribute):
+            return module
+        return None
+
     def load(self, key: str, name: str, by_row: bool = True) -> None:
         """`key` is the name in the code. Without `by_row`, as for a table to look up in, a
         caller's variable is left as it is.
@@ -76,7 +84,7 @@ class Variables:
             self.columns[key] = self.frame.column(column, "The formula uses")
             return
         for known in self._namespace, self._transforms, vars(builtins):
-            if name in known:
+            if name in known and not isinstance(known[name], LagFunction):
                 rows = (
                     self._align(name, known[name])
                     if by_row and name not in self._never_rows
@@ -89,8 +97,10 @@ class Variables:
                 return
         prefix, _, rest = name.partition(".")
         hint = _HINTS.get(name, f"The columns are {list_names(self.frame.names, 50)}.")
-        if rest in self.frame.names and prefix in _STATA:
-            hint = f"Write {_STATA[prefix].format(rest)}."
+        operator = re.fullmatch(r"([ic]|[lfs]|d(?!\d))(\d*)", prefix.lower())
+        if rest in self.frame.names and operator:
+            typed = f"{rest}, {operator[2]}" if operator[2] and operator[1] in "lfs" else rest
+            hint = f"Write {_STATA[operator[1]].format(typed)}."
         raise ValueError(f"The formula uses {name!r}, which is not a column of the data. {hint}")
 
     def _align(self, name: str, value: Any) -> Any:

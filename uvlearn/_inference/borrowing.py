@@ -58,10 +58,10 @@ def _scale_notes(
     compressed = covariance.given.compressed
     design = covariance.moments.design
     resting: dict[int, list[str]] = {}
-    alone = set()
+    alone: set[int] = set()
     for name, direction in zip(names, directions, strict=True):
         shares = cluster_squares(compressed.offsets, (compressed.z @ direction)[:, None])
-        for cluster in np.flatnonzero(shares > LEADING):
+        for cluster in np.flatnonzero(shares > LEADING).tolist():
             resting.setdefault(cluster, []).append(name)
         alone.update(np.flatnonzero(shares > 2 * LEADING))
 

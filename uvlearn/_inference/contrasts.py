@@ -114,9 +114,18 @@ def _position(key: Any, terms: list[str], n_features: int) -> int:
             f"contrast names {key!r}, but {terms.count(key)} coefficients have that name. "
             "Rename the column, or give a column index or an array of weights."
         )
+    if isinstance(key, str) and key not in terms:
+        alike = [place for place, term in enumerate(terms) if _spelling(term) == _spelling(key)]
+        if len(alike) == 1:
+            return alike[0]
     if key not in terms:
         raise ValueError(f"contrast names {key!r}; the valid names are {list_names(terms, 50)}.")
     return terms.index(key)
+
+
+def _spelling(name: str) -> str:
+    """Without what depends on how a column is stored: True as a category, and a date's midnight."""
+    return name.replace("[T.True]", "").replace(" 00:00:00", "")
 
 
 def _describe(row: Array, terms: list[str]) -> str:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from .._covariance.base import Covariance
-from .._inputs import Names
 from .._kernels.inference import Problem, settle
 from .._moments.idle import idle_clusters
 from .._typing import Array
@@ -221,21 +220,3 @@ def explain(names: list[str], problems: Array, **words: str) -> list[str]:
             listed += f" in {found.any(axis=1).sum():,} of {len(found):,} outcomes"
         notes.append(EXPLANATIONS[problem].format(names=listed, **words))
     return notes
-
-
-def explain_lost_levels(names: Names, kept: Array) -> list[str]:
-    """A level that is dropped from a formula's interaction becomes its reference unasked."""
-    lost = [
-        names.features[column]
-        for term, columns in names.terms.items()
-        if len(columns) > 1 and (":" in term or term.startswith("i(")) and kept[columns].any()
-        for column in columns
-        if not kept[column]
-    ]
-    if not lost:
-        return []
-    return [
-        f"With {list_names(lost)} dropped, the other levels of the term are measured against it. "
-        "To choose the reference, write the term as i(period, treated, ref=...), with a list if "
-        "two periods must go."
-    ]

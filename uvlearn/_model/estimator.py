@@ -1,6 +1,5 @@
 """The scikit-learn estimator. It only wires the stages together."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -152,11 +151,12 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         self
         """
         columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-        return self._fit(X, y, columns, n_missing=0, terms={})
+        return self._fit(X, y, columns, described={})
 
     def _fit(
-        self, X: Any, y: Any, columns: dict[str, Any], n_missing: int, terms: dict[str, list[int]]
+        self, X: Any, y: Any, columns: dict[str, Any], described: dict[str, Any], n_missing: int = 0
     ) -> Self:
+        """`described` has the fields of `Names` that a formula knows better than its arrays."""
         self._forget()
         try:
             check_flag("fit_intercept", self.fit_intercept)
@@ -167,6 +167,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
                 not named.clustered if named else self._tests_by_row and columns["groups"] is None
             )
             data = self._read(X, y, {**columns, "groups": None} if by_row else columns)
+            data = data.described(described)
             tests = by_row or data.has_groups
             if not data.names.features and not tests:
                 raise ValueError(
@@ -180,7 +181,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
             fitted = Fitted(
                 moments=read.moments,
                 choice=read.choice,
-                names=replace(data.names, terms=terms, cautions=read.cautions),
+                names=data.names.with_cautions(read.cautions),
                 psd=bool(self.psd),
                 gives_tests=tests,
                 n_threads=self.n_threads,

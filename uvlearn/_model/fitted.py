@@ -13,7 +13,8 @@ from .._fit.choice import Choice
 from .._fit.plan import Plan, plan_route
 from .._fit.run import infer
 from .._inference.contrasts import Contrasts, read_contrasts, read_values
-from .._inference.estimates import Estimates, Inference, explain, explain_lost_levels
+from .._inference.estimates import Estimates, Inference, explain
+from .._inference.lost_levels import explain_lost_levels
 from .._inference.wald import joint_test
 from .._inputs import Names
 from .._kernels.inference import Problem
@@ -115,7 +116,7 @@ class Fitted(Tests):
 
     def cautions(self) -> list[str]:
         """The warnings that concern the model rather than one coefficient."""
-        lost = explain_lost_levels(self.names, self.moments.fit.kept)
+        lost = explain_lost_levels(self.names, self.moments.fit)
         return self.names.cautions + self.choice.cautions(self.moments.design) + lost
 
     def warnings(self) -> list[str]:
@@ -123,7 +124,7 @@ class Fitted(Tests):
             return self.cautions() + self.inference.warnings(self.coefficients)
         fit = self.moments.fit
         problems = np.select([fit.absorbed, ~fit.kept], [Problem.ABSORBED, Problem.COLLINEAR])
-        return explain(self.names.features, problems[None, :-1])
+        return self.names.cautions + explain(self.names.features, problems[None, :-1])
 
     def components(self) -> dict[str, Any]:
         return {

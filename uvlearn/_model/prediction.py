@@ -1,5 +1,6 @@
 """Predictions, with each row's fixed effects where its labels are given."""
 
+import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -98,6 +99,8 @@ def _comparable(labels: Array) -> Array:
     """As a saved model has them, and with dates in one form."""
     labels = plain_labels(labels)
     first = labels[0] if len(labels) else None
+    if isinstance(first, tuple):
+        return np.fromiter(map(_with_midnights, labels), object, len(labels))
     if (
         labels.dtype == object
         and hasattr(first, "toordinal")
@@ -108,3 +111,11 @@ def _comparable(labels: Array) -> Array:
         except (TypeError, ValueError):
             return labels
     return labels
+
+
+def _with_midnights(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_with_midnights, label))
+    if type(label) is datetime.date:
+        return datetime.datetime.combine(label, datetime.time())
+    return label

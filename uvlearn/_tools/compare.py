@@ -1,21 +1,19 @@
 """The methods side by side."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._exceptions import check_flag
-from .._formula.design import evaluate
-from .._formula.variables import caller_namespace
+from .._exceptions import check_flag, warn
 from .._inference.bootstrap import Bootstrap, bootstrap, make_scheme
 from .._inference.contrasts import read_contrasts
-from .._inference.estimates import explain_lost_levels
-from .._inputs import read_data
+from .._inference.lost_levels import explain_lost_levels
 from .._results import student
 from .._results.printing import Columns, Tabular, grid
 from .._typing import Array
+from .arguments import read_arguments
 from .candidates import read_methods, run_methods
 
 BOOTSTRAP_DRAWS = 9999
@@ -80,6 +78,8 @@ def compare(
     sample_weight: Any = None,
     time: Any = None,
     absorb: Any = None,
+    weights: Any = None,
+    unit: Any = None,
     fit_intercept: bool = True,
     psd: bool = False,
     weight_type: str = "precision",
@@ -98,8 +98,10 @@ def compare(
         Each is a `cov_type` with an optional d.f. rule, such as "cr3" or "uv1/rv0"; or
         "bootstrap" or one of its kinds, with 9,999 draws from seed 0. None is the paper's eight:
         "STATA" (cr1/clusters), "LZIK" (cr2/ik), and uv1, uv2 and uv3 with rv0 and rv1; then
-        "panel" where `time` is given, and "blend". With sampling weights or two clusterings, it
-        is those that can take them.
+        "panel" where `time` is given, "blend", and "scaled_blend" where `time` is given. With
+        sampling weights or two clusterings, it is those that can take them.
+    weights, unit : default=None
+        As in `ols`. `weights` is another name for `sample_weight`.
     groups, sample_weight, time, absorb, fit_intercept, psd, weight_type, n_threads
         As in `ClusterRobustOLS`.
 
@@ -112,23 +114,15 @@ def compare(
     check_flag("fit_intercept", fit_intercept)
     check_flag("psd", psd)
     columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-    notes = []
-    terms = {}
-    if isinstance(X, str):
-        model = evaluate(X, y, columns, caller_namespace())
-        X = model.X
-        y = model.y
-        columns = model.columns
-        terms = model.terms
-        fit_intercept = fit_intercept and model.has_intercept
-        if model.n_missing:
-            notes.append(f"Rows dropped for missing values: {model.n_missing:,}.")
-    data = read_data(X, y, **columns, weight_type=weight_type, n_threads=n_threads)
+    options = {"weight_type": weight_type, "n_threads": n_threads}
+    data, allows_intercept, notes = read_arguments(X, y, columns, weights, unit, **options)
+    fit_intercept = fit_intercept and allows_intercept
     choices = read_methods(methods, data)
-    names = replace(data.names, terms=terms)
+    names = data.names
     contrasts = read_contrasts(contrast, names, fit_intercept and not data.has_absorb)
     candidates = run_methods(data, choices, fit_intercept, psd)
-    notes += explain_lost_levels(names, candidates.fit.kept)
+    warn(names.cautions + candidates.cautions)
+    notes += names.cautions + candidates.cautions + explain_lost_levels(names, candidates.fit)
 
     estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
     stderr, df = np.full((2, *estimate.shape), np.nan)

@@ -11,11 +11,9 @@ from .._engines.given import Given
 from .._exceptions import warn
 from .._fit.choice import Choice
 from .._fit.plan import plan_layout
-from .._fit.run import finish_moments, infer
-from .._formula.design import evaluate
-from .._formula.variables import caller_namespace
+from .._fit.run import doubt_labels, finish_moments, infer
 from .._inference.contrasts import Contrasts, read_contrasts
-from .._inputs import Block, Data, read_data
+from .._inputs import Block, Data
 from .._kernels.inference import Problem
 from .._kernels.labels import rows_by_code
 from .._linalg.spectra import batches
@@ -24,6 +22,7 @@ from .._regression.first_read import first_read
 from .._results.printing import Columns, Tabular, grid
 from .._typing import Array
 from .._wording import list_names
+from .arguments import read_arguments
 from .error_models import blend_errors, check_in_memory, draws_per_batch
 
 N_DRAWS = 999
@@ -84,6 +83,10 @@ def structure_test(
     time: Any = None,
     absorb: Any = None,
     sample_weight: Any = None,
+    weights: Any = None,
+    unit: Any = None,
+    weight_type: str = "precision",
+    n_threads: int | None = None,
     random_state: Any = None,
 ) -> StructureTest:
     """Test whether the clusters are alike enough for "uv1", or with `time` for "panel".
@@ -93,8 +96,8 @@ def structure_test(
 
     Parameters
     ----------
-    X, y, groups, contrast, time, absorb, sample_weight
-        As in `compare`, in memory and with one outcome. Weights are precisions.
+    X, y, groups, contrast, time, absorb, sample_weight, weights, unit, weight_type, n_threads
+        As in `compare`, in memory and with one outcome.
     random_state : int, numpy.random.Generator or None, default=None
         For the 999 simulated outcomes that the statistics are compared with.
 
@@ -104,27 +107,18 @@ def structure_test(
         With `noise_pvalue`, and for each contrast `names`, `ratio` and `pvalue`.
     """
     columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-    intercept = True
-    terms = {}
-    if isinstance(X, str):
-        model = evaluate(X, y, columns, caller_namespace())
-        X = model.X
-        y = model.y
-        columns = model.columns
-        intercept = model.has_intercept
-        terms = model.terms
-    data = read_data(X, y, **columns)
+    options = {"weight_type": weight_type, "n_threads": n_threads}
+    data, intercept, _ = read_arguments(X, y, columns, weights, unit, **options)
     block = check_in_memory(data, "structure_test")
     if not data.has_groups or block.Y.shape[1] != 1:
         raise ValueError("structure_test takes one outcome, and needs a cluster per row in groups.")
-    names = replace(data.names, terms=terms)
-    contrasts = read_contrasts(contrast, names, intercept and not data.has_absorb)
+    contrasts = read_contrasts(contrast, data.names, intercept and not data.has_absorb)
 
     sizes = np.diff(rows_by_code(block.clusters.codes, len(block.clusters.values))[1])
-    simulates_noise = data.has_time or sizes.min() < LARGE_CLUSTER
+    simulates_noise = data.has_time or data.sampling or sizes.min() < LARGE_CLUSTER
     sample = _statistics(data, block, intercept, contrasts, True)
     warn(sample.problems)
-    errors = blend_errors(block, sample.blend.components(), False)
+    errors = blend_errors(block, sample.blend.components(), data.sampling)
     rng = np.random.default_rng(random_state)
     ratios = []
     noises = []
@@ -161,7 +155,7 @@ def _statistics(
         )
     first = first_read(data, intercept, layout)
     moments, _ = finish_moments(data, first, [BLEND])
-    (inference,) = infer(Given(moments, data.names, None), [BLEND], psd=False)
+    (inference,) = infer(Given(moments, data.names, data.n_threads), [BLEND], psd=False)
     blend = inference.covariance
     if (
         not isinstance(blend, Blend | OneWaveBlend)
@@ -185,7 +179,9 @@ def _statistics(
         order, start = rows_by_code(block.clusters.codes, first.design.n_clusters)
         ((_, rows),) = first.projection.chunks(block, order, len(order))
         noise = _brown_forsythe(rows[:, first.design.rank], rows[:, first.design.rank + 1 :], start)
-    return _Statistics(ratio, noise, blend, inference.explain(contrasts.names, flaws[None]))
+    problems = data.names.cautions + doubt_labels(data, first)
+    problems += inference.explain(contrasts.names, flaws[None])
+    return _Statistics(ratio, noise, blend, problems)
 
 
 def _brown_forsythe(iota: Array, residuals: Array, start: Array) -> Array:
