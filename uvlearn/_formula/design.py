@@ -17,10 +17,10 @@ from .events import event_axis
 from .expressions import Expressions
 from .factors import Category, Event
 from .frames import Frame
-from .labels import Arguments, by_name, named_columns, read_argument
+from .labels import Argument, Arguments, by_name, named_columns, read_argument, read_slopes
 from .lags import PanelRows
 from .matrices import Matrix, build
-from .sample import Sample, choose_sample
+from .sample import Narrow, Sample, choose_sample
 from .syntax import Parsed, parse
 from .text import category_cautions, stray_text
 from .variables import Variables
@@ -37,10 +37,20 @@ class FormulaData:
     recipe: dict[str, Any]  # plain values from which `design_for` codes new rows
 
 
-def evaluate(
-    formula: str, data: Any, columns: dict[str, Any], namespace: Mapping[str, Any]
-) -> FormulaData:
-    """`columns` has groups, sample_weight, time, absorb and unit."""
+@dataclass(frozen=True)
+class Request:
+    """A formula and its arguments, before any code of it has run."""
+
+    formula: str
+    frame: Frame
+    available: list[str]  # the columns that a dot stands for
+    parsed: Parsed
+    given: dict[str, Argument]
+    effects: list[list[str]]  # the columns of those that `predict` reads from a frame
+
+
+def read_request(formula: str, data: Any, columns: dict[str, Any]) -> Request:
+    """`columns` has groups, sample_weight, time, absorb and unit, and perhaps more."""
     frame = Frame(data)
     named = {key: named_columns(frame, value) for key, value in columns.items()}
     taken = {name for names in named.values() for own in names or () for name in own}
@@ -55,14 +65,23 @@ def evaluate(
             )
         effects = effects + [own for own in named.get("absorb") or () if own not in effects]
         given["absorb"] = by_name(frame, effects, "After | the formula has")
-    panel = PanelRows(given.get("unit") or given.get("groups", {}), given.get("time", {}))
-    arguments = Arguments({key: value for key, value in given.items() if value})
     warn_if_reordered(data, columns)
+    return Request(formula, frame, available, parsed, given, effects)
 
+
+def evaluate(
+    request: Request, namespace: Mapping[str, Any], narrow: Narrow | None = None
+) -> FormulaData:
+    """`narrow` chooses among the complete rows."""
+    frame = request.frame
+    parsed = request.parsed
+    given = {key: value for key, value in request.given.items() if value}
+    panel = PanelRows(given.get("unit") or given.get("groups", {}), given.get("time", {}))
+    arguments = Arguments(given, read_slopes(frame, parsed.slopes))
     variables = Variables(frame, namespace, [])
     expressions = Expressions(parsed, variables, panel, None)
     terms = parsed.outcomes + parsed.terms
-    sample = choose_sample(parsed, terms, expressions, arguments, frame.n_rows, None)
+    sample = choose_sample(parsed, terms, expressions, arguments, frame.n_rows, None, narrow)
     sample.check_not_empty(frame.n_rows)
     _check_outcomes(parsed, sample)
     y, X = (
@@ -70,22 +89,25 @@ def evaluate(
         for side in (parsed.outcomes, parsed.terms)
     )
     recipe = {
-        "formula": formula,
-        "available": available,
+        "formula": request.formula,
+        "available": request.available,
         "columns": ["Intercept", *X.names] if X.has_intercept else X.names,
         "parts": X.parts,
         "transforms": expressions.states,
         "levels": {name: [plain_label(level) for level in own] for name, own in X.levels.items()},
         "constants": [parsed.column(key) for key in variables.constants],
-        "effects": effects,
+        "effects": request.effects,
         "events": _events(parsed, X, sample),
         "panel": panel.recipe(),
     }
     cautions = [caution for own in expressions.cautions.values() for caution in own]
     cautions += _cautions(parsed, sample)
-    if "unit" in given or recipe["panel"]:
-        units = [(name, np.asarray(own[0].dropna().unique())) for name, own in panel.unit.items()]
-        cautions += label_cautions(unit for unit in units if unit[0] not in given.get("groups", {}))
+    if recipe["panel"] and not panel.unit.keys() & {
+        *given.get("groups", ()),
+        *given.get("absorb", ()),
+    }:
+        ((name, parts),) = panel.unit.items()
+        cautions += label_cautions([(name, np.asarray(parts[0].dropna().unique()))])
     described = {
         "terms": {term_key(":".join(map(parsed.name, t.factors))): own for t, own in X.terms},
         "from_formula": True,
@@ -116,7 +138,8 @@ def design_for(
         effects = read_argument(frame, "absorb", absorb)
     else:
         effects = by_name(frame, recipe["effects"], "The model has fixed effects for")
-    arguments = Arguments({"absorb": effects} if effects else {})
+    slopes = read_slopes(frame, parsed.slopes)
+    arguments = Arguments({"absorb": effects} if effects else {}, slopes)
     variables = Variables(frame, namespace, recipe["constants"])
     expressions = Expressions(parsed, variables, _new_panel(frame, recipe), recipe["transforms"])
     sample = choose_sample(
@@ -167,15 +190,30 @@ def _check_outcomes(parsed: Parsed, sample: Sample) -> None:
 
 
 def _events(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, dict[str, Any]]:
-    """What a plot needs of each term that has one column for each period of an i()."""
+    """What a plot needs of each i() term. With a category, it has a curve for each level."""
     found = {}
     for term, columns in X.terms:
-        for factor in term.factors:
-            event = sample.factors.get(factor.expr)
-            if isinstance(event, Event) and len(X.levels[parsed.name(factor)]) == len(columns):
-                found[":".join(map(parsed.name, term.factors))] = {
+        events = [f for f in term.factors if isinstance(sample.factors.get(f.expr), Event)]
+        if not events or not columns:
+            continue
+        event = sample.factors[events[0].expr]
+        periods = X.levels[parsed.name(events[0])]
+        curves: dict[str, list[int]] = {}
+        for column in columns:
+            others = [
+                text
+                for text, name, _ in X.parts[column]
+                if not text.startswith(f"{event.name}::") and name != event.treatment
+            ]
+            curves.setdefault(":".join(others), []).append(column)
+        text = ":".join(map(parsed.name, term.factors))
+        for label, own in curves.items():
+            if len(own) == len(periods):
+                found[f"{text} {label}" if len(curves) > 1 else text] = {
+                    "term": text,
+                    "label": label if len(curves) > 1 else "",
                     "variable": event.name,
-                    "columns": columns,
-                    **event_axis(event, X.levels[parsed.name(factor)]),
+                    "columns": own,
+                    **event_axis(event, periods),
                 }
     return found

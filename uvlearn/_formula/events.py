@@ -60,13 +60,17 @@ def _read_event(event: Event) -> tuple[Array, Array, list[Any], list[Any]]:
     return values.cat.codes.to_numpy(), treated, plain[0], plain[1]
 
 
-def event_axis(event: Event, estimated: list[Any]) -> dict[str, list[Any]]:
+def event_axis(event: Event, estimated: list[Any]) -> dict[str, Any]:
     """The periods in order, and for each the place of its dummy, or −1 for the reference."""
     codes, treated, periods, reference = _read_event(event)
     places = places_among(periods, estimated)
     active = np.bincount(codes, treated != 0, len(periods)) > 0
     shown = np.flatnonzero((places >= 0) | (active & (places_among(periods, reference) >= 0)))
-    return {"periods": [periods[j] for j in shown], "places": places[shown].tolist()}
+    return {
+        "periods": [periods[j] for j in shown],
+        "places": places[shown].tolist(),
+        "ordered": bool(getattr(event.values.dtype, "ordered", False)),
+    }
 
 
 def show_period(period: Any) -> str:

@@ -18,10 +18,12 @@ Argument = dict[str, list[Any]]
 @dataclass(frozen=True)
 class Arguments:
     given: dict[str, Argument]
+    slopes: dict[str, Argument]  # the variables of some factors of absorb
 
     def named_series(self) -> list[tuple[str, Any]]:
         """Each series once, with the name of a column that it is part of."""
-        columns = (column for argument in self.given.values() for column in argument.items())
+        arguments = *self.given.values(), *self.slopes.values()
+        columns = (column for argument in arguments for column in argument.items())
         return list({id(part): (name, part) for name, own in columns for part in own}.values())
 
     def zero_weights(self) -> Array | None:
@@ -35,13 +37,18 @@ class Arguments:
         taken = {id(part): take(part, rows) for _, part in self.named_series()}
         found: dict[str, Any] = dict.fromkeys(["groups", "sample_weight", "time", "absorb"])
         for argument, columns in self.given.items():
-            if argument == "unit":
+            if argument not in found:
                 continue
             own = Columns(
-                (name, _combine([taken[id(part)] for part in parts], argument))
+                (name, combine([taken[id(part)] for part in parts], argument))
                 for name, parts in columns.items()
             )
             found[argument] = own if argument in ("groups", "absorb") else next(iter(own.values()))
+        if self.slopes:
+            found["absorb"].slopes = {
+                factor: {name: _slope(taken[id(part)], factor) for name, (part,) in own.items()}
+                for factor, own in self.slopes.items()
+            }
         if found["sample_weight"] is not None:
             found["sample_weight"] = simplify(found["sample_weight"])
         return found
@@ -81,6 +88,23 @@ def by_name(frame: Frame, names: list[list[str]], asked_by: str) -> Argument:
     return {"^".join(own): [frame.column(name, asked_by) for name in own] for own in names}
 
 
+def read_slopes(frame: Frame, slopes: dict[str, list[str]]) -> dict[str, Argument]:
+    return {
+        factor: by_name(frame, [[name] for name in names], "After | the formula has")
+        for factor, names in slopes.items()
+    }
+
+
+def _slope(column: Any, factor: str) -> Array:
+    column = simplify(column.astype(object) if column.dtype.name == "category" else column)
+    if column.dtype.kind not in "biuf" or np.isinf(column).any():
+        raise ValueError(
+            f"The slope in {factor}[{column.name}] needs finite numbers. Make a column of those, "
+            f"such as days since a date. For an effect of each value, write {factor}^{column.name}."
+        )
+    return column.to_numpy(np.float64)
+
+
 def _series(frame: Frame, argument: str, value: Any) -> Any:
     if np.isscalar(value) or len(value) != frame.n_rows:
         raise ValueError(
@@ -98,7 +122,7 @@ def _series(frame: Frame, argument: str, value: Any) -> Any:
     return as_series(value)
 
 
-def _combine(parts: list[Any], argument: str) -> Any:
+def combine(parts: list[Any], argument: str) -> Any:
     """Labels for the combinations that occur, as tuples."""
     if len(parts) == 1:
         return parts[0]

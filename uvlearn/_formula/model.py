@@ -7,7 +7,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._model.estimator import ClusterRobustOLS
 from .._moments.second_read import Need
-from .design import FormulaData, design_for, evaluate
+from .._typing import Array
+from .design import FormulaData, design_for, evaluate, read_request
 from .variables import caller_namespace
 
 
@@ -36,8 +37,13 @@ class FormulaOLS(ClusterRobustOLS):
         check_is_fitted(self)
         design, labels, rows = design_for(self._recipe, X, absorb, caller_namespace())
         out = np.full((len(X), *self.coef_.shape[:-1]), np.nan)
-        out[slice(None) if rows is None else rows] = self._predictor()(design, labels)
+        rows = np.arange(len(X)) if rows is None else rows
+        if len(rows):
+            out[rows] = self._predict_rows(X, rows, design, labels)
         return out
+
+    def _predict_rows(self, data: Any, rows: Array, design: Array, labels: Any) -> Array:
+        return self._predictor()(design, labels)
 
     def _forget(self) -> None:
         super()._forget()
@@ -68,7 +74,8 @@ def ols(
     ----------
     formula : str
         In formulaic's syntax, such as "y ~ treated + C(region) | state + year". Fixed effects
-        follow the |, and i(period, treated, ref=-1) makes the dummies of an event study.
+        follow the |, where state[year] adds a slope for each state. i(period, treated, ref=-1)
+        makes the dummies of an event study.
     data : pandas or polars DataFrame
     groups, absorb, time, weights : str, list of str or array-like, default=None
         Names of columns, or their values; see `ClusterRobustOLS.fit`. Without `groups` the rows
@@ -83,7 +90,7 @@ def ols(
     FormulaOLS
     """
     columns = {"groups": groups, "sample_weight": weights, "time": time, "absorb": absorb}
-    given = evaluate(formula, data, columns | {"unit": unit}, caller_namespace())
+    given = evaluate(read_request(formula, data, columns | {"unit": unit}), caller_namespace())
     model = FormulaOLS(
         cov_type=cov_type,
         dof=dof,

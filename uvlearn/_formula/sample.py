@@ -1,6 +1,6 @@
 """Which rows a formula is fitted to: those in which no term, label or weight is missing."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,8 @@ from .syntax import Parsed
 
 # A transform may give NaN only once others have lost their rows, but not without end.
 MOST_ROUNDS = 10
+# From the complete rows to those that are fitted.
+Narrow = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ def choose_sample(
     arguments: Arguments,
     n_rows: int,
     known: dict[str, list[Any]] | None,
+    narrow: Narrow | None = None,
 ) -> Sample:
     """The complete rows, and each factor on them. `known` are the fit's levels, for new rows."""
     used = {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
@@ -88,7 +91,8 @@ def choose_sample(
         return _by_name((name, missing_rows(own)) for name, own in columns)
 
     deleted = arguments.zero_weights()
-    if n_rows and deleted is None and not expressions.has_lags and not blank_inputs():
+    may_take_all = deleted is None and narrow is None and not expressions.has_lags
+    if n_rows and may_take_all and not blank_inputs():
         factors, lost = on(None)
         if not lost:
             return Sample(None, n_rows, factors, {})
@@ -96,6 +100,8 @@ def choose_sample(
     blanks = blank_inputs()
     for _ in range(MOST_ROUNDS):
         rows = np.flatnonzero(~_any([np.zeros(n_rows, bool), deleted, *blanks.values()]))
+        if narrow is not None and len(rows):
+            rows = narrow(rows)
         factors, lost = on(rows) if len(rows) else ({}, {})
         if not lost:
             return Sample(rows, len(rows), factors, blanks)

@@ -29,6 +29,7 @@ class Parsed:
     outcomes: list[Any]
     terms: list[Any]
     effects: list[list[str]]  # the columns that make up each factor after |
+    slopes: dict[str, list[str]]  # for some of those factors by name, the columns of their slopes
     quoted: list[str]
     texts: list[str]
 
@@ -81,11 +82,11 @@ def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
 
     text = _QUOTED.sub(hide, formula)
     left, right, effects = _split(formula, text)
-    parsed = Parsed([], [], [], quoted, texts)
-    factors = [] if effects is None else _read_effects(effects, parsed)
+    parsed = Parsed([], [], [], {}, quoted, texts)
+    factors, slopes = ([], {}) if effects is None else _read_effects(effects, parsed)
     if checked:
         _check_habits(left, right, parsed)
-    taken = {name for factor in factors for name in factor}
+    taken = {name for factor in (*factors, *slopes.values()) for name in factor}
     names = [name if name in text else alias(name) for name in available if name not in taken]
     try:
         found = formulaic.Formula.from_spec(
@@ -97,7 +98,7 @@ def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
             f"The formula has code that is not Python: {code!r}. "
             "Put a name with spaces or punctuation in backticks."
         ) from error
-    return Parsed(list(found.lhs), list(found.rhs), factors, quoted, texts)
+    return Parsed(list(found.lhs), list(found.rhs), factors, slopes, quoted, texts)
 
 
 def _brace_chains(text: str) -> str:
@@ -145,20 +146,27 @@ def _split(formula: str, text: str) -> tuple[str, str, str | None]:
     return left, text[tilde + 1 : bars[0]], text[bars[0] + 1 :]
 
 
-def _read_effects(text: str, parsed: Parsed) -> list[list[str]]:
+def _read_effects(text: str, parsed: Parsed) -> tuple[list[list[str]], dict[str, list[str]]]:
     factors = []
+    slopes: dict[str, list[str]] = {}
     for term in text.split("+"):
-        parts = [re.sub(r"^C\((.*)\)$", r"\1", part.strip()) for part in re.split(r"[\^:]", term)]
-        if not all(re.fullmatch(r"[\w.]+", part) for part in parts):
+        sloped = re.fullmatch(r"(.*?)\[(.*)\]\s*", term, re.DOTALL)
+        levels = re.split(r"[\^:]", sloped[1] if sloped else term)
+        parts = [re.sub(r"^C\((.*)\)$", r"\1", part.strip()) for part in levels]
+        variables = [part.strip() for part in sloped[2].split(",")] if sloped else []
+        if not all(re.fullmatch(r"[\w.]+", part) for part in parts + variables):
             raise ValueError(
-                f"After | come names of columns, as in 'state + year' or 'state^year'; got "
-                f"{parsed.show(term.strip())!r}. Make that a column first. For a slope by level, "
-                "put x:C(state) before the |."
+                "After | come names of columns, as in 'state + year' or 'state^year', or "
+                "'state[year]' for an intercept and a slope in each state; got "
+                f"{parsed.show(term.strip())!r}. Make that a column first."
             )
         names = [parsed.column(part) for part in parts]
         if parts != ["0"] and names not in factors:
             factors.append(names)
-    return factors
+        if variables:
+            known = slopes.get("^".join(names), [])
+            slopes["^".join(names)] = list(dict.fromkeys([*known, *map(parsed.column, variables)]))
+    return factors, slopes
 
 
 def _check_habits(left: str, right: str, parsed: Parsed) -> None:

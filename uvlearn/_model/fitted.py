@@ -114,6 +114,14 @@ class Fitted(Tests):
     def n_clusters(self) -> int:
         return self.moments.n_clusters if self.is_clustered else self.moments.n_rows
 
+    @property
+    def effect_names(self) -> list[str]:
+        """As a formula has them, with any slopes."""
+        names = list(self.names.absorb)
+        for basis in () if self.moments.effects is None else self.moments.effects.slopes:
+            names[basis.factor] = f"{self.names.absorb[basis.factor]}[{', '.join(basis.variables)}]"
+        return names
+
     def cautions(self) -> list[str]:
         """The warnings that concern the model rather than one coefficient."""
         lost = explain_lost_levels(self.names, self.moments.fit)

@@ -82,7 +82,11 @@ def _from_format_1(state: State) -> State:
 def _from_format_2(state: State) -> State:
     """It had no names for time and the weights, no slopes or mean of y, nor idle clusters."""
     if "_recipe" in state:
-        state = {**state, "_recipe": {**state["_recipe"], "panel": None}}
+        events = {
+            term: {**event, "term": term, "label": "", "ordered": False}
+            for term, event in state["_recipe"]["events"].items()
+        }
+        state = {**state, "_recipe": {**state["_recipe"], "panel": None, "events": events}}
     if "_fitted" not in state:
         return state
     fitted = dict(state["_fitted"])

@@ -30,7 +30,9 @@ def summarise(fitted: Fitted) -> Summary:
             f"{'' if moments.fit.has_intercept else 'Uncentred '}R-squared: {_list(within)}"
         )
     else:
-        lines.append(f"Absorbed effects: {moments.effects.rank:,} ({', '.join(names.absorb)})")
+        lines.append(
+            f"Absorbed effects: {moments.effects.rank:,} ({', '.join(fitted.effect_names)})"
+        )
         if moments.effects.labels:
             lines.append(f"R-squared: {_list(overall)}")
         lines.append(f"Within R-squared: {_list(within)}")

@@ -37,7 +37,7 @@ class TablePlugin:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._clustered().names.absorb) or None
+        return "+".join(self._clustered().effect_names) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

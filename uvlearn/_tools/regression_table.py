@@ -74,7 +74,7 @@ class _Shown:
         if fitted.moments.fit.has_intercept:
             table.index = [*table.index[:-1], intercept]
         self.__maketables_coef_table__ = table
-        factors = [name.replace("+", _PLUS) for name in fitted.names.absorb]
+        factors = [name.replace("+", _PLUS) for name in fitted.effect_names]
         self.__maketables_fixef_string__ = "+".join(factors) or None
 
     def __getattr__(self, name: str) -> Any:
