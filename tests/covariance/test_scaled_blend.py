@@ -125,9 +125,9 @@ def test_texas_is_noisier_than_the_other_states_and_the_note_says_so():
 def test_notes_on_an_unknown_scale_and_on_a_small_unit():
     frame = cells(20, 8).assign(one=lambda d: 1 * (d.g == 0), w=lambda d: 1.0 + d.g)
     events = uvlearn.ols("y ~ i(period, one, ref=-1) | g + t", frame, **PANEL)
-    assert "little or nothing of its own scale" in events.t_test(5).notes[1]
+    assert "little or nothing of the scale" in events.t_test(5).notes[1]
     assert "little or nothing" in events.wald_test([{0: 1}, {1: 1}]).notes[1]
     for unit, small in (0, True), (19, False):
         own = frame.assign(law=(frame.g == unit) & (frame.t > 3))
         notes = uvlearn.ols("y ~ law | g + t", own, weights="w", **PANEL).t_test().notes
-        assert ("Compare the unweighted fit" in " ".join(notes)) == small
+        assert ("compare the unweighted fit" in " ".join(notes)) == small

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._covariance.base import Covariance, Scales
 from .._inputs.plain import plain_label
-from .._kernels.cells import cluster_squares
 from .._moments.sums import Moments
 from .._typing import Array
 from .._wording import list_names
@@ -17,7 +16,6 @@ LEADING = 0.3
 LITTLE_FREEDOM = 2.5
 # A variance that is this many times the mean cluster's, or that many times less, is far from it.
 FAR = 2.5
-MOST_CLUSTERS = 3
 
 
 def borrowing_notes(
@@ -54,50 +52,44 @@ def describe_shares(names: list[str], borrowed: Array) -> str:
 def _scale_notes(
     covariance: Covariance, scales: Scales, names: list[str], directions: Array
 ) -> list[str]:
-    """For each cluster that tests rest on, what should make the reader careful."""
+    """What should make the reader careful about the clusters that tests rest on."""
     compressed = covariance.given.compressed
     design = covariance.moments.design
-    resting: dict[int, list[str]] = {}
-    alone: set[int] = set()
-    for name, direction in zip(names, directions, strict=True):
-        shares = cluster_squares(compressed.offsets, (compressed.z @ direction)[:, None])
-        for cluster in np.flatnonzero(shares > LEADING).tolist():
-            resting.setdefault(cluster, []).append(name)
-        alone.update(np.flatnonzero(shares > 2 * LEADING))
+    weights = compressed.z @ directions.T
+    shares = np.add.reduceat(weights * weights, compressed.offsets[:-1])
+
+    def subject(flags: Array, least_share: float = LEADING) -> tuple[Array, str]:
+        resting = (shares > least_share) & flags[:, None]
+        clusters = np.flatnonzero(resting.any(axis=1))
+        tests = list_names([names[j] for j in np.flatnonzero(resting.any(axis=0))], 4)
+        labels = list_names([plain_label(label) for label in design.labels[clusters].tolist()], 4)
+        return clusters, f"The test of {tests} rests on cluster{'s' * (len(clusters) > 1)} {labels}"
 
     notes = []
-    weights = compressed.mass / design.rows
-    for cluster, own_names in resting.items():
-        doubts = _doubt_scale(scales.ratios[:, cluster], scales.freedom[cluster])
-        if cluster in alone and weights[cluster] < 0.99 * weights.mean():
-            doubts.append(
-                "Its weight is below the average, and the test rejects too often if the noise of "
-                "small units persists. Compare the unweighted fit."
-            )
-        if doubts:
-            label = plain_label(design.labels[cluster])
-            subject = f"The test of {list_names(own_names, 4)} rests on cluster {label}."
-            notes.append(" ".join([subject, *doubts]))
-    if len(notes) > MOST_CLUSTERS:
-        more = len(notes) - MOST_CLUSTERS
-        notes[MOST_CLUSTERS:] = [f"Such doubts about the noise hold for {more:,} more clusters."]
+    unknown = (scales.freedom < LITTLE_FREEDOM) | np.isnan(scales.ratios).all(axis=0)
+    clusters, start = subject(unknown)
+    if len(clusters):
+        notes.append(
+            f"{start}, whose residuals show little or nothing of the scale of the noise there. "
+            "The test is wrong if that noise is far from the other clusters'."
+        )
+    far = ((scales.ratios > FAR) | (scales.ratios < 1 / FAR)).any(axis=0)
+    clusters, start = subject(far & ~unknown)
+    if len(clusters):
+        ratios = ", ".join(f"{ratio:,.3g}" for ratio in scales.ratios[0, clusters[:4]])
+        size = f"{ratios} times" if len(scales.ratios) == 1 else "for some outcomes far from"
+        notes.append(
+            f"{start}, whose noise has a variance that is {size} the average cluster's. The "
+            "borrowed part is scaled only partly to that."
+        )
+    mean_weights = compressed.mass / design.rows
+    clusters, start = subject(mean_weights < 0.99 * mean_weights.mean(), 2 * LEADING)
+    if len(clusters):
+        notes.append(
+            f"{start}, whose weight is below the average. It rejects too often if the noise of "
+            "small units persists, so compare the unweighted fit."
+        )
     return notes
-
-
-def _doubt_scale(ratios: Array, freedom: float) -> list[str]:
-    if freedom < LITTLE_FREEDOM or np.isnan(ratios).all():
-        return [
-            "Its residuals show little or nothing of its own scale, so the test is wrong if it is "
-            "much noisier or quieter than the others."
-        ]
-    far = (ratios > FAR) | (ratios < 1 / FAR)
-    if not far.any():
-        return []
-    size = f"{ratios[0]:,.3g} times" if len(ratios) == 1 else "for some outcomes far from"
-    return [
-        f"The variance of its noise is {size} the average cluster's, and the borrowed part is "
-        "scaled only partly to that."
-    ]
 
 
 def borrowing_warnings(
