@@ -9,7 +9,16 @@ PACKAGE = Path(__file__).parents[1] / "uvlearn"
 SHARED = ["_typing", "_wording", "_exceptions", "_threads", "_progress", "_location", "_routes"]
 STAGES = [
     *["_kernels", "_inputs", "_linalg", "_effects", "_regression", "_moments", "_engines"],
-    *["_covariance", "_inference", "_fit", "_results", "_model", "_formula", "_tools"],
+    *[
+        "_covariance",
+        "_inference",
+        "_fit",
+        "_results",
+        "_model",
+        "_formula",
+        "_staggered",
+        "_tools",
+    ],
 ]
 ORDER = [*SHARED, *STAGES, "datasets", "plotting", "__init__"]
 

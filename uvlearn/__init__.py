@@ -10,6 +10,7 @@ from . import datasets, plotting
 from ._exceptions import InferenceWarning
 from ._formula.model import FormulaOLS, ols
 from ._model.estimator import ClusterRobustOLS
+from ._staggered.model import StaggeredOLS, did
 from ._tools.compare import compare
 from ._tools.linear_structure import unbiased_covariance
 from ._tools.regression_table import regression_table
@@ -20,8 +21,10 @@ __all__ = [
     "ClusterRobustOLS",
     "FormulaOLS",
     "InferenceWarning",
+    "StaggeredOLS",
     "compare",
     "datasets",
+    "did",
     "ols",
     "plotting",
     "regression_table",

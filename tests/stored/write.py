@@ -10,7 +10,7 @@ import uvlearn
 from uvlearn._model.storage import FORMAT
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from designs import COV_TYPES, fit, make
+from designs import COV_TYPES, cells, fit, make
 
 data = make([4, 5, 3] * 4, treated=5, weighted=True)
 X = pd.DataFrame(data["X"], columns=["policy", "a", "b"])
@@ -34,6 +34,11 @@ for name, options in {
 }.items():
     formula = "y ~ a + b" if name == "blend" else "y ~ a + i(wave, b, ref=0) | unit + wave"
     models[name] = uvlearn.ols(formula, frame.assign(w=data["sample_weight"]), **options), frame
+
+waves = cells(12, 6).assign(start=lambda d: 2 + 2 * (d.g % 3), g=lambda d: d.g.astype(str))
+design = {"unit": "g", "time": "t"}
+models["staggered"] = uvlearn.did("y ~ x", waves, cohort="start", **design), waves
+models["lags and trends"] = uvlearn.ols("y ~ l(x) | g[t] + t", waves, groups="g", time="t"), waves
 
 cases = {
     name: {

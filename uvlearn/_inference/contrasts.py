@@ -27,7 +27,12 @@ def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrast
     terms = [*features, INTERCEPT] if has_intercept else list(features)
     if contrast is None:
         return Contrasts(terms, np.eye(len(terms), len(features) + 1))
-    rows = _rows(_expand(contrast, terms, names.terms), terms, len(features))
+    if isinstance(contrast, Contrasts):
+        return contrast
+    # An alias is one more column, until the rows have their names.
+    aliases = {name: row for name, row in names.aliases.items() if name not in terms}
+    known = [*terms, *aliases]
+    rows = _rows(_expand(contrast, known, names.terms), known, len(features), len(terms))
     if not len(rows):
         raise ValueError(f"contrast is empty. Name one or more of {list_names(terms, 50)}.")
     if not np.isfinite(rows).all():
@@ -37,8 +42,10 @@ def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrast
             f"contrast {rows.any(axis=1).argmin()} is all zero, so there is nothing to test."
         )
     weights = np.zeros((len(rows), len(features) + 1))
-    weights[:, : rows.shape[1]] = rows
-    return Contrasts([_describe(row, terms) for row in rows], weights)
+    weights[:, : min(rows.shape[1], len(terms))] = rows[:, : len(terms)]
+    if rows.shape[1] > len(terms):
+        weights += rows[:, len(terms) :] @ np.array(list(aliases.values()))
+    return Contrasts([_describe(row, known) for row in rows], weights)
 
 
 def read_values(value: Any, shape: tuple[int, ...]) -> Array:
@@ -75,7 +82,7 @@ def term_key(term: str) -> str:
     return "".join(term.split()).replace('"', "'").replace("`", "")
 
 
-def _rows(contrast: Any, terms: list[str], n_features: int) -> Array:
+def _rows(contrast: Any, terms: list[str], n_features: int, n_coefficients: int) -> Array:
     if is_instance(contrast, "pandas", "DataFrame") and contrast.columns.inferred_type == "string":
         contrast = contrast.to_dict("records")
     elif is_instance(contrast, "pandas", "Series") and contrast.index.inferred_type == "string":
@@ -95,8 +102,8 @@ def _rows(contrast: Any, terms: list[str], n_features: int) -> Array:
             "contrast must be a name, a column index, a list of names, a dict of name to weight, "
             f"or an array of weights; got {contrast!r:.60}."
         ) from error
-    if rows.ndim != 2 or rows.shape[1] not in (n_features, len(terms)):
-        longer = f", or {len(terms)} with the intercept last" if len(terms) > n_features else ""
+    if rows.ndim != 2 or rows.shape[1] not in (n_features, n_coefficients):
+        longer = f", or {n_features + 1} with the intercept last" * (n_coefficients > n_features)
         raise ValueError(
             f"contrast as an array of weights needs {n_features} columns{longer}; got shape "
             f"{np.shape(contrast)}. To pick several coefficients, list their names."

@@ -85,9 +85,10 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     unsupported = singular | (live & ~(df > 0))
     statistic[unsupported] = df[unsupported] = np.nan
     if unsupported.any():
+        how = ", as with window=(-4, -2)" if covariance.given.names.aliases else ""
         notes.append(
             f"No joint test: the clusters carry too little information for {count} "
-            f"restriction{'s' * (count > 1)} under {inference.method}. Test fewer at once."
+            f"restriction{'s' * (count > 1)} under {inference.method}. Test fewer at once{how}."
         )
     return JointTest(statistic, count, df, notes, remarks)
 

@@ -188,6 +188,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
                 n_missing=n_missing,
             )
             fitted.reading = read.reading
+            self._check_fit(fitted)
             warn(fitted.warnings())
         except BaseException:
             self._forget()
@@ -199,6 +200,9 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         self.n_features_in_ = coef.shape[1] - 1
         self._fitted = fitted
         return self
+
+    def _check_fit(self, fitted: Fitted) -> None:
+        """Where a subclass refuses a fit, before any warning."""
 
     def _read(self, X: Any, y: Any, columns: dict[str, Any]) -> Data:
         return read_data(X, y, **columns, weight_type=self.weight_type, n_threads=self.n_threads)

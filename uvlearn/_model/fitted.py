@@ -50,13 +50,29 @@ class Tests:
         done = self.inference.reference.may_fail
         return self.coefficients if done else self.inference.with_dof(self.coefficients)
 
+    @cached_property
+    def shown(self) -> Estimates:
+        """What summaries and tables show."""
+        if self.names.shown is None:
+            return self.tested_coefficients
+        return self.inference.with_dof(self.inference.examine(self.contrasts(self.names.shown)))
+
+    def shown_tests(self) -> TTestResult:
+        """The fit has given their warnings."""
+        if self.names.shown is None:
+            return self.t_test(None, 0, "two-sided")
+        zeros = np.zeros(self.shown.estimate.shape)
+        return t_test_result(self.inference, self.shown, zeros, "two-sided", self.names.axis)
+
     def t_test(self, contrast: Any, value: Any, alternative: str) -> TTestResult:
         check_option("alternative", alternative, ALTERNATIVES)
         inference = self.inference
         if contrast is None:
             estimates = self.tested_coefficients
             # The fit has warned of all else.
-            if estimates.problems is not self.coefficients.problems:
+            if self.names.shown is not None:
+                warn(inference.warnings(estimates))
+            elif estimates.problems is not self.coefficients.problems:
                 new = np.where(estimates.problems == Problem.NO_DOF, Problem.NO_DOF, 0)
                 warn(inference.explain(estimates.names, new))
         else:
@@ -129,7 +145,8 @@ class Fitted(Tests):
 
     def warnings(self) -> list[str]:
         if self.gives_tests:
-            return self.cautions() + self.inference.warnings(self.coefficients)
+            estimates = self.coefficients if self.names.shown is None else self.shown
+            return self.cautions() + self.inference.warnings(estimates)
         fit = self.moments.fit
         problems = np.select([fit.absorbed, ~fit.kept], [Problem.ABSORBED, Problem.COLLINEAR])
         return self.names.cautions + explain(self.names.features, problems[None, :-1])

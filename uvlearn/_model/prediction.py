@@ -47,9 +47,8 @@ class Predictor:
             columns = [columns[given.index(name)] for name in self.factors]
         places = []
         for column, known in zip(columns, effects.labels, strict=False):
-            labels = encode(column, "absorb")
-            check_length("absorb", len(labels.codes), n_rows)
-            places.append(look_up(_comparable(labels.values), _comparable(known))[labels.codes])
+            places.append(find_levels(column, known))
+            check_length("absorb", len(places[-1]), n_rows)
         loadings = [np.ones(n_rows)] * len(places)
         for basis in effects.slopes:
             places.append(places[basis.factor])
@@ -65,6 +64,12 @@ class Predictor:
             hidden += np.where(levels < 0, np.inf, loading * effects.hidden[term][levels])
         total[np.abs(hidden) > IDENTIFIED] = np.nan
         return total
+
+
+def find_levels(column: Any, known: Array) -> Array:
+    """The place of each row's label among the known ones, or −1."""
+    labels = encode(column, "absorb")
+    return look_up(_comparable(labels.values), _comparable(known))[labels.codes]
 
 
 def describe_effects(effects: Effects, factor: int, per_outcome: Callable[[Array], Any]) -> Bunch:

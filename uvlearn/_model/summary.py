@@ -23,6 +23,7 @@ def summarise(fitted: Fitted) -> Summary:
         lines[-1] += f" ({fitted.n_missing:,} more dropped for missing values)"
     if method.clustered:
         lines.append(f"Clusters: {_describe_clusters(fitted)}")
+    lines += names.remarks
     within = fitted.r_squared()
     overall = fitted.overall_r_squared()
     if moments.effects is None:
@@ -44,7 +45,7 @@ def summarise(fitted: Fitted) -> Summary:
         lines[-1] = "Assumes that rows are independent unless they share a cluster of either kind."
     if moments.effects is not None and not moments.effects.exact:
         lines.append(f"No small-sample method is within reach: {TOO_MANY_LEVELS}.")
-    tests = fitted.t_test(None, 0, "two-sided")
+    tests = fitted.shown_tests()
     return Summary(
         moments.n_rows,
         fitted.n_clusters,

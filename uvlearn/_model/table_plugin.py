@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+from .._kernels.inference import Problem
 from .fitted import Fitted
 
 
@@ -21,11 +22,11 @@ class TablePlugin:
         fitted = self._clustered()
         if len(fitted.names.outcomes) > 1:
             raise AttributeError("A table takes one outcome per model. Fit each on its own.")
-        frame = fitted.t_test(None, 0, "two-sided").to_frame()
+        frame = fitted.shown_tests().to_frame()
         frame.index = frame.index.get_level_values("term")
         frame.columns = ["b", "se", "t", "df", "p", "ci95l", "ci95u"]
         # A dropped column has no estimate to publish.
-        return frame[fitted.moments.fit.kept[: len(frame)]]
+        return frame[fitted.shown.problems[0] < Problem.COLLINEAR]
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -160,6 +160,7 @@ def _own_labels(models: list[Any], labels: dict[str, str], template: str) -> dic
         if recipe is None:
             found.update({name: labels.get(name, name) for name in features})
         else:
-            for name, parts in zip(features, recipe["parts"], strict=False):
+            coded = features[len(features) - len(recipe["parts"]) :]  # after any cells of `did`
+            for name, parts in zip(coded, recipe["parts"], strict=True):
                 found[name] = labels.get(name, " × ".join(label_part(*part) for part in parts))
     return found

@@ -1,0 +1,1 @@
+"""Staggered adoption, as one regression on cells of cohort and period, and its contrasts."""

@@ -1,0 +1,52 @@
+"""Averages of the cells, as contrasts. Each cell weighs by its rows, or by their weights."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._exceptions import check_option
+from .._inference.contrasts import Contrasts
+
+KINDS = ("event", "cohort", "period")
+OVERALL = "att"
+
+
+def average_contrasts(
+    cells: dict[str, Any], n_columns: int, by: str | None, window: Any = None
+) -> Contrasts:
+    """`cells` has each cell's `mass`, and for each kind its step and the name of that."""
+    if by is not None:
+        check_option("by", by, KINDS)
+    events = cells["event"]
+    low, high = read_window(window)
+    chosen = (events >= low) & (events <= high) & ((events >= 0) | (by == "event"))
+    if not chosen.any():
+        span = f"{events.min() if by == 'event' else 0} to {events.max()}"
+        raise ValueError(f"window={window!r} holds no cell. The event times run from {span}.")
+    keys = np.zeros(len(events)) if by is None else cells[by]
+    distinct, firsts = np.unique(keys[chosen], return_index=True)
+    weights = np.zeros((len(distinct), n_columns))
+    weights[:, : len(events)] = (chosen & (keys == distinct[:, None])) * cells["mass"]
+    weights /= weights.sum(axis=1, keepdims=True)
+    if by is None:
+        return Contrasts([OVERALL], weights)
+    labels = cells["names"][by]
+    return Contrasts([f"{by}::{labels[j]}" for j in np.flatnonzero(chosen)[firsts]], weights)
+
+
+def named_averages(cells: dict[str, Any], n_columns: int) -> dict[str, Any]:
+    found = [average_contrasts(cells, n_columns, by) for by in (None, *KINDS)]
+    return {name: row for own in found for name, row in zip(own.names, own.weights, strict=True)}
+
+
+def read_window(window: Any) -> tuple[Any, Any]:
+    """Both ends count, and None is no end."""
+    if window is None:
+        return -np.inf, np.inf
+    ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
+    if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
+        raise ValueError(
+            f"window must be a first and a last event time, as (-4, 3); got {window!r}."
+        )
+    return -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]

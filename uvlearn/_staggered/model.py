@@ -1,0 +1,197 @@
+"""The model of staggered adoption, and the function that fits it."""
+
+from typing import Any
+
+import numpy as np
+
+from .._exceptions import check_option
+from .._formula.design import read_request
+from .._formula.model import FormulaOLS
+from .._formula.variables import caller_namespace
+from .._inference.contrasts import Contrasts
+from .._model.fitted import Fitted
+from .._results.tests import TTestResult, WaldTestResult
+from .._typing import Array
+from .._wording import list_names
+from .averages import OVERALL, average_contrasts, read_window
+from .design import cell_columns, evaluate_staggered
+
+
+class StaggeredOLS(FormulaOLS):
+    """The model that `did` returns.
+
+    Its coefficients are the cells of cohort and period, and then any controls. The names of the
+    averages, such as "att" and "event::-2", work wherever a contrast does.
+    """
+
+    __module__ = "uvlearn"
+
+    def average(self, by: str | None = None, *, window: Any = None) -> TTestResult:
+        """Test the average effect on the treated, overall or in parts.
+
+        Each cell weighs by its rows, or by the sum of their weights. Those shares count as fixed.
+
+        Parameters
+        ----------
+        by : {"event", "cohort", "period"}, default=None
+            None is the overall average. Only "event" includes the cells before adoption.
+        window : (int, int), default=None
+            The first and the last event time to keep. Adoption is at 0.
+
+        Returns
+        -------
+        TTestResult
+            With names such as "att", "event::-2", "cohort::2007" and "period::2008".
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> states = castle.load_pandas().data
+        >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")
+        >>> model.average("event", window=(-2, 1)).names
+        ('event::-2', 'event::0', 'event::1')
+        """
+        return self.t_test(self._averages(by, window))
+
+    def pretrend_test(self, *, window: Any = None) -> WaldTestResult:
+        """Test jointly that the average effects before adoption are zero.
+
+        Parameters
+        ----------
+        window : (int, int), default=None
+            The first and the last event time to keep. Early ones often rest on very few units.
+
+        Returns
+        -------
+        WaldTestResult
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> states = castle.load_pandas().data
+        >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")
+        >>> model.pretrend_test(window=(-4, -2)).df_num
+        3
+        """
+        cells = self._cells()
+        if cells["comparison"] == "not_yet":
+            raise ValueError(
+                'comparison="not_yet" takes the periods before adoption as its reference, so it '
+                'has no pre-trends to test. Use comparison="never".'
+            )
+        low, high = read_window(window)
+        before = cells["event"][cells["event"] < 0]
+        if not ((before >= low) & (before <= high)).any():
+            known = f"from {before.min()} to {before.max()}" if len(before) else "none"
+            raise ValueError(
+                "There is no pre-trend to test. The event times before adoption, beside the "
+                f"reference -1, are {known}."
+            )
+        return self.wald_test(self._averages("event", (low, min(high, -1))))
+
+    def _averages(self, by: str | None, window: Any) -> Contrasts:
+        return average_contrasts(self._cells(), self.n_features_in_ + 1, by, window)
+
+    def _cells(self) -> dict[str, Any]:
+        self._clustered()
+        if "_recipe" not in vars(self):
+            raise ValueError("This model was refitted on arrays, and has no cohorts. Use did.")
+        return self._recipe["cells"]
+
+    def _check_fit(self, fitted: Fitted) -> None:
+        """A dropped cell would silently become the reference of the others."""
+        names = fitted.names
+        if OVERALL not in names.aliases or names.shown is None:
+            return
+        n_cells = len(names.features) - len(names.shown) + 1
+        lost = [names.features[j] for j in np.flatnonzero(~fitted.moments.fit.kept[:n_cells])]
+        if not lost:
+            return
+        remedy = (
+            "Each period, and each level of any further effects, needs untreated rows. Drop the "
+            "periods or units that have none, or absorb fewer effects."
+        )
+        if fitted.moments.effects is not None and fitted.moments.effects.slopes:
+            remedy = (
+                'Trends by unit need comparison="not_yet", and two periods before adoption in '
+                "each cohort."
+            )
+        raise ValueError(f"The data do not identify {list_names(lost, 6)}. {remedy}")
+
+    def _predict_rows(self, data: Any, rows: Array, design: Array, labels: Any) -> Array:
+        cells = cell_columns(self._cells(), data, rows, labels)
+        return super()._predict_rows(data, rows, np.hstack([cells, design]), labels)
+
+
+def did(
+    formula: str,
+    data: Any,
+    *,
+    unit: Any,
+    time: Any,
+    treated: Any = None,
+    cohort: Any = None,
+    comparison: str = "never",
+    groups: Any = None,
+    absorb: Any = None,
+    weights: Any = None,
+    weight_type: str = "precision",
+    cov_type: str = "auto",
+    dof: str = "auto",
+    psd: bool = False,
+    n_threads: int | None = None,
+) -> StaggeredOLS:
+    """Fit a difference-in-differences in which units adopt a treatment at different times.
+
+    The regression has effects for the units and the periods, and a dummy for each cohort in each
+    period. Units that are always treated are dropped. If none is never treated, the last cohort
+    is the control, and the periods from its adoption on are dropped.
+
+    Parameters
+    ----------
+    formula : str
+        As in `ols`, with any controls and further effects: "y ~ 1" or "y ~ x | region^year".
+    data : pandas or polars DataFrame
+    unit, time : str or array-like
+        Who adopts, and the period of each row. Periods are whole numbers, dates, pandas periods
+        or ordered categories.
+    treated : str or array-like, default=None
+        A column that is positive or true from adoption on.
+    cohort : str or array-like, default=None
+        In place of `treated`, each unit's first treated period. For the never treated it is
+        missing, infinite, after the last period, or 0 where that is no period.
+    comparison : {"never", "not_yet"}, default="never"
+        "never" is Sun and Abraham's estimator, which measures each cohort against the period
+        before its adoption. "not_yet" is Wooldridge's, which uses all untreated rows.
+    groups : str, list of str or array-like, default=None
+        The clusters. None is `unit`.
+    absorb, weights, weight_type, cov_type, dof, psd, n_threads
+        As in `ols`.
+
+    Returns
+    -------
+    StaggeredOLS
+
+    Examples
+    --------
+    >>> from causaldata import castle
+    >>> states = castle.load_pandas().data
+    >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")
+    >>> model.average().estimate.round(3)
+    array([0.019])
+    """
+    check_option("comparison", comparison, ["never", "not_yet"])
+    if (treated is None) == (cohort is None):
+        raise ValueError(
+            "Pass one of treated=, a column that is true from adoption on, and cohort=, each "
+            "unit's first treated period."
+        )
+    if unit is None or time is None:
+        raise ValueError("did needs unit= and time=, the columns that say who and when.")
+    columns = {"groups": groups, "sample_weight": weights, "time": time, "absorb": absorb}
+    columns |= {"unit": unit, "treated": treated, "cohort": cohort}
+    given = evaluate_staggered(read_request(formula, data, columns), comparison, caller_namespace())
+    model = StaggeredOLS(
+        cov_type=cov_type, dof=dof, psd=psd, weight_type=weight_type, n_threads=n_threads
+    )
+    return model._fit_formula(given)
