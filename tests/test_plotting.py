@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from designs import fit, fit_quietly, make, survey
+from designs import cells, fit, fit_quietly, make, survey
 
 import uvlearn
 from uvlearn import plotting
@@ -85,3 +85,67 @@ def test_event_study():
     assert reference.get_xydata().tolist() == [[2004, 0]]
     with pytest.raises(ValueError, match=r"i\(period"):
         plotting.plot_event_study(fit(DATA))
+
+
+def ticks(ax):
+    return [label.get_text() for label in ax.get_xticklabels()]
+
+
+EVENTS = cells(20, 8)
+
+
+def event_model(period, term="i(period, treated, ref=-1)"):
+    return uvlearn.ols(f"y ~ {term} | g + t", EVENTS.assign(period=period), groups="g", time="t")
+
+
+def test_staggered_models_side_by_side_in_a_window():
+    frame = EVENTS.assign(start=np.where(EVENTS.g < 12, 3 + EVENTS.g % 3, np.nan))
+    design = {"unit": "g", "time": "t", "cohort": "start"}
+    models = {
+        own: uvlearn.did("y ~ 1", frame, comparison=own, **design) for own in ("never", "not_yet")
+    }
+    ax = plotting.plot_event_study(
+        {"_first": models["never"], "b": models["not_yet"]}, window=(-3, 1)
+    )
+    assert ticks(ax) == ["-3", "-2", "-1", "0", "1"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_first", "b", "reference"]
+    for lines, model in zip(ax.collections, models.values(), strict=True):
+        expected = model.average("event", window=(-3, 1)).confidence_interval()
+        np.testing.assert_allclose(np.array(lines.get_segments())[:, :, 1].T, expected)
+
+
+@pytest.mark.filterwarnings("ignore:No inference for 'period..1000")
+@pytest.mark.parametrize(
+    ("code", "reference"), [(np.inf, "[-1, np.inf]"), (-1000, "[-1, -1000]"), (1000, "-1")]
+)
+def test_a_code_for_the_never_treated_is_left_out(code, reference):
+    model = event_model(
+        EVENTS.period.where(EVENTS.treated == 1, code), f"i(period, ref={reference})"
+    )
+    ax = plotting.plot_event_study(model)
+    assert ticks(ax) == [str(period) for period in range(-4, 4)] and np.ptp(ax.get_xlim()) < 9
+
+
+def test_text_periods_are_in_the_order_of_time_or_warn():
+    term = "i(period, treated, ref='-1')"
+    binned = EVENTS.period.astype(str).where(EVENTS.period > -3, "<=-3").replace("3", "3+")
+    assert ticks(plotting.plot_event_study(event_model(binned, term))) == [
+        "<=-3",
+        "-2",
+        "-1",
+        "0",
+        "1",
+        "2",
+        "3+",
+    ]
+    words = np.where(EVENTS.period == -1, "-1", np.where(EVENTS.period < 0, "before", "after"))
+    with pytest.warns(uvlearn.InferenceWarning, match="alphabet.*ordered category"):
+        plotting.plot_event_study(event_model(words, term))
+    ordered = pd.Categorical(words, ["before", "-1", "after"], ordered=True)
+    assert ticks(plotting.plot_event_study(event_model(ordered, term))) == ["before", "-1", "after"]
+
+
+def test_an_event_study_by_category_has_a_curve_for_each_level():
+    model = event_model(EVENTS.period, "i(period, treated, ref=-1):C(g % 2)")
+    ax = plotting.plot_event_study(model)
+    assert [len(lines.get_segments()) for lines in ax.collections] == [7, 7]

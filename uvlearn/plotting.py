@@ -1,25 +1,22 @@
 """Pictures of results. Each function draws on matplotlib axes, new or given, and returns them."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ._formula.events import show_period
 from ._inference.contrasts import INTERCEPT, term_key
 from ._results.diagnostics import ClusterDiagnostics
 from ._tools.compare import Comparison
 from ._tools.drawing import (
     GUIDE,
-    NO_ANSWER,
     Series,
+    draw_curves,
     draw_rows,
-    draw_series,
-    find_reach,
     make_axes,
     wrap,
 )
+from ._tools.event_curves import label_periods, lay_out, read_curves
 from ._tools.size_study import SizeStudy
 from ._typing import Array
 from ._wording import list_names
@@ -50,11 +47,7 @@ def plot_coefficients(
     confidence_level : float, default=0.95
     ax : matplotlib Axes, default=None
     """
-    if isinstance(model, list | tuple):
-        model = {f"({place})": own for place, own in enumerate(model, 1)}
-    models = model if isinstance(model, Mapping) else {"": model}
-    if not models:
-        raise ValueError("There is no model to plot.")
+    models = _by_label(model)
     found = _coefficients(list(models.values()), contrast, confidence_level)
     names = list(dict.fromkeys(name for own in found for name in own))
     series = []
@@ -65,6 +58,16 @@ def plot_coefficients(
     ax = draw_rows(ax, [name for name, _ in names], series, 0)
     ax.set_xlabel(f"Estimate and {100 * confidence_level:g}% interval")
     return ax
+
+
+def _by_label(models: Any) -> Mapping[Any, Any]:
+    if isinstance(models, list | tuple):
+        models = {f"({place})": own for place, own in enumerate(models, 1)}
+    if not isinstance(models, Mapping):
+        return {"": models}
+    if not models:
+        raise ValueError("There is no model to plot.")
+    return models
 
 
 def _coefficients(
@@ -85,12 +88,16 @@ def _coefficients(
         if by_name and hasattr(model, "_clustered"):
             names = model._clustered().names
             own = [
-                w for w in wanted if w in (*names.features, INTERCEPT) or term_key(w) in names.terms
+                w
+                for w in wanted
+                if w in (*names.features, *names.aliases, INTERCEPT) or term_key(w) in names.terms
             ]
         unknown -= set(own) if by_name else set()
         if by_name and not own:
             found.append({})
             continue
+        if own is None and hasattr(model, "_clustered"):
+            own = model._clustered().names.shown
         result = model.t_test(own) if is_model else model
         _check_one_outcome(result.estimate, 1)
         values = np.column_stack([result.estimate, *result.confidence_interval(level), result.df])
@@ -104,67 +111,46 @@ def _coefficients(
 
 
 def plot_event_study(
-    model: Any, term: str | None = None, *, confidence_level: float = 0.95, ax: Any = None
+    model: Any,
+    term: str | None = None,
+    *,
+    window: Any = None,
+    confidence_level: float = 0.95,
+    ax: Any = None,
 ) -> Any:
     """Draw the effect in each period with its interval, and the reference period at zero.
 
     Parameters
     ----------
-    model : fitted model
-        From `ols`, with a term such as i(period, treated, ref=-1).
+    model : fitted model, or a list or dict of these
+        From `did`, or from `ols` with a term such as i(period, treated, ref=-1). A dict's keys go
+        into the legend.
     term : str, default=None
-        That term, where the formula has several.
+        That term, where a formula has several.
+    window : (int, int), default=None
+        The first and the last period to draw.
     confidence_level : float, default=0.95
     ax : matplotlib Axes, default=None
     """
-    events = getattr(model, "_recipe", {}).get("events")
-    if not events:
-        raise ValueError(
-            "plot_event_study needs a model from uvlearn.ols with a term such as "
-            "i(period, treated, ref=-1)."
-        )
-    chosen = [
-        own for name, own in events.items() if term is None or term_key(name) == term_key(term)
+    curves = [
+        curve
+        for label, own in _by_label(model).items()
+        for curve in read_curves(own, str(label), term, window)
     ]
-    if len(chosen) != 1:
-        raise ValueError(f"Pass one of {list_names(list(events))} as term.")
-    (event,) = chosen
-    result = model.t_test([{column: 1} for column in event["columns"]])
-    _check_one_outcome(result.estimate, 1)
-    places = np.array(event["places"])
-    periods = event["periods"]
-    is_number = all(isinstance(period, Real) for period in periods)
-    across = np.array(periods, float) if is_number else np.arange(len(periods))
-    at = across[places >= 0]
-    (low, high) = result.confidence_interval(confidence_level)
-
-    ax = make_axes(ax, 4)
-    ax.axhline(0, **GUIDE)
-    series = Series(at, result.estimate, low, high, result.df)
-    draw_series(ax, series, find_reach([series], 0), "C0", upright=True)
-    ax.plot(
-        across[places < 0],
-        np.zeros((places < 0).sum()),
-        "o",
-        color="C0",
-        markerfacecolor="white",
-        markersize=5,
-        label="reference",
-    )
-    for place in at[np.isnan(low)]:
-        ax.text(
-            place, 0.5, "no answer", transform=ax.get_xaxis_transform(), rotation=90, **NO_ANSWER
-        )
-    ax.update_datalim([(across.min(), 0), (across.max(), 0)])
-    ax.autoscale_view()
-    labels = [wrap(show_period(period), 12) for period in periods]
-    step = -(-len(periods) * (max(map(len, labels)) + 2) // 70)
-    first = int(np.argmin(places)) % step
-    ax.set_xticks(across[first::step], labels[first::step], parse_math=False)
-    ax.set_xlabel(wrap(event["variable"], 60), parse_math=False)
+    axis = lay_out(curves)
+    series = []
+    for place, curve in enumerate(curves):
+        _check_one_outcome(curve.tests.estimate, 1)
+        shift = axis.spacing * min(0.2, 0.7 / len(curves)) * (place - (len(curves) - 1) / 2)
+        places = axis.place(curve.periods) + shift
+        low, high = curve.tests.confidence_interval(confidence_level)
+        values = np.array([places, curve.tests.estimate, low, high, curve.tests.df])
+        own = Series._make([*values[:, ~np.isnan(places)], curve.label])
+        series.append((own, axis.place(curve.references) + shift))
+    ax = draw_curves(make_axes(ax, 4), series)
+    label_periods(ax, axis, curves[0].references)
+    ax.set_xlabel(wrap(curves[0].variable, 60), parse_math=False)
     ax.set_ylabel(f"Estimate and {100 * confidence_level:g}% interval")
-    if (places < 0).any():
-        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return ax
 
 

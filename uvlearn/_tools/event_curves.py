@@ -1,0 +1,170 @@
+"""The effects by period that a model has, and their places on a common axis."""
+
+import re
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._exceptions import warn
+from .._formula.dates import label_key
+from .._formula.events import show_period
+from .._inference.contrasts import term_key
+from .._results.tests import TTestResult
+from .._staggered.averages import read_window
+from .._staggered.model import StaggeredOLS
+from .._typing import Array
+from .._wording import list_names
+from .drawing import wrap
+
+# Text such as -2, <=-3, 4+, t-1, 2020Q1 or (-2, -1]. Its numbers give its order.
+_NUMBERED = re.compile(r"[<>=≤≥\s\[(]*[tT]?\s*[-+−]?(\d|inf)(\d|inf|to|[\s.,:+Q\])−-])*")
+_NUMBER = re.compile(r"(?:(?<!\d)[-−])?(?:\d+(?:\.\d+)?|inf)")
+# A period this many usual gaps from the others is a code, such as -1000 for the never treated.
+FAR = 10
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    variable: str
+    periods: list[Any]  # of the tests
+    references: list[Any]
+    order: list[Any]  # both together
+    is_ordered: bool  # whether the user chose that order
+    tests: TTestResult
+
+
+@dataclass(frozen=True)
+class Axis:
+    periods: list[Any]
+    places: Array
+
+    @property
+    def spacing(self) -> float:
+        return float(np.diff(self.places).min()) if len(self.places) > 1 else 1.0
+
+    def place(self, periods: list[Any]) -> Array:
+        """NaN for those that are left out."""
+        known = dict(zip(map(label_key, self.periods), self.places, strict=True))
+        return np.array([known.get(label_key(period), np.nan) for period in periods])
+
+
+def read_curves(model: Any, label: str, term: str | None, window: Any) -> list[Curve]:
+    if isinstance(model, StaggeredOLS):
+        return [_from_did(model, label, window)]
+    events = list(getattr(model, "_recipe", {}).get("events", {}).values())
+    if not events:
+        raise ValueError(
+            "plot_event_study needs a model from uvlearn.did, or one from uvlearn.ols with a term "
+            "such as i(period, treated, ref=-1)."
+        )
+    chosen = [own for own in events if term is None or term_key(own["term"]) == term_key(term)]
+    if len({own["term"] for own in chosen}) != 1:
+        terms = list(dict.fromkeys(own["term"] for own in events))
+        raise ValueError(f"Pass one of {list_names(terms)} as term.")
+    return [_from_term(model, event, label, window) for event in chosen]
+
+
+def _from_did(model: StaggeredOLS, label: str, window: Any) -> Curve:
+    tests = model.average("event", window=window)
+    periods = [int(name.removeprefix("event::")) for name in tests.names]
+    low, high = read_window(window)
+    references = [-1] if model._cells()["comparison"] == "never" and low <= -1 <= high else []
+    order = sorted(periods + references)
+    return Curve(label, "Periods since adoption", periods, references, order, True, tests)
+
+
+def _from_term(model: Any, event: dict[str, Any], label: str, window: Any) -> Curve:
+    kept = model._clustered().moments.fit.kept
+    columns = [event["columns"][place] if place >= 0 else None for place in event["places"]]
+    codes = _codes(event["periods"])
+    # A code without an estimate only marks the comparison group.
+    pairs = [
+        (period, column)
+        for period, column, is_code in zip(event["periods"], columns, codes, strict=True)
+        if not (is_code and (column is None or not kept[column])) and _is_within(period, window)
+    ]
+    tested = [(period, column) for period, column in pairs if column is not None]
+    if not tested:
+        raise ValueError(f"window={window!r} holds no period of {event['variable']!r}.")
+    return Curve(
+        label=", ".join(filter(None, [label, event["label"]])),
+        variable=event["variable"],
+        periods=[period for period, _ in tested],
+        references=[period for period, column in pairs if column is None],
+        order=[period for period, _ in pairs],
+        is_ordered=event["ordered"],
+        tests=model.t_test([{column: 1} for _, column in tested]),
+    )
+
+
+def _is_within(period: Any, window: Any) -> bool:
+    if window is None:
+        return True
+    low, high = read_window(window)
+    numbers = _numbers(period)
+    if not numbers:
+        raise ValueError(f"window needs periods that are numbers; got {period!r}.")
+    return low <= numbers[0] <= high
+
+
+def _numbers(period: Any) -> list[float]:
+    if isinstance(period, Real):
+        return [float(period)]
+    if not (isinstance(period, str) and _NUMBERED.fullmatch(period)):
+        return []
+    return [float(number.replace("−", "-")) for number in _NUMBER.findall(period)]
+
+
+def _codes(periods: list[Any]) -> Array:
+    """Which of some sorted periods lie beyond a gap that is longer than the others together."""
+    if not all(isinstance(period, Real) for period in periods):
+        return np.zeros(len(periods), bool)
+    values = np.array(periods, float)
+    finite = np.sort(values[np.isfinite(values)])
+    if len(finite) < 3:
+        return ~np.isfinite(values)
+    gaps = np.diff(finite)
+    far = gaps > max(FAR * gaps.min(), np.sort(gaps)[: -min(2, len(gaps) - 1)].sum())
+    runs = np.split(finite, np.flatnonzero(far) + 1)
+    return ~np.isin(values, max(runs, key=len))
+
+
+def lay_out(curves: list[Curve]) -> Axis:
+    """Numbers keep their distances. Other periods, and numbers with codes, are evenly spaced."""
+    periods = list({label_key(period): period for own in curves for period in own.order}.values())
+    if all(isinstance(period, Real) for period in periods):
+        periods.sort()
+        if not _codes(periods).any():
+            return Axis(periods, np.array(periods, float))
+    elif all(hasattr(period, "toordinal") for period in periods):
+        periods.sort(key=lambda period: str(label_key(period)))
+    elif not curves[0].is_ordered or curves[0].order != periods:
+        periods = _in_order_of_time(periods, curves[0])
+    return Axis(periods, np.arange(len(periods), dtype=float))
+
+
+def _in_order_of_time(periods: list[Any], curve: Curve) -> list[Any]:
+    if all(map(_numbers, periods)):
+        signs = {"<": -1, "≤": -1, ">": 1, "≥": 1}
+        return sorted(periods, key=lambda own: (_numbers(own), signs.get(str(own)[0], 0)))
+    if not curve.is_ordered and periods == sorted(periods, key=str):
+        warn(
+            [
+                f"{curve.variable!r} is text, so it is drawn in the order of the alphabet. For "
+                "another order, make it numbers or an ordered category."
+            ]
+        )
+    return periods
+
+
+def label_periods(ax: Any, axis: Axis, references: list[Any]) -> None:
+    """As many as fit, in steps that include a reference."""
+    ax.update_datalim([(axis.places.min(), 0), (axis.places.max(), 0)])
+    ax.autoscale_view()
+    labels = [wrap(show_period(period), 12) for period in axis.periods]
+    step = -(-len(labels) * (max(map(len, labels)) + 2) // 70)
+    first = int(np.isin(axis.places, axis.place(references)).argmax()) % step
+    ax.set_xticks(axis.places[first::step], labels[first::step], parse_math=False)
