@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import panel_designs
+import panel_levels
 import real_designs
 import simulated_designs
 from joblib import Parallel, delayed
@@ -16,9 +18,7 @@ from timing import print_table
 
 import uvlearn
 
-METHODS = ["blend", "uv1 or panel", "uv3", "cr1", "cr2", "bootstrap"]
-# An effect of this many true standard errors has power 0.80 where the variance is known.
-EFFECT = 2.8016
+METHODS = ["default", "uv1 or panel", "uv3", "cr1", "cr2", "bootstrap"]
 BOOTSTRAP_DRAWS, BOOTSTRAP_OUTCOMES = 399, 500
 TOO_MANY = {"simulated": 0.08, "real": 0.09}
 
@@ -26,9 +26,10 @@ TOO_MANY = {"simulated": 0.08, "real": 0.09}
 def run_tests(data: dict[str, Any]) -> tuple[np.ndarray, Any]:
     """(3, draws, methods): estimates, standard errors and d.f.; and the default's fitted model."""
     pooled = "uv1" if data.get("time") is None else "panel"
+    default = "blend" if data.get("time") is None else "scaled_blend"
     data = {**data, "y": np.reshape(data["y"], (len(data["y"]), -1))}
-    table = uvlearn.compare(**data, contrast=0, methods=["blend", pooled, "uv3", "cr1", "cr2"])
-    model = uvlearn.ClusterRobustOLS(cov_type="blend")
+    table = uvlearn.compare(**data, contrast=0, methods=[default, pooled, "uv3", "cr1", "cr2"])
+    model = uvlearn.ClusterRobustOLS(cov_type=default)
     model.fit(**data | {"y": data["y"][:, :BOOTSTRAP_OUTCOMES]})
     return np.array([table.estimate, table.stderr, table.df])[:, :, 0], model
 
@@ -36,7 +37,7 @@ def run_tests(data: dict[str, Any]) -> tuple[np.ndarray, Any]:
 def summarise(design: dict[str, Any], runs: list[tuple[np.ndarray, Any]]) -> list[dict[str, Any]]:
     """A missing test counts as no rejection."""
     estimate, stderr, df = np.concatenate([found for found, _ in runs], axis=1)
-    shift = EFFECT * estimate[:, 0].std()
+    shift = panel_levels.EFFECT * estimate[:, 0].std()
     pvalues = [2 * stats.t.sf(np.abs(estimate + effect) / stderr, df) for effect in (0, shift)]
     columns = list(np.transpose(pvalues, (2, 0, 1)))
     options = {"value": [0, -shift], "n_draws": BOOTSTRAP_DRAWS}
@@ -50,7 +51,7 @@ def summarise(design: dict[str, Any], runs: list[tuple[np.ndarray, Any]]) -> lis
         | {"method": method, "size": np.mean(null < 0.05), "power": np.mean(shifted < 0.05)}
         | {
             "no_answer": np.isnan(null).mean(),
-            "borrowed": borrowed if method == "blend" else np.nan,
+            "borrowed": borrowed if method == "default" else np.nan,
         }
         for method, (null, shifted) in zip(METHODS, columns, strict=True)
     ]
@@ -88,9 +89,9 @@ def report(table: pd.DataFrame) -> None:
             ["", "power", *by_method["power"].mean().map("{:.2f}".format)],
         ]
     print_table("Level and power", ["designs", "", *METHODS], rows)
-    blend = table[table["method"] == "blend"]
-    failures = blend[blend["size"] > blend["kind"].map(TOO_MANY)].sort_values("size")
-    print("\nWhere the blend rejects too often\n")
+    default = table[table["method"] == "default"]
+    failures = default[default["size"] > default["kind"].map(TOO_MANY)].sort_values("size")
+    print("\nWhere the default rejects too often\n")
     print(failures.drop(columns=["method", "power"]).round(3).to_string(index=False, na_rep=""))
 
 
@@ -125,6 +126,7 @@ def main() -> None:
     parser.add_argument("--simulated", type=int, default=2_000, help="draws of each design")
     parser.add_argument("--real", type=int, default=400, help="draws of each design")
     parser.add_argument("--out", type=Path, default=Path("docs/study"))
+    parser.add_argument("--panels", type=int, default=200, help="samples of 5 outcomes each")
     options = parser.parse_args()
     designs = [("simulated", own, options.simulated) for own in simulated_designs.describe()]
     designs += [("real", own, options.real) for own in real_designs.describe()]
@@ -134,6 +136,12 @@ def main() -> None:
     table.to_csv(options.out / "levels.csv", index=False, float_format="%.3g")
     draw(table, options.out / "levels.png")
     report(table)
+
+    panels = enumerate(panel_designs.describe())
+    jobs = (delayed(panel_levels.measure)(seed, own, options.panels) for seed, own in panels)
+    table = pd.DataFrame([row for rows in Parallel(-1, verbose=2)(jobs) for row in rows])
+    table.to_csv(options.out / "panel_levels.csv", index=False, float_format="%.3g")
+    panel_levels.report(table)
 
 
 if __name__ == "__main__":
