@@ -6,7 +6,7 @@ import pytest
 
 from uvlearn import _threads
 from uvlearn._fit import plan
-from uvlearn._routes import Engine
+from uvlearn._routes import Engine, WaveSolver
 
 HUGE = 10**9
 GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
@@ -18,8 +18,12 @@ ROUTES = {
     "by cell": {"MOST_GRAMS": 0, "ROWS_PER_COLUMN": 0},
     "from Gram matrices": {"FEWEST_GRAM_ROWS": 0, "GRAM_ROWS_PER_COLUMN": 0},
     "operators": {"ENGINES": GENERAL_FIRST},
-    "a column at a time": {"FEW_WAVES": 0, "SOME_WAVES": HUGE, "PRODUCTS_PER_SOLUTION": HUGE},
-    "iterated": {"FEW_WAVES": 0, "SOME_WAVES": 0},
+    "balanced": {"FEWEST_BALANCED_PERIODS": 0},
+    "kinds of cluster": {"FEWEST_OF_A_KIND": 1, "FEWEST_MERGED_COLUMNS": 0},
+    "couplings": {"WAVE_SOLVERS": [WaveSolver.BY_COUPLINGS]},
+    "pairs of clusters": {"WAVE_SOLVERS": [WaveSolver.BY_PAIRS], "PAIRED_SUMS": 0},
+    "a column at a time": {"WAVE_SOLVERS": [WaveSolver.BY_COLUMNS]},
+    "iterated": {"WAVE_SOLVERS": [WaveSolver.ITERATED]},
 }
 
 

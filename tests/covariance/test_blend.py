@@ -55,7 +55,7 @@ def test_other_degrees_of_freedom(name, weights, dof):
     "name", ["unequal", "one treated unit", "units and waves", "waves alone", "cluster dummies"]
 )
 def test_iteration_gives_the_same(monkeypatch, name, weights):
-    monkeypatch.setattr(plan, "FEW_WAVES", 0)
+    monkeypatch.setattr(plan, "WAVE_SOLVERS", [plan.WaveSolver.ITERATED])
     assert_is_the_definition(prepare(name, weights, True), WEIGHTS[weights], tolerance=1e-7)
 
 

@@ -62,6 +62,10 @@ def draw_problem(draw, cov_type):
     one_row_a_cell = "panel" in cov_type or draw(st.booleans())
     sizes = st.integers(3, 6) if one_row_a_cell else st.sampled_from([1, 4, 7, 12, 30])
     sizes = draw(st.lists(sizes, min_size=8, max_size=12))
+    route = draw(st.sampled_from(list(ROUTES)))
+    if route in ("balanced", "kinds of cluster"):
+        one_row_a_cell = True
+        sizes = [5] * len(sizes)
     assume(sum(sizes) >= 6 * len(sizes) or one_row_a_cell)
     effects = draw(st.sampled_from(EFFECTS[: 4 if one_row_a_cell else None]))
     treated = draw(st.integers(0, 4))
@@ -71,6 +75,8 @@ def draw_problem(draw, cov_type):
         data["time"] = data["time"] % 3
     if treated:
         data["X"][:, 0] *= data["time"] > 0
+    if route == "kinds of cluster":
+        data["X"] = 1.0 * (data["groups"][:, None] % 3 == [0, 1]) * (data["time"][:, None] > 1)
     if effects:
         data = with_effects(data | {"period": 9 * data["groups"] + data["time"] // 2}, *effects)
         del data["period"]
@@ -88,7 +94,7 @@ def draw_problem(draw, cov_type):
     return Problem(
         data,
         options,
-        route=draw(st.sampled_from(list(ROUTES))),
+        route=route,
         threads=draw(st.booleans()),
         most_levels=1 if cov_type == "iterated sweep" else plan.MAX_LEVELS,
         rng=np.random.default_rng(draw(seeds)),

@@ -1,6 +1,8 @@
 """Each route is forced on small data, seen in the plan, and compared with the usual one."""
 
 import dataclasses
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from designs import (
     EFFECTS,
     PEOPLE,
     assert_same_tests,
+    cells,
     fit,
     fit_quietly,
     make,
@@ -16,6 +19,7 @@ from designs import (
 )
 from routes import forced, steps
 
+import uvlearn
 from uvlearn._covariance import table, uv1
 from uvlearn._fit import plan
 from uvlearn._moments.second_read import Need
@@ -38,7 +42,7 @@ CASES = [
     ],
     *[
         (route, "wave system", "blend", name, True)
-        for route in ("a column at a time", "iterated")
+        for route in ("couplings", "pairs of clusters", "a column at a time", "iterated")
         for name in ("unequal", "units and waves", "people, both effects")
     ],
 ]
@@ -67,6 +71,7 @@ def test_every_engine_and_solver_is_some_fits_usual_route():
         fit_quietly(data),
         fit_quietly(EFFECTS["strata"]() | {"time": None}),
         fit_quietly(make([70, 60, 65] * 4)),
+        fit_quietly(make([12] * 10, continuous=40)),
     ]
     routes = [model._fitted.plan.route for model in models]
     assert {route.engine for route in routes} == set(Engine)
@@ -101,3 +106,57 @@ def test_a_new_method_gets_only_what_it_declares(monkeypatch):
         fit(data, cov_type="new", weight_type="sampling")
     with pytest.raises(ValueError, match="takes one clustering"):
         fit({**data, "groups": np.c_[data["groups"], data["time"]]}, cov_type="new")
+
+
+def assert_same_with_joint_tests(fit_model, route, step):
+    """Against the kernels on every cluster."""
+    with forced("a column at a time"), pytest.MonkeyPatch.context() as patch:
+        for name in "FEWEST_BALANCED_PERIODS", "FEWEST_OF_A_KIND", "PAIRED_SUMS":
+            patch.setattr(plan, name, 10**9)
+        expected = fit_model()
+    with forced(route):
+        model = fit_model()
+        assert route in steps(model)[step]
+    assert_same_tests(model, expected, 1e-8)
+    joint = [own.wald_test([{0: 1}, {1: 1}]) for own in (model, expected)]
+    np.testing.assert_allclose(joint[0].df_den, joint[1].df_den, rtol=1e-8)
+    for name, values in expected.variance_components_.items():
+        np.testing.assert_allclose(model.variance_components_[name], values, atol=1e-9)
+
+
+quiet = pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
+PANEL = cells(14, 12).sample(frac=1, random_state=0)
+PANEL = PANEL.assign(one=(PANEL.g == 5) & (PANEL.t > 6), year=PANEL.t // 4, w=1.0 + PANEL.g)
+PANEL["y"] += np.sin(PANEL.g * PANEL.year)
+
+
+@quiet
+@pytest.mark.parametrize("effects", ["g + t", "t", "g[t] + t"])
+@pytest.mark.parametrize(
+    ("cov_type", "time"),
+    [*product(["blend", "scaled_blend"], ["t", "year", None]), ("cr2", None), ("cr3", None)],
+)
+def test_a_balanced_panel(cov_type, time, effects):
+    formula = f"y + I(y**2) ~ law + x + one | {effects}"
+    fit_model = partial(uvlearn.ols, formula, PANEL, groups="g", time=time, cov_type=cov_type)
+    assert_same_with_joint_tests(fit_model, "balanced", "engine")
+
+
+@quiet
+@pytest.mark.parametrize("effects", ["g + t", "t", "g", "0"])
+def test_kinds_of_cluster(effects):
+    frame = PANEL[(PANEL.g % 4 > 0) | (PANEL.t != 2)]
+    formula = f"y + x ~ i(year, treated, ref=0) + one | {effects}"
+    fit_model = partial(uvlearn.ols, formula, frame, groups="g", time="t")
+    assert_same_with_joint_tests(fit_model, "kinds of cluster", "engine")
+    with forced("kinds of cluster"):
+        assert "5 kinds" in steps(fit_model())["engine"]
+
+
+@quiet
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("cov_type", ["blend", "scaled_blend"])
+@pytest.mark.parametrize("name", ["unequal", "units and waves", "two nested, one crossed", *PEOPLE])
+def test_traces_from_pairs_of_clusters(name, cov_type, weighted):
+    fit_model = partial(fit, ALL[name](weighted=weighted), cov_type=cov_type)
+    assert_same_with_joint_tests(fit_model, "pairs of clusters", "traces")

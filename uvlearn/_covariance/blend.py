@@ -131,11 +131,11 @@ class Blend(Pooled):
     blends = True
 
     def make_structure(self) -> PooledStructure:
-        operators = self.given.wave_operators
+        operators = self.given.for_route(self.route, by_wave=True)
         compressed = operators.compressed
-        counts = operators.index.wave_counts
+        counts = operators.wave_counts
         self.why_not = HIDDEN_STRUCTURE if compressed.waves is None else HIDDEN_WAVES
-        thin = not has_floor(self.moments.n_rows, counts.sum())
+        thin = not has_floor(self.moments.n_rows, operators.for_all(counts).sum())
         return self.pool(operators, compressed.mass / counts, thin)
 
     def pool(self, operators: Operators, cell_mass: Array, thin: bool) -> PooledStructure:
@@ -145,7 +145,7 @@ class Blend(Pooled):
             operators,
             self.route,
             equation_weights(cell_mass),
-            own=operators.polynomial(operators.compressed.z, 1, 0.5),
+            own=operators.half_stretched(),
             floor=not thin,
         )
 

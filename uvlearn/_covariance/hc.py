@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._engines.operators import T0, P, between_clusters
+from .._engines.forms import T0, P, between_clusters
 from .._linalg.sparse_rows import Metric, SparseRows
 from .._moments.single_rows import stretch
 from .._typing import Array, asked_for

@@ -4,8 +4,8 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
+from .._engines.forms import T0, P
 from .._engines.given import Given
-from .._engines.operators import T0, P
 from .._linalg.packed import pack_outer, unpack
 from .._linalg.solvers import SemidefiniteSystem, null_forms
 from .._linalg.tolerances import LOADING_ROUNDING

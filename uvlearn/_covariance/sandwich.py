@@ -1,13 +1,15 @@
 """CR0 to CR3: Σ u_c u_c', with each cluster's score u_c stretched by (I − H_c)^−s."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._engines.adjusted import adjust, adjust_for_sampling, saturated_directions
+from .._engines.balanced import BalancedOperators
+from .._engines.forms import Forms
 from .._engines.given import Given
-from .._engines.operators import Forms
+from .._engines.operators import Operators
 from .._kernels.cells import cluster_products, cluster_squares
 from .._moments.sums import Moments
 from .._moments.two_way import dominant_grams
@@ -100,18 +102,26 @@ class EigenrowSandwich(Sandwich):
 class OperatorSandwich(Sandwich):
     """With crossed effects or sampling weights."""
 
+    @cached_property
+    def _operators(self) -> Operators:
+        if self.route.balanced is None:
+            return self.given.operators
+        return self.given.for_route(self.route, by_wave=False)
+
     def stretched_scores(self) -> tuple[Array, Array]:
         compressed = self.given.compressed
-        if self.kind == CR2 and compressed.row_variance is not None:
+        if isinstance(self._operators, BalancedOperators):
+            self._stretched, lost = self._operators.inverse_power(self.kind.exponent)
+        elif self.kind == CR2 and compressed.row_variance is not None:
             self._stretched, lost = adjust_for_sampling(self.given.operators)
         else:
             self._stretched, lost, _ = adjust(
                 self.given.operators, compressed.z, self.kind.exponent
             )
-        return cluster_products(compressed.offsets, compressed.residuals, self._stretched), lost
+        return self._operators.scores(self._stretched), lost
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
-        operators = self.given.operators
+        operators = self._operators
         rows = self._stretched if self.kind.exponent else operators.compressed.z
         parts = []
         for start in range(0, len(left), operators.batch_size):
@@ -123,7 +133,7 @@ class OperatorSandwich(Sandwich):
 
     def _traces_at(self, a: Array, b: Array, tau2: float) -> Array:
         """The few stretched clusters are taken one by one, against every cluster."""
-        operators = self.given.operators
+        operators = self._operators
         offsets = operators.compressed.offsets
         q = a.shape[1]
         sizes = np.maximum(cluster_squares(offsets, a), cluster_squares(offsets, b))

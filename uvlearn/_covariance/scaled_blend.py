@@ -49,7 +49,7 @@ class ScaledBlend(Blend):
 
     def estimate_from(self, structure: PooledStructure) -> Found:
         operators = structure.operators
-        freedom = self.moments.design.free_rows - operators.leverages()
+        freedom = self.moments.design.free_rows - operators.for_all(operators.leverages())
         squares = self.moments.residuals.squares.T
         matrix = structure.own_matrix.copy()
         ratios = np.empty(squares.shape)
@@ -57,10 +57,11 @@ class ScaledBlend(Blend):
         for outcome, sigma2 in enumerate(structure.sigma2):
             wave_cov = np.ascontiguousarray(structure.wave_cov[outcome])
             expected = operators.expect_squares(sigma2, wave_cov, structure.gram(sigma2, wave_cov))
-            scales, ratios[outcome] = shrink(squares[outcome], expected, freedom)
+            scales, ratios[outcome] = shrink(squares[outcome], operators.for_all(expected), freedom)
+            self._scales[outcome] = scales
+            scales = operators.from_all(scales)
             gram = operators.project(scales, sigma2, wave_cov)
             matrix[outcome] += structure.missed_at(scales, sigma2, wave_cov, gram)
-            self._scales[outcome] = scales
         return Found(
             matrix,
             np.array(structure.wave_null_forms),

@@ -4,7 +4,10 @@ from functools import cached_property
 
 from .._inputs import Names
 from .._moments.sums import CompressedRows, Moments
+from .._routes import Route
 from .._typing import asked_for
+from .alike import AlikeOperators
+from .balanced import BalancedOperators
 from .eigenrows import Eigenrows, find_eigenrows
 from .operators import Operators
 
@@ -29,10 +32,21 @@ class Given:
     def operators(self) -> Operators:
         return Operators(self.compressed, self.moments.design, False, self.n_threads)
 
-    @cached_property
-    def wave_operators(self) -> Operators:
-        if self.compressed.waves is None:
+    def for_route(self, route: Route, by_wave: bool) -> Operators:
+        """Free of leaks."""
+        design = self.moments.design
+        if route.balanced is not None:
+            return BalancedOperators(self.compressed, design, route.balanced, by_wave)
+        if not by_wave or self.compressed.waves is None:
             return self.exact_operators
+        if route.kinds is not None:
+            return AlikeOperators(
+                Operators(self.compressed, design, True, None), design, route.kinds
+            )
+        return self._wave_operators
+
+    @cached_property
+    def _wave_operators(self) -> Operators:
         return Operators(self.compressed, self.moments.design, True, self.n_threads).without_leaks()
 
     @cached_property

@@ -6,7 +6,7 @@ This runs the kernels of `structure.pyx`, `forms.pyx` and `variances.pyx` in thr
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,34 +19,15 @@ from .._kernels.forms import add_missed_waves, add_plain_traces
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.variances import add_traces
 from .._kernels.window import Window
-from .._linalg.sparse_rows import Metric
 from .._linalg.tables import Table
 from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
-from .._typing import Array, asked_for
+from .._typing import Array
+from .forms import T0, T1, T2, Forms, P, Q, between_clusters
 from .index import Index
 
 TRACE_VALUES = 2**23
-# The columns of an estimator's traces.
-P, Q, T0, T1, T2 = range(5)
-
-
-@dataclass(frozen=True)
-class Forms:
-    """q quadratic forms, each with the blocks A_c = (ab' + ba')/2 + ω_c(θD + BΘB').
-
-    Either part may be missing. The kernels do half the work where a and b are one object.
-    """
-
-    left: Array | None = None  # (R, q): a
-    right: Array | None = None  # (R, q): b
-    omega: Array | None = None  # (C,)
-    theta: Array | None = None  # (q,)
-    wave_theta: Array | None = None  # (q, T, T)
-
-    def __len__(self) -> int:
-        return asked_for(self.left).shape[1] if self.theta is None else len(self.theta)
 
 
 class Operators:
@@ -75,6 +56,21 @@ class Operators:
     @cached_property
     def index(self) -> Index:
         return Index(self.compressed, self.rows, self._waves, self.n_waves)
+
+    @property
+    def wave_counts(self) -> Array:
+        return self.index.wave_counts
+
+    @property
+    def iota(self) -> Array:
+        return self.index.iota
+
+    def for_all(self, values: Array) -> Array:
+        """From a value for each cluster here to one for each in the data; see `AlikeOperators`."""
+        return values
+
+    def from_all(self, values: Array) -> Array:
+        return values
 
     @cached_property
     def whole_metric(self) -> Array:
@@ -134,6 +130,10 @@ class Operators:
         terms = np.broadcast_to(np.int64(len(coefficients)), len(self.ones))
         return self.series(rows, self.whole_metric, np.array(coefficients, float), terms)
 
+    def half_stretched(self) -> Array:
+        """(I + H_c/2)z_c"""
+        return self.polynomial(self.compressed.z, 1, 0.5)
+
     def stretch(self, space: Array) -> Array:
         """z_c(I + ΠH_c/2), where Π projects on the orthonormal columns of `space`."""
         z = self.compressed.z
@@ -160,7 +160,16 @@ class Operators:
 
     def by_wave(self, rows: Array) -> Array:
         """(q, C, T): B_c'rows_c"""
-        return wave_sums(self.compressed.offsets, self._waves, self.n_waves, self.index.iota, rows)
+        return wave_sums(self.compressed.offsets, self._waves, self.n_waves, self.iota, rows)
+
+    def wave_products(self, omega: Array) -> Array:
+        """(m, T, T): Σ ω B'ee'B"""
+        sums = self.by_wave(self.compressed.residuals)
+        return (sums.swapaxes(1, 2) * omega) @ sums
+
+    def scores(self, rows: Array) -> Array:
+        """(m, C, q): e_c'rows_c"""
+        return cluster_products(self.compressed.offsets, self.compressed.residuals, rows)
 
     def by_cluster(self, vector: Array) -> Table:
         """(C, K): C_c'vector_c, for a vector in the range of J."""
@@ -191,6 +200,14 @@ class Operators:
         return self._sum(
             structure.add_projection, width, 1, shapes, omega, sigma2, wave_cov, power
         )[0]
+
+    def noise_trace(self, omega: Array, weighted: Array) -> float:
+        """tr ωDMDM = tr ωD² − 2 tr ΓC'ωD²C + tr (ΓC'ωDC)(ΓC'DC). `weighted` is C'ωDC."""
+        twice = weighted
+        if self.compressed.row_variance is not None:
+            twice = self.project(omega, 1, None, power=2)
+        between = np.vdot(self.metric @ weighted, (self.metric @ self.row_gram).T)
+        return omega @ self.variance_traces[0] - 2 * self.metric.trace(twice) + between
 
     def expect(
         self,
@@ -292,7 +309,7 @@ class Operators:
         compressed = self.compressed
         rows = self.residuals(rows)
         totals = self.by_wave(rows)[:, :, 0].T
-        shared = tau2 * self.index.iota[:, None] * totals[compressed.owners()]
+        shared = tau2 * self.iota[:, None] * totals[compressed.owners()]
         alone = rows if compressed.row_variance is None else compressed.row_variance[:, None] * rows
         return self.residuals(shared + alone)
 
@@ -360,33 +377,10 @@ class Operators:
         out[:, P] = level[:, 0]
         out[:, T0] = level[:, 1]
         if with_tau:
-            step = self.index.wave_counts.sum() / self.compressed.mass.sum()
+            step = self.wave_counts.sum() / self.compressed.mass.sum()
             above = at(step)
             below = at(-step)
             out[:, Q] = (above - below)[:, 0] / (2 * step)
             out[:, T1] = (above - below)[:, 1] / (4 * step)
             out[:, T2] = (above + below - 2 * level)[:, 1] / (2 * step**2)
         return out
-
-
-def between_clusters(sums: Array, metric: Metric, middle: Array | None) -> tuple[float, float]:
-    """What M adds to tr AΣ and tr (AΣ)².
-
-    `sums` is C'XC for X = A; and for AΣA, ΣA, ΣAΣ and ΣAΣA where `middle` is Γ(C'ΣC)Γ. Without
-    it, Σ is I, and the caller has already taken 2 tr ΓC'A²C from the second.
-    """
-    form = metric @ sums[0]
-    if middle is None:
-        return -form.trace(), np.vdot(form, form.T)
-    squared, once, around, twice = sums[1:]
-    mixed = sums[0] @ middle
-    pulled = metric @ once.T
-    square = (
-        2 * np.vdot(middle, squared)
-        - 4 * metric.trace(twice)
-        + 2 * np.vdot(form.T, metric @ around)
-        + 2 * np.vdot(pulled, pulled.T)
-        - 4 * np.vdot(once, metric @ mixed)
-        + np.vdot(mixed, mixed.T)
-    )
-    return mixed.trace() - 2 * pulled.trace(), square

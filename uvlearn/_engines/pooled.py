@@ -6,11 +6,11 @@ plus what that misses under the structure.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from .._kernels.cells import cluster_products
 from .._linalg.gmres import NotConvergedError
 from .._linalg.packed import packed_size, triangle
 from .._linalg.solvers import SINGULAR
@@ -18,8 +18,13 @@ from .._linalg.tolerances import SATURATION
 from .._moments.sums import Moments
 from .._routes import Route
 from .._typing import Array, asked_for
-from .operators import Forms, Operators
+from .cluster_pairs import ClusterPairs
+from .forms import T0, Forms, P
+from .operators import Operators
 from .wave_system import make_system
+
+# Their sums against all clusters and waves are held at once.
+MOST_PAIRED_CONTRASTS = 64
 
 
 class PooledStructure:
@@ -46,10 +51,12 @@ class PooledStructure:
         self.own = own
         self._floor = floor
         self._rank = operators.compressed.rank
-        self._system = make_system(operators, omega, asked_for(route.wave_solver))
+        self._many_forms = route.many_forms
+        self._pairs = ClusterPairs(operators, omega)
+        self._system = make_system(self._pairs, asked_for(route.wave_solver))
         self._observe(moments)
 
-        self.noise_is_a_wave_effect = _noise_is_a_wave_effect(operators, moments.n_rows)
+        self.noise_is_a_wave_effect = noise_is_a_wave_effect(operators, moments.design.rows)
         self._schur = 0.0
         self.has_sigma2 = False
         if not self.noise_is_a_wave_effect:
@@ -67,22 +74,15 @@ class PooledStructure:
         squares = moments.residuals.squares
         if compressed.row_variance is not None:
             squares = asked_for(compressed.weighted_squares)
-        self._squares = self.omega @ squares
-        sums = self.operators.by_wave(compressed.residuals)
-        self._products = (sums.swapaxes(1, 2) * self.omega) @ sums
+        self._squares = self.operators.for_all(self.omega) @ squares
+        self._products = self.operators.wave_products(self.omega)
 
     def _eliminate_sigma2(self) -> None:
         """The entries of Ψ that involve σ², and its Schur complement."""
         operators = self.operators
-        metric = operators.metric
         omega = self.omega
         weighted = operators.project(omega, 1, None)
-        twice = weighted
-        if operators.compressed.row_variance is not None:
-            twice = operators.project(omega, 1, None, power=2)
-        # tr ωDMDM = tr ωD² − 2 tr ΓC'ωD²C + tr (ΓC'ωDC)(ΓC'DC)
-        self._corner = omega @ operators.variance_traces[0] - 2 * metric.trace(twice)
-        self._corner += np.vdot(metric @ weighted, (metric @ operators.row_gram).T)
+        self._corner = operators.noise_trace(omega, weighted)
         self._row = operators.expect(omega, operators.ones, 1, None, weighted)
         self._column = operators.expect(operators.ones, omega, 1, None, operators.row_gram)
         (self._noise_in_waves,) = self._system.solve(self._column[None], self._floor)
@@ -111,7 +111,7 @@ class PooledStructure:
         identity = np.eye(operators.n_waves)
         shared = operators.expect(operators.ones, self.omega, 0, identity, operators.wave_gram)
         psi = np.array([[self._corner, self._row.trace()], [self._column.trace(), shared.trace()]])
-        size = self.omega @ (operators.compressed.mass**2 / operators.index.wave_counts)
+        size = self.omega @ (operators.compressed.mass**2 / operators.wave_counts)
         inverse, hidden = invert_pair(psi, size)
         if hidden is not None:
             return None
@@ -133,13 +133,12 @@ class PooledStructure:
 
     @property
     def _cell_mass(self) -> float:
-        return self.operators.compressed.mass.sum() / self.operators.index.wave_counts.sum()
+        return self.operators.compressed.mass.sum() / self.operators.wave_counts.sum()
 
     @cached_property
     def own_matrix(self) -> Array:
         """(m, k, k)"""
-        compressed = self.operators.compressed
-        scores = cluster_products(compressed.offsets, compressed.residuals, asked_for(self.own))
+        scores = self.operators.scores(asked_for(self.own))
         return scores.swapaxes(1, 2) @ scores
 
     def remainders(self) -> Array:
@@ -203,19 +202,67 @@ class PooledStructure:
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
         """NaN where the wave system does not converge."""
+        if len(left) >= self._many_forms:
+            return self._traces_by_pairs(left, right, with_tau)
         out = np.full((len(left), 5), np.nan)
         for part, first, second in self._batches(left, right):
+            missed, whole = self._missed_waves(first, second)
             try:
-                forms = self._forms(first, second)
+                pooled = self._pooled_forms(first, second, missed, whole)
             except NotConvergedError:
                 continue
-            at = partial(self.operators.traces_at, forms=forms)
-            out[part] = self.operators.five_traces(at, with_tau)
+            own = Forms()
+            if self.own is not None:
+                a = self.own @ first.T
+                own = Forms(a, a if first is second else self.own @ second.T)
+            if self._weighs_all_alike and not with_tau:
+                out[part] = self._short_traces(first, second, own, pooled, 2 * whole - missed)
+            else:
+                forms = replace(pooled, left=own.left, right=own.right)
+                at = partial(self.operators.traces_at, forms=forms)
+                out[part] = self.operators.five_traces(at, with_tau)
         return out
 
-    def _forms(self, left: Array, right: Array) -> Forms:
-        """The estimate before the floor. Its weights solve Ψ'(θ, Θ) = what the own part misses."""
-        missed, whole = self._missed_waves(left, right)
+    @cached_property
+    def _weighs_all_alike(self) -> bool:
+        """Whether ω and D are constant, and the estimate is unbiased under independent errors."""
+        is_even = self.operators.compressed.row_variance is None and np.ptp(self.omega) <= 1e-14
+        return bool(is_even and (self.has_sigma2 or self.noise_is_a_wave_effect))
+
+    def _short_traces(
+        self, left: Array, right: Array, own: Forms, pooled: Forms, by_waves: Array
+    ) -> Array:
+        """For A = O + Σθ_jW_j with W_j = ωD_j, the equations Ψ'θ = δ give most of T₀:
+
+        tr (AM)² = tr (OM)² + ωθ'(2v − δ), where v is the variance's weights. `by_waves` is Λ's part
+        of 2v − δ.
+        """
+        out = np.zeros((len(left), 5))
+        out[:, P] = (left * right).sum(axis=1)
+        out[:, T0] = np.einsum("qst,qst->q", asked_for(pooled.wave_theta), by_waves)
+        if self.has_sigma2:
+            missed = ((left @ self.missed_noise) * right).sum(axis=1)
+            out[:, T0] += pooled.theta * (2 * out[:, P] - missed)
+        out[:, T0] *= self.omega[0]
+        if own.left is not None:
+            out[:, T0] += self.operators.traces_at(0, own)[:, 1]
+        return out
+
+    def _traces_by_pairs(self, left: Array, right: Array, with_tau: bool) -> Array:
+        if left is right and len(left) > MOST_PAIRED_CONTRASTS:
+            parts = np.array_split(left, -(-len(left) // MOST_PAIRED_CONTRASTS))
+            return np.vstack([self._traces_by_pairs(part, part, with_tau) for part in parts])
+        contrasts, places = np.unique(np.vstack([left, right]), axis=0, return_inverse=True)
+        pairs = places.reshape(2, -1).T
+        sums = self._pairs.contrast_sums(contrasts, asked_for(self.own))
+        try:
+            pooled = self._pooled_forms(left, right, *sums.missed_waves(pairs))
+        except NotConvergedError:
+            return np.full((len(left), 5), np.nan)
+        return sums.traces(pairs, pooled, with_tau)
+
+    def _pooled_forms(self, left: Array, right: Array, missed: Array, whole: Array) -> Forms:
+        """The borrowed part before the floor. Its weights solve Ψ'(θ, Θ) = what is missed."""
         theta = np.zeros(len(left))
         if self.has_sigma2:
             theta = ((left @ self.missed_noise) * right).sum(axis=1)
@@ -225,19 +272,15 @@ class PooledStructure:
             whole = np.abs(whole) + np.abs(explained)
             missed = missed - explained
         wave_theta = np.ascontiguousarray(self._system.solve_transposed(missed, whole))
-        if self.own is None:
-            return Forms(None, None, self.omega, theta, wave_theta)
-        a = self.own @ left.T
-        b = a if left is right else self.own @ right.T
-        return Forms(a, b, self.omega, theta, wave_theta)
+        return Forms(omega=self.omega, theta=theta, wave_theta=wave_theta)
 
 
-def _noise_is_a_wave_effect(operators: Operators, n_rows: int) -> bool:
+def noise_is_a_wave_effect(operators: Operators, rows: Array) -> bool:
     """Whether BB' is a multiple of D, as with one unweighted row in each cell."""
-    index = operators.index
-    if index.wave_counts.sum() < n_rows:
+    if (operators.for_all(operators.wave_counts) < rows).any():
         return False
-    return index.row_variance is not None or bool(np.ptp(index.iota[index.iota > 0]) <= 1e-14)
+    iota = operators.iota
+    return operators.compressed.row_variance is not None or bool(np.ptp(iota[iota > 0]) <= 1e-14)
 
 
 def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:

@@ -15,6 +15,7 @@ from .._linalg.solvers import SINGULAR
 from .._routes import WaveSolver
 from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, serial_blas
 from .._typing import Array
+from .cluster_pairs import ClusterPairs
 from .operators import Operators
 
 
@@ -28,9 +29,10 @@ class WaveSystem:
         if self.n_waves == 1:
             mass = operators.compressed.mass[:, None]
         else:
-            mass = operators.by_wave(operators.index.iota[:, None])[0]
+            mass = operators.by_wave(operators.iota[:, None])[0]
         first, second, _ = triangle(self.n_waves)
-        sizes = ((mass.T * omega) @ mass)[first, second]
+        counts = np.bincount(operators.for_all(np.arange(len(omega))))
+        sizes = ((mass.T * (counts * omega)) @ mass)[first, second]
         self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
 
     def apply(self, wave_cov: Array, transposed: bool = False) -> Array:
@@ -60,13 +62,15 @@ class WaveSystem:
 
 
 class FactoredSystem(WaveSystem):
-    def __init__(self, operators: Operators, omega: Array, solver: WaveSolver) -> None:
-        super().__init__(operators, omega)
+    def __init__(self, pairs: ClusterPairs, solver: WaveSolver) -> None:
+        super().__init__(pairs.operators, pairs.omega)
         size = len(self._scale)
         scale = self._scale
         self._coupling: Array | None = None  # (S, K(K + 1)/2): `project`, packed on both sides
         if solver == WaveSolver.BY_COLUMNS:
             matrix = np.array([pack(self.apply(u)) for u in unpack(np.eye(size), self.n_waves)]).T
+        elif solver == WaveSolver.BY_PAIRS:
+            matrix = pairs.system()
         else:
             matrix = self._assemble()
         left, upper, order = qr(matrix * scale * scale[:, None], pivoting=True, check_finite=False)
@@ -201,7 +205,7 @@ class IteratedSystem(WaveSystem):
         return wave_cov - self.solve(self.apply(wave_cov)[None], False)[0]
 
 
-def make_system(operators: Operators, omega: Array, solver: WaveSolver) -> WaveSystem:
+def make_system(pairs: ClusterPairs, solver: WaveSolver) -> WaveSystem:
     if solver == WaveSolver.ITERATED:
-        return IteratedSystem(operators, omega)
-    return FactoredSystem(operators, omega, solver)
+        return IteratedSystem(pairs.operators, pairs.omega)
+    return FactoredSystem(pairs, solver)

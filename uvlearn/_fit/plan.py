@@ -4,12 +4,15 @@ A fit asks in this order, as it learns more: `plan_layout`, `sums_by_cluster`, `
 `plan_reading` and `plan_route`. The last needs only what a stored model has.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._covariance.table import METHODS, Method
 from .._effects.crossing import cross
 from .._effects.layout import Layout, read_layout
+from .._engines.alike import find_kinds
+from .._engines.balanced import balanced_order
 from .._inference.dof import FIXED_RULES
 from .._inputs.block import Block
 from .._inputs.data import Data
@@ -21,7 +24,7 @@ from .._moments.sums import Moments
 from .._regression.first_read import FirstRead
 from .._routes import Engine, Route, WaveSolver
 from .._typing import asked_for
-from .choice import Choice
+from .choice import BLENDS, Choice
 
 # Up to this many levels their Gram matrix is inverted, which gives their leverages.
 MAX_LEVELS = 3_000
@@ -35,14 +38,26 @@ GRAM_ROWS_PER_COLUMN = 4
 ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
-# The wave system is factored up to this many waves, for a few outcomes and for many.
-FEW_WAVES = 31
-SOME_WAVES = 64
-MANY_OUTCOMES = 8
+# A balanced panel has closed forms. With fewer periods than this, the kernels are as quick.
+FEWEST_BALANCED_PERIODS = 12
+# Clusters are merged by kind where there are this many of each, and at least this many columns.
+FEWEST_OF_A_KIND = 12
+FEWEST_MERGED_COLUMNS = 8
+# The most rows of a dense matrix: over the waves and the columns, the clusters and the waves, and
+# the pairs of waves.
 MOST_COUPLINGS = 4_200
-MOST_COUPLING_WORK = 5e10
+MOST_PAIRED = 4_000
+MOST_EQUATIONS = 5_000
+# Costs are in multiplications. Those of a pivoted QR and of the kernels are this much slower than
+# those of a matrix product, and one call takes as long as CALL of them.
+QR_SLOWNESS = 4
+KERNEL_SLOWNESS = 4
+CALL = 3e6
 # About how many products with the wave system one iterated solution takes.
-PRODUCTS_PER_SOLUTION = 10
+PRODUCTS_PER_SOLUTION = 12
+# And how many sums over pairs of clusters the traces take.
+PAIRED_SUMS = 3
+WAVE_SOLVERS = tuple(WaveSolver)
 
 
 @dataclass(frozen=True)
@@ -57,8 +72,7 @@ class Plan:
         steps = {"method": f"{self.choice.cov_type}, dof {self.choice.dof}"}
         if self.reading is not None:
             steps |= self.reading.describe()
-        steps["engine"] = self.route.engine or "none"
-        steps["wave system"] = self.route.wave_solver or "none"
+        steps |= self.route.describe()
         return "\n".join(f"{step:<15}{route}" for step, route in steps.items())
 
 
@@ -182,7 +196,7 @@ def plan_route(moments: Moments, cov_type: str) -> Route:
     engine = _engine(method, general)
     if engine != Engine.OPERATORS:
         return Route(engine)
-    return Route(engine, _plan_wave_solver(moments, n_waves))
+    return _plan_operators(moments, cov_type, n_waves)
 
 
 def _engine(method: Method, general: bool) -> Engine:
@@ -192,13 +206,79 @@ def _engine(method: Method, general: bool) -> Engine:
     return next(engine for engine in ENGINES if engine in method.builds)
 
 
-def _plan_wave_solver(moments: Moments, n_waves: int) -> WaveSolver:
+def _plan_operators(moments: Moments, cov_type: str, n_waves: int) -> Route:
+    compressed = asked_for(moments.compressed)
+    design = moments.design
+    shape = _Shape(design.n_clusters, len(compressed.values), compressed.n_columns, n_waves)
     n_outcomes = len(moments.fit.unit)
-    n_couplings = n_waves * asked_for(moments.compressed).n_columns
-    work = moments.design.n_clusters * n_couplings**2
-    most_waves = SOME_WAVES if n_outcomes >= MANY_OUTCOMES else FEW_WAVES
-    if 1 < n_waves <= most_waves and n_couplings <= MOST_COUPLINGS and work <= MOST_COUPLING_WORK:
-        return WaveSolver.BY_COUPLINGS
-    if n_waves <= SOME_WAVES and packed_size(n_waves) <= PRODUCTS_PER_SOLUTION * n_outcomes:
-        return WaveSolver.BY_COLUMNS
-    return WaveSolver.ITERATED
+    if cov_type not in ("cr2", "cr3", *BLENDS):
+        return Route(Engine.OPERATORS, _plan_wave_solver(shape, n_outcomes, may_pair=False))
+
+    only_dummies = cov_type == "scaled_blend" and not asked_for(moments.continuous).any()
+    if only_dummies and design.rank >= FEWEST_MERGED_COLUMNS:
+        kinds = find_kinds(compressed, design)
+        n_kinds = design.n_clusters if kinds is None else int(kinds.max()) + 1
+        if kinds is not None and design.n_clusters >= FEWEST_OF_A_KIND * n_kinds:
+            # The kinds differ in their counts, which only the products with the system allow for.
+            by_columns = packed_size(n_waves) <= PRODUCTS_PER_SOLUTION * (n_outcomes + design.rank)
+            solver = WaveSolver.BY_COLUMNS if by_columns else WaveSolver.ITERATED
+            return Route(Engine.OPERATORS, solver, kinds=kinds)
+
+    if design.rows[0] >= max(FEWEST_BALANCED_PERIODS, design.rank):
+        order = balanced_order(compressed, design)
+        if order is not None:
+            shape = _Shape(design.n_clusters, design.n_clusters * n_waves, design.rank, n_waves)
+            solver = _plan_wave_solver(shape, n_outcomes, may_pair=False)
+            return Route(Engine.OPERATORS, solver, balanced=order)
+
+    may_pair = n_waves > 1 and design.n_clusters * n_waves <= MOST_PAIRED
+    may_pair &= packed_size(n_waves) <= MOST_EQUATIONS // 2
+    many_forms = math.inf
+    if may_pair and compressed.row_variance is None:
+        many_forms = PAIRED_SUMS * shape.pairs_cost / shape.form_cost
+    return Route(Engine.OPERATORS, _plan_wave_solver(shape, n_outcomes, may_pair), many_forms)
+
+
+@dataclass(frozen=True)
+class _Shape:
+    n_clusters: int
+    n_rows: int
+    n_columns: int
+    n_waves: int
+
+    @property
+    def product_cost(self) -> float:
+        """Of one product with the wave system."""
+        by_cluster = self.n_waves * (self.n_columns + self.n_waves) ** 2
+        by_row = self.n_columns * (self.n_columns + self.n_waves)
+        return CALL + KERNEL_SLOWNESS * (self.n_clusters * by_cluster + self.n_rows * by_row)
+
+    @property
+    def form_cost(self) -> float:
+        """Of the traces of one form by the kernels."""
+        return 3 * self.product_cost
+
+    @property
+    def pairs_cost(self) -> float:
+        """Of one sum over all pairs of clusters."""
+        paired = self.n_clusters * self.n_waves
+        return CALL + paired**2 * (self.n_waves**2 / 2 + self.n_columns + paired / 4 + 100)
+
+
+def _plan_wave_solver(shape: _Shape, n_outcomes: int, may_pair: bool) -> WaveSolver:
+    """The cheapest, for the outcomes and a test of each column."""
+    n_equations = packed_size(shape.n_waves)
+    n_couplings = shape.n_waves * shape.n_columns
+    n_solutions = 3 + n_outcomes + max(shape.n_columns - shape.n_waves, 1)
+    costs = {WaveSolver.ITERATED: PRODUCTS_PER_SOLUTION * n_solutions * shape.product_cost}
+    if n_equations <= MOST_EQUATIONS:
+        factoring = QR_SLOWNESS * n_equations**3
+        costs[WaveSolver.BY_COLUMNS] = factoring + n_equations * shape.product_cost
+        if may_pair:
+            costs[WaveSolver.BY_PAIRS] = factoring + shape.pairs_cost
+        if shape.n_waves > 1 and n_couplings <= MOST_COUPLINGS:
+            by_cluster = n_couplings**2 / 2 + n_equations**2
+            by_equation = 2 * shape.n_columns**3 + n_equations * shape.n_columns**2 / 2
+            assembly = shape.n_clusters * by_cluster + n_equations * by_equation
+            costs[WaveSolver.BY_COUPLINGS] = factoring + assembly + 50 * n_couplings**2
+    return min(costs, key=lambda solver: (solver not in WAVE_SOLVERS, costs[solver]))

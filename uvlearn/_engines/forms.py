@@ -1,0 +1,51 @@
+"""Variance estimates as quadratic forms in the residuals, and their traces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.sparse_rows import Metric
+from .._typing import Array, asked_for
+
+# The columns of an estimator's traces.
+P, Q, T0, T1, T2 = range(5)
+
+
+@dataclass(frozen=True)
+class Forms:
+    """q quadratic forms, each with the blocks A_c = (ab' + ba')/2 + ω_c(θD + BΘB').
+
+    Either part may be missing. The kernels do half the work where a and b are one object.
+    """
+
+    left: Array | None = None  # (R, q): a
+    right: Array | None = None  # (R, q): b
+    omega: Array | None = None  # (C,)
+    theta: Array | None = None  # (q,)
+    wave_theta: Array | None = None  # (q, T, T)
+
+    def __len__(self) -> int:
+        return asked_for(self.left).shape[1] if self.theta is None else len(self.theta)
+
+
+def between_clusters(sums: Array, metric: Metric, middle: Array | None) -> tuple[float, float]:
+    """What M adds to tr AΣ and tr (AΣ)².
+
+    `sums` is C'XC for X = A; and for AΣA, ΣA, ΣAΣ and ΣAΣA where `middle` is Γ(C'ΣC)Γ. Without
+    it, Σ is I, and the caller has already taken 2 tr ΓC'A²C from the second.
+    """
+    form = metric @ sums[0]
+    if middle is None:
+        return -form.trace(), np.vdot(form, form.T)
+    squared, once, around, twice = sums[1:]
+    mixed = sums[0] @ middle
+    pulled = metric @ once.T
+    square = (
+        2 * np.vdot(middle, squared)
+        - 4 * metric.trace(twice)
+        + 2 * np.vdot(form.T, metric @ around)
+        + 2 * np.vdot(pulled, pulled.T)
+        - 4 * np.vdot(once, metric @ mixed)
+        + np.vdot(mixed, mixed.T)
+    )
+    return mixed.trace() - 2 * pulled.trace(), square
