@@ -141,12 +141,17 @@ def two_way_by_refitting(data):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("effects", [(), ("groups",), ("groups", "time"), (4, "time")])
+@pytest.mark.parametrize(
+    "effects", [(), ("groups",), ("groups", "time"), (4, "time"), ("groups", "split")]
+)
 @pytest.mark.parametrize("sizes", [[5, 7, 6, 4, 7, 6], [40, 9, 33, 25, 50]])
 def test_two_clusterings(sizes, effects, weighted):
     data = make(sizes, 0, weighted=weighted)
     data["time"] = data["time"] % 4
-    data = with_effects(data, *effects) if effects else data
+    if effects:
+        # Odd and even clusters have periods of their own, so the effects are in two blocks.
+        data = with_effects(data | {"split": 2 * data["time"] + data["groups"] % 2}, *effects)
+        del data["split"]
     data["groups"] = np.c_[data["groups"], data["time"]]
     parts, n = two_way_by_refitting(data), len(data["y"])
     factors = data["absorb"].T if effects else []

@@ -29,6 +29,10 @@ def inverse_power(
     """(I − H)^−exponent·vectors, where H = factor·middle·factor', without the directions in which
     H is 1. Those are the second result, as columns among zeros. All have a leading batch axis.
     """
+    if factor.shape[1] == 1 and middle is None:
+        gaps = 1 - factor @ factor.swapaxes(1, 2)
+        live = gaps > SATURATION
+        return vectors * (live * np.where(live, gaps, 1) ** -exponent), 1.0 * ~live
     basis = None
     if factor.shape[1] > 1.5 * factor.shape[2]:
         basis, factor = np.linalg.qr(factor)
@@ -36,7 +40,7 @@ def inverse_power(
     gaps = np.eye(hat.shape[1]) - hat
     nothing = np.empty((*vectors.shape[:2], 0))
     # Cholesky's method shows that nothing is saturated in a tenth of the eigenvalues' time.
-    if exponent in (0, 1) and _is_positive(gaps - SATURATION * np.eye(hat.shape[1])):
+    if exponent in (0, 1) and is_positive(gaps - SATURATION * np.eye(hat.shape[1])):
         if not exponent:
             return vectors, nothing
         inside = vectors if basis is None else basis.swapaxes(1, 2) @ vectors
@@ -51,7 +55,7 @@ def inverse_power(
     return adjusted, axes[:, :, :most] * ~live[:, None, :most]
 
 
-def _is_positive(matrices: Array) -> bool:
+def is_positive(matrices: Array) -> bool:
     try:
         np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
