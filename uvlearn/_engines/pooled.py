@@ -25,6 +25,7 @@ from .wave_system import make_system
 
 # Their sums against all clusters and waves are held at once.
 MOST_PAIRED_CONTRASTS = 64
+NOTHING = 1e-12
 
 
 class PooledStructure:
@@ -121,7 +122,13 @@ class PooledStructure:
     def wave_null_forms(self) -> list[Array]:
         """What a variance would miss of the Λ that the equations do not see."""
         hidden = self._system.hidden()
-        return [] if hidden is None else [self.missed(0, hidden) / self._cell_mass]
+        if hidden is None:
+            return []
+        gram = self.gram(0, hidden)
+        if np.abs(self.operators.metric @ gram).max() <= NOTHING * self._cell_mass:
+            return []  # it reaches no column, as with what the units' own effects hide
+        hidden = np.ascontiguousarray(hidden)
+        return [self.missed_at(self.operators.ones, 0, hidden, gram) / self._cell_mass]
 
     @cached_property
     def null_forms(self) -> list[Array]:

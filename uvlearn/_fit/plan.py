@@ -6,7 +6,7 @@ A fit asks in this order, as it learns more: `plan_layout`, `sums_by_cluster`, `
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._covariance.table import METHODS, Method
 from .._effects.crossing import cross
@@ -39,7 +39,7 @@ ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
 # A balanced panel has closed forms. With fewer periods than this, the kernels are as quick.
-FEWEST_BALANCED_PERIODS = 12
+FEWEST_BALANCED_PERIODS = 24
 # Clusters are merged by kind where there are this many of each, and at least this many columns.
 FEWEST_OF_A_KIND = 12
 FEWEST_MERGED_COLUMNS = 8
@@ -48,11 +48,13 @@ FEWEST_MERGED_COLUMNS = 8
 MOST_COUPLINGS = 4_200
 MOST_PAIRED = 4_000
 MOST_EQUATIONS = 5_000
-# Costs are in multiplications. Those of a pivoted QR and of the kernels are this much slower than
-# those of a matrix product, and one call takes as long as CALL of them.
+# Costs are in multiplications. Those of a pivoted QR are this much slower than those of a matrix
+# product, and one call of a kernel takes as long as CALL of them.
 QR_SLOWNESS = 4
-KERNEL_SLOWNESS = 4
 CALL = 3e6
+# Iteration can fail in a sparse panel. With few waves it must be this many times cheaper.
+FEW_WAVES = 31
+CAUTION = 10
 # About how many products with the wave system one iterated solution takes.
 PRODUCTS_PER_SOLUTION = 12
 # And how many sums over pairs of clusters the traces take.
@@ -209,7 +211,9 @@ def _engine(method: Method, general: bool) -> Engine:
 def _plan_operators(moments: Moments, cov_type: str, n_waves: int) -> Route:
     compressed = asked_for(moments.compressed)
     design = moments.design
-    shape = _Shape(design.n_clusters, len(compressed.values), compressed.n_columns, n_waves)
+    shape = _Shape(
+        design.n_clusters, len(compressed.values), design.rank, compressed.n_columns, n_waves
+    )
     n_outcomes = len(moments.fit.unit)
     if cov_type not in ("cr2", "cr3", *BLENDS):
         return Route(Engine.OPERATORS, _plan_wave_solver(shape, n_outcomes, may_pair=False))
@@ -227,7 +231,7 @@ def _plan_operators(moments: Moments, cov_type: str, n_waves: int) -> Route:
     if design.rows[0] >= max(FEWEST_BALANCED_PERIODS, design.rank):
         order = balanced_order(compressed, design)
         if order is not None:
-            shape = _Shape(design.n_clusters, design.n_clusters * n_waves, design.rank, n_waves)
+            shape = replace(shape, n_rows=design.n_clusters * n_waves, n_columns=design.rank)
             solver = _plan_wave_solver(shape, n_outcomes, may_pair=False)
             return Route(Engine.OPERATORS, solver, balanced=order)
 
@@ -243,20 +247,21 @@ def _plan_operators(moments: Moments, cov_type: str, n_waves: int) -> Route:
 class _Shape:
     n_clusters: int
     n_rows: int
+    rank: int
     n_columns: int
     n_waves: int
 
     @property
     def product_cost(self) -> float:
         """Of one product with the wave system."""
-        by_cluster = self.n_waves * (self.n_columns + self.n_waves) ** 2
-        by_row = self.n_columns * (self.n_columns + self.n_waves)
-        return CALL + KERNEL_SLOWNESS * (self.n_clusters * by_cluster + self.n_rows * by_row)
+        by_cluster = self.n_waves * (self.n_columns**2 + self.n_waves**2)
+        by_row = (self.rank + 16) * (self.n_columns + 2 * self.n_waves)
+        return CALL + self.n_clusters * by_cluster + self.n_rows * by_row
 
     @property
     def form_cost(self) -> float:
         """Of the traces of one form by the kernels."""
-        return 3 * self.product_cost
+        return 10 * self.product_cost
 
     @property
     def pairs_cost(self) -> float:
@@ -269,7 +274,7 @@ def _plan_wave_solver(shape: _Shape, n_outcomes: int, may_pair: bool) -> WaveSol
     """The cheapest, for the outcomes and a test of each column."""
     n_equations = packed_size(shape.n_waves)
     n_couplings = shape.n_waves * shape.n_columns
-    n_solutions = 3 + n_outcomes + max(shape.n_columns - shape.n_waves, 1)
+    n_solutions = 3 + n_outcomes + shape.rank
     costs = {WaveSolver.ITERATED: PRODUCTS_PER_SOLUTION * n_solutions * shape.product_cost}
     if n_equations <= MOST_EQUATIONS:
         factoring = QR_SLOWNESS * n_equations**3
@@ -281,4 +286,6 @@ def _plan_wave_solver(shape: _Shape, n_outcomes: int, may_pair: bool) -> WaveSol
             by_equation = 2 * shape.n_columns**3 + n_equations * shape.n_columns**2 / 2
             assembly = shape.n_clusters * by_cluster + n_equations * by_equation
             costs[WaveSolver.BY_COUPLINGS] = factoring + assembly + 50 * n_couplings**2
+        if shape.n_waves <= FEW_WAVES:
+            costs[WaveSolver.ITERATED] *= CAUTION
     return min(costs, key=lambda solver: (solver not in WAVE_SOLVERS, costs[solver]))
