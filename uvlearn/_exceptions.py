@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
 
 import numpy as np
@@ -41,9 +41,8 @@ def warn(messages: Iterable[str]) -> None:
     warnings.warn(text, InferenceWarning, stacklevel=level)
 
 
-def check_option(name: str, value: object, options: Iterable[str]) -> None:
+def check_option(name: str, value: object, options: Collection[str]) -> None:
     """Raise unless `value` is one of the options."""
-    options = list(options)
     if not (isinstance(value, str) and value in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 

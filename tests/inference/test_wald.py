@@ -72,3 +72,17 @@ def test_a_coefficient_without_an_estimator_spoils_the_joint_test():
     with pytest.warns(InferenceWarning, match="does not exist for 'x0'"):
         assert np.isnan(model.wald_test(["x0", "x1"]).pvalue)
     assert model.wald_test(["x1", "x2"]).pvalue < 1
+
+
+@pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
+@pytest.mark.parametrize(("n_clusters", "supported"), [(12, False), (60, True)])
+def test_many_restrictions_are_refused_from_a_few_pairs(monkeypatch, n_clusters, supported):
+    model = fit(make([60] * n_clusters, 0, 32) | {"time": None}, psd=True)
+    covariance = model._fitted.inference.covariance
+    counts = []
+    traces = covariance.traces
+    monkeypatch.setattr(covariance, "traces", lambda *a: counts.append(len(a[0])) or traces(*a))
+    quick = model.wald_test()
+    assert np.isfinite(quick.pvalue) == supported == (max(counts) == 32 * 33 // 2)
+    monkeypatch.setattr("uvlearn._inference.wald.MANY", 1000)
+    np.testing.assert_equal(model.wald_test().pvalue, quick.pvalue)

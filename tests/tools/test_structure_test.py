@@ -5,6 +5,8 @@ from designs import make, people
 from scipy import stats
 
 import uvlearn
+from uvlearn._engines import wave_system
+from uvlearn._routes import WaveSolver
 
 DATA = make([25, 40, 60, 30, 90, 45, 20] * 2, treated=5) | {"time": None}
 
@@ -47,3 +49,17 @@ def test_one_seed_gives_one_answer_and_bad_input_is_named():
         run({**DATA, "y": DATA["X"]})
     with pytest.raises(ValueError, match="nothing to test"):
         run({**DATA, "y": DATA["X"][:, 1]})
+
+
+def test_the_batches_of_a_simulation_share_one_factorisation(monkeypatch):
+    data = make([20] * 8, 0)
+    expected = uvlearn.structure_test(**data, random_state=0)
+    factorings = []
+    factor = wave_system.FactoredSystem._factor
+    monkeypatch.setattr(
+        wave_system.FactoredSystem, "_factor", lambda *a: factorings.append(1) or factor(*a)
+    )
+    monkeypatch.setattr("uvlearn._fit.plan.WAVE_SOLVERS", [WaveSolver.BY_COLUMNS])
+    found = uvlearn.structure_test(**data, random_state=0)
+    assert len(factorings) == 1
+    np.testing.assert_allclose([found.ratio, found.pvalue], [expected.ratio, expected.pvalue])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,8 +33,7 @@ class Scales:
     freedom: Array  # (C,): its residual degrees of freedom
 
 
-@dataclass(frozen=True)
-class Found:
+class Found(NamedTuple):
     """An estimate of Z'ΣZ, with the contrasts for which it does not hold.
 
     It exists for contrasts l and r where l'Nr = 0 for each of the `null_forms` N, and neither
@@ -97,7 +96,7 @@ class Covariance:
         return remedy
 
     def doubts(self, names: list[str], contrasts: Array) -> list[str]:
-        """Warnings about contrasts that have an estimate."""
+        """With two clusterings, warnings about contrasts that have an estimate."""
         return []
 
     def serial_blas(self) -> AbstractContextManager[None]:

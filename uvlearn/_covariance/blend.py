@@ -71,18 +71,19 @@ class OneWaveBlend(Covariance):
         self._sums, psi = add_up(slabs)
         # What the own part misses, for each unit of σ² and of τ².
         self._missed = self._kernel.remainders(self._sums)
-        self._inverse, hidden = invert_pair(psi, omega @ design.mass**2)
+        self._inverse, hidden = invert_pair(psi, omega.dot(design.mass**2))
         null_forms = None
         if hidden is not None and not design.absorbs:
             scale = hidden[0] + abs(hidden[1]) * max(design.between.max(), design.mass.min())
             null_forms = np.tensordot(hidden / scale, self._missed, 1)[None]
 
         residuals = self.moments.residuals
-        self._variances = self._inverse @ [omega @ residuals.squares, omega @ residuals.sums**2]
+        observed = np.array([omega.dot(residuals.squares), omega.dot(residuals.sums**2)])
+        self._variances = self._inverse.dot(observed)
         fitted = None if hidden is not None else np.maximum(self._variances, 0)
         if has_floor(self.moments.n_rows, design.n_clusters):
             np.maximum(self._variances[1], 0, out=self._variances[1])
-        remainder = self._variances.T @ self._missed.reshape(2, -1)
+        remainder = self._variances.T.dot(self._missed.reshape(2, -1))
         self.own_matrix = scores.swapaxes(1, 2) @ scores
         matrix = self.own_matrix + remainder.reshape(-1, k, k)
         return Found(matrix, null_forms, fitted_variances=fitted)
@@ -93,10 +94,15 @@ class OneWaveBlend(Covariance):
         return self._variances.T @ [squares.sum(axis=1), squares @ self.moments.design.between]
 
     def borrowed(self, contrasts: Array) -> Array:
-        return ((contrasts @ self._missed[0]) * contrasts).sum(axis=1)
+        return (contrasts.dot(self._missed[0]) * contrasts).sum(axis=1)
+
+    def means(self, left: Array, right: Array, with_tau: bool) -> Array:
+        """The estimate is unbiased, so these are the variances under I and under ιι'."""
+        products = left * right
+        return np.column_stack([products.sum(axis=1), products @ self.moments.design.between])
 
     def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
-        theta = ((left @ self._missed) * right).sum(axis=2).T @ self._inverse
+        theta = (left.dot(self._missed) * right[:, None]).sum(axis=2).dot(self._inverse)
         step = max(1, RUNNING_VALUES // (3 * self.rank * (self.rank + 64)))
         if len(left) <= step:
             return self._traces(left if left is right else np.vstack([left, right]), theta)
@@ -141,7 +147,7 @@ class Blend(Pooled):
     def pool(self, operators: Operators, cell_mass: Array, thin: bool) -> PooledStructure:
         """`cell_mass` is each cluster's mass in a wave. `thin` cells have under two rows."""
         return PooledStructure(
-            self.moments,
+            self.given,
             operators,
             self.route,
             equation_weights(cell_mass),

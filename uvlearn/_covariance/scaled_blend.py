@@ -28,7 +28,7 @@ EXPECTATION_ROUNDING = 1e-12
 class ScaledBlend(Blend):
     def pool(self, operators: Operators, cell_mass: Array, thin: bool) -> PooledStructure:
         return PooledStructure(
-            self.moments,
+            self.given,
             operators,
             self.route,
             equation_weights(cell_mass, 1) if thin else equation_weights(cell_mass),

@@ -69,7 +69,7 @@ class GeneralUV1(Pooled):
 
     def make_structure(self) -> PooledStructure:
         operators = self.given.exact_operators
-        return PooledStructure(self.moments, operators, self.route, operators.ones)
+        return PooledStructure(self.given, operators, self.route, operators.ones)
 
     def components(self) -> dict[str, Any]:
         structure = self.structure

@@ -5,7 +5,6 @@ Each cluster has two orthonormal components: within, (I − ιι'/n_c)/√(r_c �
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -161,7 +160,7 @@ class PlugIn2(UV2):
     why_not = SINGLE_ROW
 
     def estimate(self) -> Found:
-        return replace(super().estimate(), unseen=self.given.compressed.fitted_rows)
+        return super().estimate()._replace(unseen=self.given.compressed.fitted_rows)
 
     def _own_terms(self) -> tuple[Array, Array]:
         return np.ones(self._present.shape), np.zeros_like(self._present)

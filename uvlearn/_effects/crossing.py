@@ -54,5 +54,10 @@ class Crossing:
         return SparseRows(z, iota, columns.places, self.n_levels, columns.loadings)
 
 
+_NO_TERMS = Crossing((), ())
+
+
 def cross(layout: Layout | None, terms: tuple[int, ...]) -> Crossing:
-    return Crossing(terms, () if layout is None else tuple(layout.sums.labels[f] for f in terms))
+    if layout is None or not terms:
+        return _NO_TERMS
+    return Crossing(terms, tuple(layout.sums.labels[f] for f in terms))

@@ -10,15 +10,23 @@ from .alike import AlikeOperators
 from .balanced import BalancedOperators
 from .eigenrows import Eigenrows, find_eigenrows
 from .operators import Operators
+from .wave_system import KnownSystems
 
 
 class Given:
     """The moments, and the forms of them that several estimators share, each made when needed."""
 
-    def __init__(self, moments: Moments, names: Names, n_threads: int | None) -> None:
+    def __init__(
+        self,
+        moments: Moments,
+        names: Names,
+        n_threads: int | None,
+        systems: KnownSystems | None = None,
+    ) -> None:
         self.moments = moments
         self.names = names
         self.n_threads = n_threads
+        self.systems = {} if systems is None else systems
 
     @property
     def compressed(self) -> CompressedRows:

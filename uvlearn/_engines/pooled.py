@@ -20,6 +20,7 @@ from .._routes import Route
 from .._typing import Array, asked_for
 from .cluster_pairs import ClusterPairs
 from .forms import T0, Forms, P
+from .given import Given
 from .operators import Operators
 from .wave_system import make_system
 
@@ -37,7 +38,7 @@ class PooledStructure:
 
     def __init__(
         self,
-        moments: Moments,
+        given: Given,
         operators: Operators,
         route: Route,
         omega: Array,
@@ -47,6 +48,7 @@ class PooledStructure:
         least_sigma2: float = -np.inf,
         least_share: float = SATURATION,
     ) -> None:
+        moments = given.moments
         self.operators = operators
         self.omega = omega
         self.own = own
@@ -54,7 +56,7 @@ class PooledStructure:
         self._rank = operators.compressed.rank
         self._many_forms = route.many_forms
         self._pairs = ClusterPairs(operators, omega)
-        self._system = make_system(self._pairs, asked_for(route.wave_solver))
+        self._system = make_system(self._pairs, asked_for(route.wave_solver), given.systems)
         self._observe(moments)
 
         self.noise_is_a_wave_effect = noise_is_a_wave_effect(operators, moments.design.rows)
@@ -300,4 +302,7 @@ def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:
         return np.array([[1 / a, 0], [0, 0]]), np.array([0.0, 1])
     if not abs(a * d - b * c) > SATURATION * a * d:
         return np.array([[0, 0], [0, 1 / d]]), np.array([1, -c / d])
-    return np.array([[d, -b], [-c, a]]) / (a * d - b * c), None
+    determinant = a * d - b * c
+    return np.array(
+        [[d / determinant, -b / determinant], [-c / determinant, a / determinant]]
+    ), None

@@ -5,6 +5,7 @@ and many by iteration, as the system is then close to diagonal.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -17,6 +18,21 @@ from .._threads import SMALL_ALGEBRA, Span, add_up, map_slabs, serial_blas
 from .._typing import Array
 from .cluster_pairs import ClusterPairs
 from .operators import Operators
+
+FEWEST_KEPT_WAVES = 20
+
+
+class Factors(NamedTuple):
+    """A pivoted QR of the scaled system, and an orthonormal basis of what it does not see."""
+
+    left: Array
+    upper: Array
+    pivots: Array
+    null: Array
+
+
+# They depend on the design alone, so the batches of a simulation share them.
+KnownSystems = dict[tuple[int, bytes], Factors]
 
 
 class WaveSystem:
@@ -62,27 +78,39 @@ class WaveSystem:
 
 
 class FactoredSystem(WaveSystem):
-    def __init__(self, pairs: ClusterPairs, solver: WaveSolver) -> None:
+    def __init__(self, pairs: ClusterPairs, solver: WaveSolver, known: KnownSystems) -> None:
         super().__init__(pairs.operators, pairs.omega)
-        size = len(self._scale)
-        scale = self._scale
         self._coupling: Array | None = None  # (S, K(K + 1)/2): `project`, packed on both sides
-        if solver == WaveSolver.BY_COLUMNS:
-            matrix = np.array([pack(self.apply(u)) for u in unpack(np.eye(size), self.n_waves)]).T
-        elif solver == WaveSolver.BY_PAIRS:
-            matrix = pairs.system()
-        else:
-            matrix = self._assemble()
+        key = self.n_waves, pairs.omega.tobytes()
+        # Small systems are made anew, which is quick and also gives their couplings.
+        if key not in known or self.n_waves < FEWEST_KEPT_WAVES:
+            known[key] = self._factor(self._matrix(pairs, solver))
+        self._left, self._upper, self._pivots, self._null = known[key]
+
+    def _matrix(self, pairs: ClusterPairs, solver: WaveSolver) -> Array:
+        if solver == WaveSolver.BY_COUPLINGS:
+            return self._assemble()
+        if solver == WaveSolver.BY_PAIRS:
+            return pairs.system()
+        size = len(self._scale)
+        units = (unpack(np.eye(1, size, j)[0], self.n_waves) for j in range(size))
+        return np.array([pack(self.apply(unit)) for unit in units]).T
+
+    def _factor(self, matrix: Array) -> Factors:
+        scale = self._scale
+        size = len(scale)
         left, upper, order = qr(matrix * scale * scale[:, None], pivoting=True, check_finite=False)
         rank = int((np.abs(upper.diagonal()) > SINGULAR).sum())
-        self._left = left[:, :rank]
-        self._upper = upper[:rank, :rank]
-        self._pivots = order[:rank]
+        square = np.ascontiguousarray(upper[:rank, :rank])
         null = np.zeros((size, size - rank))
         null[order[rank:], np.arange(size - rank)] = 1
-        null[self._pivots] = -self._back(upper[:rank, rank:])
+        if 0 < rank < size:
+            null[order[:rank]] = -solve_triangular(square, upper[:rank, rank:], check_finite=False)
         null *= scale[:, None]
-        self._null = null[:, null.any(axis=0)]  # a pair of waves that no cluster has stays zero
+        null = null[:, null.any(axis=0)]  # a pair of waves that no cluster has stays zero
+        return Factors(
+            left[:, :rank], square, order[:rank], np.linalg.qr(null)[0] if null.size else null
+        )
 
     def _assemble(self) -> Array:
         """Σ ω(N ⊗ N − N ⊗ K − K ⊗ N) + (Σ ωF ⊗ F)(Γ ⊗ Γ)(ΣF ⊗ F)', with K = FΓF'."""
@@ -140,16 +168,12 @@ class FactoredSystem(WaveSystem):
             return rhs
         return solve_triangular(self._upper, rhs, trans=trans, check_finite=False)
 
-    @cached_property
-    def _null_basis(self) -> Array:
-        return np.linalg.qr(self._null)[0] if self._null.size else self._null
-
     def solve(self, rhs: Array, shortest: bool) -> Array:
         scale = self._scale[:, None]
         solution = np.zeros((len(scale), len(rhs)))
         solution[self._pivots] = self._back(self._left.T @ (scale * pack(rhs).T))
         solution *= scale
-        solution -= self._null_basis @ (self._null_basis.T @ solution)
+        solution -= self._null @ (self._null.T @ solution)
         return unpack(solution.T, self.n_waves)
 
     def solve_transposed(self, rhs: Array, before: Array) -> Array:
@@ -159,7 +183,7 @@ class FactoredSystem(WaveSystem):
     def hidden(self) -> Array | None:
         if not self._null.size:
             return None
-        mixed = self._null_basis @ np.random.default_rng(0).uniform(0.5, 1, self._null.shape[1])
+        mixed = self._null @ np.random.default_rng(0).uniform(0.5, 1, self._null.shape[1])
         return unpack(mixed / np.linalg.norm(mixed), self.n_waves)
 
 
@@ -205,7 +229,7 @@ class IteratedSystem(WaveSystem):
         return wave_cov - self.solve(self.apply(wave_cov)[None], False)[0]
 
 
-def make_system(pairs: ClusterPairs, solver: WaveSolver) -> WaveSystem:
+def make_system(pairs: ClusterPairs, solver: WaveSolver, known: KnownSystems) -> WaveSystem:
     if solver == WaveSolver.ITERATED:
         return IteratedSystem(pairs.operators, pairs.omega)
-    return FactoredSystem(pairs, solver)
+    return FactoredSystem(pairs, solver, known)

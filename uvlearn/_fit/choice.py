@@ -31,8 +31,8 @@ class Choice:
 
     def check(self, data: Data) -> None:
         """Refuse what can be refused before any pass over the rows."""
-        check_option("cov_type", self.cov_type, ["auto", *METHODS])
-        check_option("dof", self.dof, ["auto", *RULES])
+        check_option("cov_type", self.cov_type, ("auto", *METHODS))
+        check_option("dof", self.dof, ("auto", *RULES))
         if self.dof == "fitted" and self.cov_type not in ("auto", *BLENDS):
             raise ValueError(
                 f'dof="fitted" goes with cov_type="blend" or "scaled_blend" only. For '

@@ -34,6 +34,7 @@ MOST_GRAM_VALUES = 2**21
 MOST_GRAM_OUTCOMES = 4
 FEWEST_GRAM_ROWS = 16
 GRAM_ROWS_PER_COLUMN = 4
+IN_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
 # A cluster is summed by cell where it has more rows than its periods and this many for each column.
 ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
@@ -125,7 +126,7 @@ def plan_reading(
         first.by_cluster is not None
         and compression is not None
         and compression.is_bare
-        and needs in Need.COMPRESSED | Need.JACKKNIFE
+        and needs in IN_GRAMS
     )
     fourth = Fourth.NONE
     if Need.FOURTH in needs and first.design.identifies_tau:
@@ -143,7 +144,7 @@ def _needs(choice: Choice, data: Data, general: bool) -> Need:
         needs |= Need.FOURTH
     if _engine(method, general) == Engine.OPERATORS:
         needs |= Need.COMPRESSED
-    return needs if data.has_time else needs & ~Need.WAVES
+    return needs ^ Need.WAVES if Need.WAVES in needs and not data.has_time else needs
 
 
 def _plan_compression(data: Data, first: FirstRead, needs: Need) -> Compression:
@@ -205,7 +206,7 @@ def _engine(method: Method, general: bool) -> Engine:
     """`general` says that there are waves, crossed effects or sampling weights."""
     if general and method.is_general:
         return Engine.OPERATORS
-    return next(engine for engine in ENGINES if engine in method.builds)
+    return next(filter(method.builds.__contains__, ENGINES))
 
 
 def _plan_operators(moments: Moments, cov_type: str, n_waves: int) -> Route:

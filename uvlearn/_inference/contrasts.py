@@ -1,9 +1,9 @@
 """The ways to write a contrast, as rows of weights on the features and then the intercept."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from .._wording import list_names
 INTERCEPT = "intercept"
 
 
-@dataclass(frozen=True)
-class Contrasts:
+class Contrasts(NamedTuple):
     names: list[str]
     weights: Array  # (q, p + 1)
 
@@ -50,6 +49,8 @@ def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrast
 
 def read_values(value: Any, shape: tuple[int, ...]) -> Array:
     """The values under the null hypothesis, one per outcome and contrast."""
+    if type(value) is float and math.isfinite(value):
+        return np.zeros(shape) + value
     values = np.empty(shape)
     try:
         values[:] = np.asarray(value, np.float64)

@@ -5,7 +5,7 @@ multiple of χ²(d). The rules differ only in what they put for (σ⁴, σ²τ²
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -29,10 +29,11 @@ RULES = {
 RANDOM_EFFECTS_RULES = ("rv1", "ik")
 FIXED_RULES = ("clusters", "residual", "normal")
 INDEPENDENT = np.array([[1.0, 0, 0]])
+_LEFT = np.array([0, 0, 1])
+_RIGHT = np.array([0, 1, 1])
 
 
-@dataclass(frozen=True)
-class Reference:
+class Reference(NamedTuple):
     """A d.f. rule, fitted to the residuals."""
 
     rule: str
@@ -42,7 +43,7 @@ class Reference:
 
     @property
     def with_tau(self) -> bool:
-        return bool(self.products[:, 1:].any())
+        return bool(np.count_nonzero(self.products[:, 1:]))
 
     @property
     def may_fail(self) -> bool:
@@ -69,7 +70,7 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
     if rule == "fitted":
         if covariance.found.fitted_variances is None:
             return Reference(rule, None, INDEPENDENT, 0)
-        products = _products(*covariance.found.fitted_variances)
+        products = _products(covariance.found.fitted_variances)
     elif (
         rule != "rv0"
         and clustered
@@ -85,8 +86,9 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
     return Reference(rule, None, products.T, float(mass.sum() / design.n_clusters))
 
 
-def _products(sigma2: Array, tau2: Array) -> Array:
-    return np.array([sigma2 * sigma2, sigma2 * tau2, tau2 * tau2])
+def _products(variances: Array) -> Array:
+    """From (σ², τ²) to (σ⁴, σ²τ², τ⁴)."""
+    return variances.take(_LEFT, axis=0) * variances.take(_RIGHT, axis=0)
 
 
 def _unbiased_products(moments: Moments) -> Array | None:
@@ -117,4 +119,4 @@ def _plug_in_products(moments: Moments) -> Array | None:
     if not is_regular(*powers):
         return None
     sigma2, tau2 = invert_psi(powers, regular=True) @ totals
-    return _products(np.maximum(sigma2, 0), tau2)
+    return _products(np.array([np.maximum(sigma2, 0), tau2]))

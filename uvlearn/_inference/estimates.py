@@ -1,8 +1,7 @@
 """From a covariance and a d.f. rule to standard errors, or to the reason why there are none."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,8 +51,7 @@ EXPLANATIONS = {
 }
 
 
-@dataclass(frozen=True)
-class Estimates:
+class Estimates(NamedTuple):
     """q contrasts for m outcomes."""
 
     names: list[str]
@@ -75,15 +73,16 @@ class Inference:
         self.reference = reference
         self.psd = psd
         self.fit = covariance.moments.fit
-        design = covariance.moments.design
-        squares = covariance.moments.residuals.totals[0]
-        self.perfect = (squares <= self.fit.rounding) & (design.residual_dof > 0)
-        self.classical = squares / max(design.residual_dof, 1)
+        n_free = covariance.moments.design.residual_dof
+        squares = covariance.moments.residuals.total_squares
+        self.perfect = squares <= (self.fit.rounding if n_free > 0 else -1)
+        self.classical = squares / max(n_free, 1)
         size = np.abs(covariance.found.matrix).max(axis=(1, 2), initial=0)
         self.floor = np.maximum(
             VARIANCE_ROUNDING * np.maximum(size, self.classical),
-            self.fit.rounding / design.rows.sum(),
+            self.fit.rounding / covariance.moments.n_rows,
         )
+        self.matrix = self._lifted(covariance.found.matrix) if psd else covariance.found.matrix
 
     @property
     def method(self) -> str:
@@ -91,12 +90,8 @@ class Inference:
         options = RULES[self.reference.rule] + (", psd" if self.psd else "")
         return f"{'Two-way ' if two_way else ''}{self.label}({options})"
 
-    @cached_property
-    def matrix(self) -> Array:
-        """With `psd`, each negative eigenvalue gives way to the classical variance s²."""
-        matrix = self.covariance.found.matrix
-        if not self.psd:
-            return matrix
+    def _lifted(self, matrix: Array) -> Array:
+        """Each negative eigenvalue gives way to the classical variance s²."""
         space = self.covariance.seen_space()
         values, vectors = np.linalg.eigh(space.T @ matrix @ space)
         lift = np.where(values < -self.floor[:, None], self.classical[:, None] - values, 0)
@@ -105,16 +100,18 @@ class Inference:
 
     def directions(self, weights: Array) -> tuple[Array, Array]:
         """Each contrast in Z coordinates, as a unit vector and a length."""
-        vectors = weights @ self.fit.basis
+        vectors = weights.dot(self.fit.basis)
         lengths = np.hypot.reduce(vectors, axis=1, initial=0)
         return vectors / np.maximum(lengths, math.ulp(0))[:, None], lengths
 
     def design_problems(self, weights: Array, directions: Array, exists: Array) -> Array:
         """(q,): what is wrong with each contrast whatever the outcome."""
         problems = np.zeros(len(weights), np.int8)
-        problems[self.covariance.is_doubtful(directions)] = Problem.ONE_CLUSTER
+        found = self.covariance.found
+        if found.doubtful is not None or found.dominant is not None:
+            problems[self.covariance.is_doubtful(directions)] = Problem.ONE_CLUSTER
         problems[~exists] = Problem.NO_ESTIMATOR
-        if not self.fit.kept.all():
+        if np.count_nonzero(self.fit.kept) < len(self.fit.kept):
             problems[weights[:, ~self.fit.kept].any(axis=1)] = Problem.COLLINEAR
             problems[weights[:, self.fit.absorbed].any(axis=1)] = Problem.ABSORBED
         return problems
@@ -133,27 +130,32 @@ class Inference:
         stderr, problems = settle(
             cov, variance, df, flaws, exists, lengths, self.fit.unit, self.floor, self.perfect
         )
-        borrowed = np.full(len(usable), np.nan)
-        if usable.any():
+        n_usable = np.count_nonzero(usable)
+        if n_usable == len(usable) > 0:
+            borrowed = self.covariance.borrowed(directions)
+        else:
+            borrowed = np.full(len(usable), np.nan)
+        if 0 < n_usable < len(usable):
             borrowed[usable] = self.covariance.borrowed(directions[usable])
-        estimate = self.fit.coef @ contrasts.weights.T
+        estimate = self.fit.coef.dot(contrasts.weights.T)
         return Estimates(contrasts.names, estimate, cov, stderr, df, problems, borrowed, directions)
 
     def with_dof(self, estimates: Estimates) -> Estimates:
         needed = estimates.df == 1
-        (usable,) = needed.any(axis=0).nonzero()
-        if not len(usable):
+        n_needed = np.count_nonzero(needed)
+        if not n_needed:
             return estimates
+        usable = slice(None) if n_needed == needed.size else needed.any(axis=0)
         df = estimates.df.copy()
         problems = estimates.problems
         df[:, usable] *= self.reference.degrees_of_freedom(
             self.covariance, estimates.directions[usable]
         )
-        failed = needed & ~(df > 0)
-        if failed.any():
+        if np.count_nonzero(df > 0) < n_needed:
+            failed = needed & ~(df > 0)
             df[failed] = np.nan
             problems = np.where(failed, np.maximum(problems, Problem.NO_DOF), problems)
-        return replace(estimates, df=df, problems=problems)
+        return estimates._replace(df=df, problems=problems)
 
     def explain(self, names: list[str], problems: Array) -> list[str]:
         if not np.count_nonzero(problems):
@@ -171,10 +173,11 @@ class Inference:
 
     def warnings(self, estimates: Estimates) -> list[str]:
         found = self.explain(estimates.names, estimates.problems)
-        (answered,) = (estimates.problems == Problem.NONE).any(axis=0).nonzero()
-        found += self.covariance.doubts(
-            [estimates.names[j] for j in answered], estimates.directions[answered]
-        )
+        if self.covariance.moments.two_way is not None:
+            (answered,) = (estimates.problems == Problem.NONE).any(axis=0).nonzero()
+            found += self.covariance.doubts(
+                [estimates.names[j] for j in answered], estimates.directions[answered]
+            )
         if self.covariance.blends:
             moments = self.covariance.moments
             names = estimates.names

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .._covariance.base import Covariance
+from .._engines.forms import T0
 from .._kernels.inference import Problem, judge_variance, match_chi_square
 from .._typing import Array
 from .borrowing import borrowing_notes, borrowing_warnings
@@ -15,6 +16,9 @@ from .dof import Reference
 from .estimates import Inference
 
 REDUNDANT = 1e-11
+# From this many restrictions on, a few of their pairs first show whether all are worth the time.
+MANY = 32
+N_PROBES = 16
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
         wald = np.fmin(wald, other)
         found = np.minimum(found, problems)
     singular = (found == Problem.ZERO) & (count > 1)
+    if count >= covariance.n_clusters:  # then no remedy for a negative variance would give a test
+        singular |= found == Problem.NEGATIVE
     live = found == Problem.NONE
     found[singular] = Problem.NONE
     if singular.any():
@@ -71,7 +77,7 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
         zero = (alone_found == Problem.ZERO) & singular[:, None]
         notes += inference.explain(contrasts.names, np.where(zero, Problem.ZERO, 0))
         singular &= ~zero.any(axis=1)
-    notes += inference.explain([", ".join(contrasts.names)], found[:, None])
+    notes += inference.explain([_together(contrasts.names)], found[:, None])
 
     statistic[live] = wald[live] / count
     if reference.fixed is not None:
@@ -91,6 +97,10 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
             f"restriction{'s' * (count > 1)} under {inference.method}. Test fewer at once{how}."
         )
     return JointTest(statistic, count, df, notes, remarks)
+
+
+def _together(names: list[str]) -> str:
+    return ", ".join(names if len(names) <= 12 else [*names[:3], "...", names[-1]])
 
 
 def _wald_statistic(
@@ -133,6 +143,27 @@ def _for_pairs(
     return out
 
 
+def _is_hopeless(covariance: Covariance, contrasts: Array, sigma2: float, tau2: float) -> bool:
+    """Whether η is surely below the q − 1 that a test needs.
+
+    η is the same for any rotation of the standardised contrasts. So random orthogonal pairs of
+    them estimate the mean term of its denominator, and have an η of their own.
+    """
+    if tau2 < 0:
+        return False
+    count = len(contrasts)
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(count, 2 * N_PROBES)))[0]
+    probes = rotation.T @ contrasts
+    means = covariance.means(probes, probes, bool(tau2)) @ [sigma2, tau2]
+    traces = covariance.traces(probes[:N_PROBES], probes[N_PROBES:], bool(tau2))
+    variances = 2 * traces[:, T0:] @ [sigma2**2, 2 * sigma2 * tau2, tau2**2]
+    if not means.min() > 0.5 * means.max():
+        return False
+    inverse = variances / means.max() ** 2
+    least = inverse.mean() - 4 * inverse.std() / N_PROBES**0.5
+    return bool(least * (count - 1) > 1.2)
+
+
 def _wishart_dof(
     covariance: Covariance, reference: Reference, contrasts: Array, outcomes: Array
 ) -> Array:
@@ -147,6 +178,8 @@ def _wishart_dof(
             values, vectors = np.linalg.eigh(mean)
             if values[0] > 1e-10 * max(values[-1], 1):
                 standardised = (vectors / np.sqrt(values)).T @ contrasts
+        if len(contrasts) >= MANY and _is_hopeless(covariance, standardised, sigma2, tau2):
+            return 0
         p, q, t0, t1, t2 = _for_pairs(covariance.traces, standardised, bool(tau2))
         terms = [
             weight * (a.trace() * b.trace() + (a * b).sum())

@@ -18,7 +18,9 @@ LARGEST = 1e100
 
 
 def _as_floats(values: Any, name: str, ensure_2d: bool) -> Array:
-    if is_instance(values, "pandas", "Series") and values.dtype == np.float64:
+    if (is_instance(values, "pandas", "Series") and values.dtype == np.float64) or (
+        is_instance(values, "pandas", "DataFrame") and set(values.dtypes) == {np.dtype(float)}
+    ):
         values = values.to_numpy()
     # scikit-learn's checks would take a fifth of a small fit's time.
     plain = type(values) is np.ndarray and values.dtype == np.float64

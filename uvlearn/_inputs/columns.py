@@ -40,6 +40,8 @@ def name_columns(value: Any, n_rows: int, argument: str, default: str) -> list[s
     """A distinct name for each column, found without reading a Dask collection."""
     if value is None:
         return []
+    if type(value) is np.ndarray and value.ndim == 1:
+        return [default]
     if isinstance(value, Columns):
         return list(value)
     if is_instance(value, "pyarrow", "Table", "RecordBatch"):

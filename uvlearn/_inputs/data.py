@@ -117,6 +117,7 @@ def read_data(
         n_features = partitions.n_features
         outcome_shape = partitions.outcome_shape
     else:
+        others = {name: v for name, v in others.items() if v is not None}
         others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
         warn_if_reordered(X, others)
         others["y"] = values = as_outcomes(others["y"])

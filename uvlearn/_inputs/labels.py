@@ -47,6 +47,8 @@ def encode(column: Any, name: str) -> Labels:
     """Validate one column of labels. `name` is the argument that it came from."""
     if isinstance(column, Labels):
         return column
+    if type(column) is np.ndarray and column.ndim == 1:
+        return _from_array(column, name)
     column = _single_column(column, name)
     order = _own_order(column)
     if is_instance(column, "pandas", "Series"):
@@ -60,7 +62,10 @@ def encode(column: Any, name: str) -> Labels:
         return Labels(labels.codes, labels.values, order)
     if np.ma.is_masked(column):
         raise _missing(name, np.ma.count_masked(column))
-    column = np.asarray(column)
+    return _from_array(np.asarray(column), name)
+
+
+def _from_array(column: Array, name: str) -> Labels:
     return _small_integers(column) or _tidy(*_distinct(column, name), name)
 
 

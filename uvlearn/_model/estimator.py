@@ -196,7 +196,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         coef = fitted.moments.fit.coef
         self.coef_ = fitted.per_outcome(coef[:, :-1])
         self.intercept_ = fitted.per_outcome(coef[:, -1])
-        self.rank_ = int(fitted.moments.fit.kept[:-1].sum())
+        self.rank_ = int(np.count_nonzero(fitted.moments.fit.kept[:-1]))
         self.n_features_in_ = coef.shape[1] - 1
         self._fitted = fitted
         return self
@@ -414,8 +414,8 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         return self._fitted
 
     def _forget(self) -> None:
-        for name in _LEARNED:
-            self.__dict__.pop(name, None)
+        for name in _LEARNED & self.__dict__.keys():
+            del self.__dict__[name]
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
@@ -426,7 +426,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         return tags
 
 
-_LEARNED = ("_fitted", "coef_", "intercept_", "rank_", "n_features_in_", "feature_names_in_")
+_LEARNED = {"_fitted", "coef_", "intercept_", "rank_", "n_features_in_", "feature_names_in_"}
 
 
 def _stand_in(X: Any) -> Any:

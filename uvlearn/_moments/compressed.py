@@ -89,11 +89,12 @@ def compressed_from_grams(
     (count, columns, _) = grams.shape
     k = projection.rank
     design = len(projection.matrix)
-    to_rows = np.zeros((columns, k + 1 + columns - design))
+    width = k + 1 + columns - design
+    to_rows = np.zeros((columns, width))
     to_rows[:design, :k] = projection.matrix[:, :k]
     to_rows[0, k] = first.design.iota_scale
     to_rows[:design, k + 1 :] = projection.matrix[:, design:columns] * projection.scale
-    np.fill_diagonal(to_rows[design:, k + 1 :], projection.scale)
+    to_rows.reshape(-1)[design * width + k + 1 :: width + 1] = projection.scale  # each y's own
     with serial_blas(columns):
         grams = to_rows.T @ grams @ to_rows
     values = np.zeros((count, k + 1, grams.shape[2]))

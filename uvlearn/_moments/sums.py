@@ -21,10 +21,14 @@ class Residuals:
     fourth_system: Array | None  # (3, 3)
     fourth_sums: Array | None  # (3, m)
 
+    @property
+    def total_squares(self) -> Array:
+        return self.squares.sum(axis=0)
+
     @cached_property
     def totals(self) -> Array:
         """(2, m): e'e and Σ(ι'e_c)²."""
-        return np.array([self.squares.sum(axis=0), (self.sums**2).sum(axis=0)])
+        return np.array([self.total_squares, (self.sums**2).sum(axis=0)])
 
 
 @dataclass(frozen=True)
@@ -158,7 +162,7 @@ class Moments:
 
     @property
     def n_rows(self) -> int:
-        return int(self.design.rows.sum())
+        return self.design.n_rows
 
 
 def sparse_rows(compressed: CompressedRows) -> tuple[SparseRows, Metric]:

@@ -6,7 +6,7 @@ is as accurate as Householder QR, and still needs only sums that merge.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,8 +23,7 @@ GRAM_ROUNDING = 1e-14
 MAX_REFINEMENTS = 8
 
 
-@dataclass(frozen=True)
-class Basis:
+class Basis(NamedTuple):
     """Z = design·transform·matrix, where `sums` are those of design·transform."""
 
     sums: GramSums
@@ -39,8 +38,7 @@ class Basis:
     inflation: float  # the largest variance inflation factor
 
 
-@dataclass(frozen=True)
-class _Step:
+class _Step(NamedTuple):
     matrix: Array  # (d, d), upper triangular
     kept: Array
     resolved: Array  # the columns that `matrix` makes orthonormal
@@ -96,16 +94,14 @@ def _solve(
     sums: GramSums, refine: Array | None, transform: Array, coef: Array, step: _Step, norms: Array
 ) -> tuple[Basis, bool]:
     design = len(transform)
-    matrix = step.matrix[:, step.resolved]
-    explained = matrix.T @ sums.gram[:, design:]
-    correction = matrix @ explained
-    coef = coef + transform @ correction
+    matrix = step.matrix.compress(step.resolved, axis=1)
+    explained = matrix.T.dot(sums.gram[:, design:])
+    correction = matrix.dot(explained)
+    coef = coef + transform.dot(correction)
     residual = np.sqrt(np.maximum(sums.squares - (explained**2).sum(axis=0), 0))
-    rounding = DATA_ROUNDING * (norms[design:] + norms[:design] @ np.abs(coef))
-    accurate = step.inflation <= MAX_GROWTH and bool(
-        (
-            step.inflation * np.sqrt(sums.squares) <= MAX_GROWTH * np.maximum(residual, rounding)
-        ).all()
+    rounding = DATA_ROUNDING * (norms[design:] + norms[:design].dot(np.abs(coef)))
+    accurate = step.inflation <= MAX_GROWTH and not np.count_nonzero(
+        step.inflation / MAX_GROWTH * np.sqrt(sums.squares) > np.maximum(residual, rounding)
     )
     basis = Basis(
         sums,
@@ -123,12 +119,12 @@ def _solve(
 
 
 def _data_rounding(combination: Array, transform: Array, norms: Array) -> Array:
-    return DATA_ROUNDING * (norms[: len(transform)] @ np.abs(transform @ combination))
+    return DATA_ROUNDING * norms[: len(transform)].dot(np.abs(transform.dot(combination)))
 
 
-def _inflation(matrix: Array, lengths: Array) -> float:
+def _inflation(matrix: Array, squares: Array) -> float:
     """The largest variance inflation factor."""
-    return ((matrix.T * lengths) ** 2).sum(axis=0).max()
+    return max(((matrix * matrix).sum(axis=1) * squares).tolist())
 
 
 def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step | None:
@@ -137,13 +133,13 @@ def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step
     (columns,) = kept.nonzero()
     if not len(columns):
         return _Step(matrix, kept, kept, 1)
-    block = columns[:, None], columns
+    block: Any = slice(None) if len(columns) == len(kept) else (columns[:, None], columns)
     factor, failed = lapack.dpotrf(gram[block])
     if failed:
         return None
     matrix[block] = lapack.dtrtri(factor)[0]
-    inflation = _inflation(matrix, np.sqrt(gram.diagonal()))
-    if not (inflation < 1e10 and _data_rounding(matrix, transform, norms).max() < 1):
+    inflation = _inflation(matrix, gram.diagonal())
+    if not (inflation < 1e10 and max(_data_rounding(matrix, transform, norms).tolist()) < 1):
         return None
     return _Step(matrix, kept, kept, inflation)
 
@@ -166,5 +162,5 @@ def _sweep(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step:
             continue
         resolved[j] = square > 100 * rounding
         matrix[: j + 1, j] = column / np.sqrt(square if resolved[j] else square + rounding)
-    inflation = _inflation(matrix, lengths) if (resolved == kept).all() else np.inf
+    inflation = _inflation(matrix, gram.diagonal()) if (resolved == kept).all() else np.inf
     return _Step(matrix, kept, resolved, inflation)

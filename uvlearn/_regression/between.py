@@ -31,8 +31,8 @@ def trace_powers(table: Array, mass: Array, between: Array) -> tuple[float, ...]
     such heavy clusters, so their block of G goes into Σ whole, and their part of D is zero.
     """
     heavy, diagonal, light = describe_clusters(table, mass, between)
-    z = table[heavy, : len(between)]
     rank = len(between)
+    z = table[heavy, :rank]
     count = len(z)
     # With M_j = Σ U'DʲU, where U'DʲU is Σ n_cʲ z_c z_c' beside an identity or zero block.
     m = np.zeros((4, count + rank, count + rank))
@@ -41,4 +41,4 @@ def trace_powers(table: Array, mass: Array, between: Array) -> tuple[float, ...]
         m[:, :count, count:] = z @ light
         m[0, :count, :count] = z @ z.T - np.diag(mass[heavy])
         m[0, count:, :count] = z.T
-    return power_traces(diagonal, m, m[0] @ m[0])
+    return power_traces(diagonal, m, m[0].dot(m[0]))

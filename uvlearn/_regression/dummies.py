@@ -65,7 +65,7 @@ def read_with_dummies(
     effects = first.effects and replace(
         first.effects, total_squares=first.effects.total_squares * ratio
     )
-    return wide, replace(found, fit=fit, effects=effects)
+    return wide, found._replace(fit=fit, effects=effects)
 
 
 def _in_chunks(task: Callable[[Block], Sums], columns: _Columns, block: Block) -> Sums:

@@ -1,8 +1,8 @@
 """From a source's rows to the coefficients and the design: enough to choose an estimator."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +24,7 @@ from .gram import GramSums, View, read_first_gram, read_gram
 from .projection import Projection
 
 
-@dataclass(frozen=True)
-class FirstRead:
+class FirstRead(NamedTuple):
     fit: Fit
     design: Design
     effects: Effects | None
@@ -64,20 +63,20 @@ def first_read(
 
     with serial_blas(len(first.gram), first.sums.size):
         norms = _norms(first, solution)
-        candidates = np.ones(len(first.gram), bool)
-        candidates[0] = intercept
+        candidates = np.arange(len(first.gram)) >= (not intercept)
         basis = find_basis(first, candidates, norms, reread)
-        scale = 1 / float(_power_of_two(math.sqrt(first.gram[0, 0] / first.counts[:, 0].sum())))
+        mean_weight = first.gram[0, 0] / first.counts[:, 0].sum()
+        scale = math.ldexp(1, -math.frexp(math.sqrt(mean_weight) / 2**0.5)[1])
         mass = first.sums[:, 0] * scale**2
         design, rotation = _describe_design(data, first, basis, layout, scale)
 
-    matrix = basis.matrix @ rotation
+    matrix = basis.matrix.dot(rotation)
     (n_design, rank) = basis.matrix.shape
-    unit = _power_of_two(np.maximum(basis.residual_norm, basis.rounding) / design.rows.sum() ** 0.5)
+    unit = _power_of_two(np.maximum(basis.residual_norm, basis.rounding) / design.n_rows**0.5)
     to_rows = aligned_zeros(n_design, padded(len(norms)))
     to_rows[:, :rank] = matrix
     to_rows[:, n_design : len(norms)] = -basis.correction
-    fit = _fit(first, basis, basis.transform @ matrix, solution, norms, unit)
+    fit = _fit(first, basis, basis.transform.dot(matrix), solution, norms, unit)
     effects = None
     if layout is not None and solution is not None:
         with serial_blas(len(first.gram), 8 * max(layout.sizes)):
@@ -111,7 +110,7 @@ def _describe_design(
     mass = first.sums[:, 0] * scale**2
     table = basis.sums.sums
     rotation, between = diagonalise_between(table, basis.matrix * scale)
-    powers = np.array([rows.sum() - rank, *trace_powers(table, mass, between)])
+    powers = np.array([float(rows.sum() - rank), *trace_powers(table, mass, between)])
     free_rows = rows
     if layout is not None:
         powers[0] -= layout.rank
@@ -142,7 +141,9 @@ def _keeps_residual_digits(first: GramSums, basis: Basis) -> bool:
     """Whether e'e can be had from the Gram matrix, whose rounding grows as |y|²/|e|²."""
     if first.by_cluster is None or basis.refine is not None:
         return False
-    return bool((basis.inflation * first.squares <= MAX_GROWTH * basis.residual_norm**2).all())
+    return not np.count_nonzero(
+        first.squares > MAX_GROWTH / basis.inflation * basis.residual_norm**2
+    )
 
 
 def _check_clusters(labels: Array, has_groups: bool) -> None:
@@ -197,12 +198,13 @@ def _fit(
         absorbed = first.gram.diagonal() <= (DATA_ROUNDING * norms[:design]) ** 2
     if basis.kept[0]:
         total = total - first.gram[0, design:] ** 2 / first.gram[0, 0]
-    coef[0] += origin[design:] - origin[:design] @ coef
-    matrix[0] -= first.shift[:design] @ matrix
-    order = np.arange(1, design + 1) % design
+    coef[0] += origin[design:] - origin[:design].dot(coef)
+    matrix[0] -= first.shift[:design].dot(matrix)
+    order = np.arange(1, design + 1)
+    order[-1] = 0
     return Fit(
-        coef[order].T,
-        matrix[order],
+        coef.take(order, axis=0).T,
+        matrix.take(order, axis=0),
         basis.kept[order],
         absorbed[order],
         unit,

@@ -50,6 +50,10 @@ class Design:
     def n_clusters(self) -> int:
         return len(self.labels)
 
+    @cached_property
+    def n_rows(self) -> int:
+        return int(self.rows.sum())
+
     @property
     def residual_dof(self) -> int:
         return int(self.powers[0])

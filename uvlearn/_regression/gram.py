@@ -135,9 +135,8 @@ def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
     grams = None
     if by_cluster:
         grams, counts = _sum_by_cluster(readers)
-        with np.errstate(all="ignore"):  # bad values are looked for below
-            total = grams.sum(axis=0)
-            sums = aligned_zeros(n_clusters, padded(design + 3))
+        total = np.einsum("cij->ij", grams)  # unlike a sum, it is silent on bad values
+        sums = aligned_zeros(n_clusters, padded(design + 3))
         gram = total[:design]
         squares = total.diagonal()
         sums[:, :design] = grams[:, 0, :design]
@@ -145,7 +144,8 @@ def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
         gram, squares, sums, counts = _sum(readers)
     gram = gram[:, : design + outcomes]
     squares = squares[design : design + outcomes]
-    if not np.abs(gram).max(initial=squares.max()) < LARGEST**2:
+    # The diagonal bounds the rest, and is not finite if any value is not.
+    if not sum(gram.diagonal().tolist() + squares.tolist()) < LARGEST**2:
         block.check_values()
         if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
             raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")

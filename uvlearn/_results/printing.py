@@ -35,7 +35,7 @@ class Tabular:
     def __post_init__(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+                value.setflags(write=False)
 
     def _table(self) -> tuple[Columns, Columns]:
         """The columns that name the rows, and the others."""

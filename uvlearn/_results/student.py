@@ -23,8 +23,10 @@ def check_probability(name: str, value: float) -> None:
 
 
 def pvalue(statistic: Array, df: Array, alternative: str = "two-sided") -> Array:
-    tail = {"two-sided": -np.abs(statistic), "less": statistic, "greater": -statistic}[alternative]
-    return special.stdtr(np.minimum(df, NORMAL_DF), tail) * (1 + (alternative == "two-sided"))
+    df = np.minimum(df, NORMAL_DF)
+    if alternative == "two-sided":
+        return 2 * special.stdtr(df, np.copysign(statistic, -1))
+    return special.stdtr(df, statistic if alternative == "less" else -statistic)
 
 
 def interval(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from .._covariance.table import METHODS
 from .._engines.given import Given
+from .._engines.wave_system import KnownSystems
 from .._fit.choice import Choice, default_dof
 from .._fit.plan import dummy_terms, plan_layout
 from .._fit.run import doubt_labels, finish_moments, infer
@@ -81,7 +82,11 @@ def _read_method(name: str, data: Data) -> tuple[str, Candidate]:
 
 
 def run_methods(
-    data: Data, candidates: dict[str, Candidate], fit_intercept: bool, psd: bool
+    data: Data,
+    candidates: dict[str, Candidate],
+    fit_intercept: bool,
+    psd: bool,
+    systems: KnownSystems,
 ) -> Results:
     """The methods share their reads. One that cannot take the problem stands aside."""
     layout = plan_layout(data)
@@ -100,14 +105,14 @@ def run_methods(
             able[label] = candidate.choice
     for terms in {dummy_terms(layout, choice) for choice in able.values()}:
         alike = {label: c for label, c in able.items() if dummy_terms(layout, c) == terms}
-        results.update(_run_together(data, first, alike, psd))
+        results.update(_run_together(data, first, alike, psd, systems))
     return Results(
         first.fit, {label: results[label] for label in candidates}, doubt_labels(data, first)
     )
 
 
 def _run_together(
-    data: Data, first: FirstRead, choices: dict[str, Choice], psd: bool
+    data: Data, first: FirstRead, choices: dict[str, Choice], psd: bool, systems: KnownSystems
 ) -> dict[str, Inference | str]:
     if not choices:
         return {}
@@ -115,6 +120,6 @@ def _run_together(
         moments, _ = finish_moments(data, first, list(choices.values()))
     except RepeatedCellError as refusal:
         rest = {k: c for k, c in choices.items() if Need.PANEL not in METHODS[c.cov_type].needs}
-        return dict.fromkeys(choices, str(refusal)) | _run_together(data, first, rest, psd)
-    given = Given(moments, data.names, data.n_threads)
+        return dict.fromkeys(choices, str(refusal)) | _run_together(data, first, rest, psd, systems)
+    given = Given(moments, data.names, data.n_threads, systems)
     return dict(zip(choices, infer(given, list(choices.values()), psd), strict=True))

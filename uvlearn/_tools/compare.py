@@ -120,7 +120,7 @@ def compare(
     choices = read_methods(methods, data)
     names = data.names
     contrasts = read_contrasts(contrast, names, fit_intercept and not data.has_absorb)
-    candidates = run_methods(data, choices, fit_intercept, psd)
+    candidates = run_methods(data, choices, fit_intercept, psd, {})
     warn(names.cautions + candidates.cautions)
     notes += names.cautions + candidates.cautions + explain_lost_levels(names, candidates.fit)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.wave_system import KnownSystems
 from .._exceptions import check_flag, warn
 from .._inference.bootstrap import bootstrap, make_scheme
 from .._inference.contrasts import Contrasts, read_contrasts
@@ -142,11 +143,12 @@ def size_study(
     batch = draws_per_batch(block, len(contrasts.names))
     answered, rejected, df = np.zeros((3, len(contrasts.names), len(choices)))
     notes: dict[str, None] = {}
+    systems: KnownSystems = {}
     with Progress(n_draws, "draws", progress) as counter:
         for done in range(0, n_draws, batch):
             count = min(batch, n_draws - done)
             draws = replace(data, source=replace(block, Y=errors.draw(rng, count)))
-            results = run_methods(draws, choices, fit_intercept, psd)
+            results = run_methods(draws, choices, fit_intercept, psd, systems)
             if not done:
                 warn(results.cautions)
             for place, (label, inference) in enumerate(results.inferences.items()):

@@ -8,6 +8,7 @@ from scipy import special
 
 from .._covariance.blend import Blend, OneWaveBlend
 from .._engines.given import Given
+from .._engines.wave_system import KnownSystems
 from .._exceptions import warn
 from .._fit.choice import Choice
 from .._fit.plan import plan_layout
@@ -116,7 +117,8 @@ def structure_test(
 
     sizes = np.diff(rows_by_code(block.clusters.codes, len(block.clusters.values))[1])
     simulates_noise = data.has_time or data.sampling or sizes.min() < LARGE_CLUSTER
-    sample = _statistics(data, block, intercept, contrasts, True)
+    systems: KnownSystems = {}
+    sample = _statistics(data, block, intercept, contrasts, systems, True)
     warn(sample.problems)
     errors = blend_errors(block, sample.blend.components(), data.sampling)
     rng = np.random.default_rng(random_state)
@@ -127,7 +129,7 @@ def structure_test(
         for done in range(0, N_DRAWS, step):
             drawn = replace(block, Y=errors.draw(rng, min(step, N_DRAWS - done)))
             found = _statistics(
-                replace(data, source=drawn), drawn, intercept, contrasts, simulates_noise
+                replace(data, source=drawn), drawn, intercept, contrasts, systems, simulates_noise
             )
             ratios.append(found.ratio)
             noises.append(found.noise)
@@ -146,7 +148,12 @@ def structure_test(
 
 
 def _statistics(
-    data: Data, block: Block, intercept: bool, contrasts: Contrasts, with_noise: bool
+    data: Data,
+    block: Block,
+    intercept: bool,
+    contrasts: Contrasts,
+    systems: KnownSystems,
+    with_noise: bool,
 ) -> _Statistics:
     layout = plan_layout(data)
     if layout is not None and not layout.is_exact():
@@ -155,7 +162,7 @@ def _statistics(
         )
     first = first_read(data, intercept, layout)
     moments, _ = finish_moments(data, first, [BLEND])
-    (inference,) = infer(Given(moments, data.names, data.n_threads), [BLEND], psd=False)
+    (inference,) = infer(Given(moments, data.names, data.n_threads, systems), [BLEND], psd=False)
     blend = inference.covariance
     if (
         not isinstance(blend, Blend | OneWaveBlend)
