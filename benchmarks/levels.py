@@ -126,7 +126,7 @@ def main() -> None:
     parser.add_argument("--simulated", type=int, default=2_000, help="draws of each design")
     parser.add_argument("--real", type=int, default=400, help="draws of each design")
     parser.add_argument("--out", type=Path, default=Path("docs/study"))
-    parser.add_argument("--panels", type=int, default=200, help="samples of 5 outcomes each")
+    parser.add_argument("--panels", type=int, default=100, help="samples of 10 outcomes each")
     options = parser.parse_args()
     designs = [("simulated", own, options.simulated) for own in simulated_designs.describe()]
     designs += [("real", own, options.real) for own in real_designs.describe()]
