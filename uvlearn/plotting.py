@@ -216,7 +216,7 @@ def plot_diagnostics(diagnostics: ClusterDiagnostics, *, ax: Any = None) -> Any:
 
 def _check_one_outcome(values: Array, dimensions: int) -> None:
     if values.ndim != dimensions:
-        raise ValueError("A plot shows one outcome. Fit with a one-dimensional y.")
+        raise ValueError("A plot shows one outcome. Fit that one on its own.")
 
 
 def _find(names: tuple[str, ...], term: str | None) -> int:

@@ -1,3 +1,4 @@
+import re
 import sys
 
 import numpy as np
@@ -130,3 +131,21 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch, module, use):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"pip install {module.partition('.')[0]}"):
         use(model)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ a + I(2 * a)", {}),
+        ("y ~ w + C(year) | year", {}),
+        ("a ~ I(2 * a)", {}),
+        ("y ~ I(a * 1e150)", {}),
+        ("y ~ a", {"weights": "a"}),
+        ("y ~ a", {"weights": "nothing"}),
+        ("y ~ C(range(84)):C(year)", {"cov_type": "uv3"}),
+    ],
+)
+def test_messages_speak_of_the_formula_and_not_of_arrays(formula, options):
+    with pytest.raises((ValueError, uvlearn.InferenceWarning)) as caught:
+        uvlearn.ols(formula, FRAME, groups="state", **options)
+    assert not re.search(r"\bX\b|absorb|sample_weight", str(caught.value))

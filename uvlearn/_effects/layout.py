@@ -20,7 +20,7 @@ from .iterated import rank_by_links
 from .levels import LevelSums, read_levels
 from .normal_equations import InnerEquations, NormalEquations
 
-TOO_MANY_LEVELS = "absorb has more than 3,000 levels whose leverages would be needed"
+TOO_MANY_LEVELS = "the fixed effects have more than 3,000 levels whose leverages would be needed"
 # The inner terms keep a square matrix for each cluster.
 MOST_INNER_VALUES = 2**27
 

@@ -65,7 +65,8 @@ def read_request(formula: str, data: Any, columns: dict[str, Any]) -> Request:
             )
         effects = effects + [own for own in named.get("absorb") or () if own not in effects]
         given["absorb"] = by_name(frame, effects, "After | the formula has")
-    warn_if_reordered(data, columns)
+    typed = {"weights" if key == "sample_weight" else key: own for key, own in columns.items()}
+    warn_if_reordered(data, typed, "data")
     return Request(formula, frame, available, parsed, given, effects)
 
 

@@ -68,11 +68,12 @@ def named_columns(frame: Frame, value: Any) -> list[list[str]] | None:
 
 
 def read_argument(frame: Frame, argument: str, value: Any) -> Argument:
+    argument = "weights" if argument == "sample_weight" else argument
     names = named_columns(frame, value)
     if names is not None:
         columns = by_name(frame, names, f"{argument} is")
     else:
-        default = {"absorb": "Fixed effects", "sample_weight": "weights"}.get(argument, argument)
+        default = "Fixed effects" if argument == "absorb" else argument
         parts = split_columns(value, frame.n_rows)
         labels = name_columns(value, frame.n_rows, argument, default)
         columns = {

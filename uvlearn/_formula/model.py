@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._model.estimator import ClusterRobustOLS
 from .._moments.second_read import Need
 from .._typing import Array
+from .._wording import errors_for_formula
 from .design import FormulaData, design_for, evaluate, read_request
 from .variables import caller_namespace
 
@@ -22,7 +23,8 @@ class FormulaOLS(ClusterRobustOLS):
     _recipe: dict[str, Any]
 
     def _fit_formula(self, given: FormulaData) -> Self:
-        self._fit(given.X, given.y, given.columns, given.described, given.n_missing)
+        with errors_for_formula():
+            self._fit(given.X, given.y, given.columns, given.described, given.n_missing)
         self._recipe = given.recipe
         return self
 

@@ -115,7 +115,7 @@ def _rows(contrast: Any, terms: list[str], n_features: int, n_coefficients: int)
 def _position(key: Any, terms: list[str], n_features: int) -> int:
     if isinstance(key, Integral) and not isinstance(key, bool):
         if not -n_features <= int(key) < n_features:
-            raise ValueError(f"contrast is column {key}, but X has {n_features} columns.")
+            raise ValueError(f"contrast is column {key}, but the model has {n_features} columns.")
         return int(key) % n_features
     if terms.count(key) > 1:
         raise ValueError(

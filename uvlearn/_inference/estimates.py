@@ -9,7 +9,7 @@ from .._covariance.base import Covariance
 from .._kernels.inference import Problem, settle
 from .._moments.idle import idle_clusters
 from .._typing import Array
-from .._wording import list_names
+from .._wording import for_formula, list_names
 from .borrowing import borrowing_notes, borrowing_warnings
 from .contrasts import Contrasts
 from .dof import RANDOM_EFFECTS_RULES, RULES, Reference
@@ -161,7 +161,7 @@ class Inference:
         if not np.count_nonzero(problems):
             return []
         covariance = self.covariance
-        return explain(
+        notes = explain(
             names,
             problems,
             label=self.label,
@@ -170,6 +170,7 @@ class Inference:
             why_not=covariance.why_not.format(remedy=covariance.if_one_cluster),
             safe_dof='"rv0"' if self.reference.rule in RANDOM_EFFECTS_RULES else '"clusters"',
         )
+        return list(map(for_formula, notes)) if covariance.given.names.from_formula else notes
 
     def warnings(self, estimates: Estimates) -> list[str]:
         found = self.explain(estimates.names, estimates.problems)

@@ -158,12 +158,12 @@ def _with_slopes(block: Block, absorb: Columns) -> tuple[Block, tuple[SlopeBasis
     return replace(block, slopes=slopes), bases
 
 
-def warn_if_reordered(X: Any, others: dict[str, Any]) -> None:
+def warn_if_reordered(X: Any, others: dict[str, Any], called: str = "X") -> None:
     if not is_instance(X, "pandas", "DataFrame"):
         return
     warn(
-        f"{name} has the index of X in another order, but rows are matched by position. "
-        f"If they should match by index, pass {name}.loc[X.index]."
+        f"{name} has the index of {called} in another order, but rows are matched by position. "
+        f"If they should match by index, pass {name}.loc[{called}.index]."
         for name, column in others.items()
         if is_instance(column, "pandas", "Series", "DataFrame")
         and len(column) == len(X)

@@ -90,7 +90,7 @@ def describe_effects(effects: Effects, factor: int, per_outcome: Callable[[Array
 
 def kept_effects(effects: Effects | None) -> Effects:
     if effects is None:
-        raise NoEffectsError("This model was fitted without absorb, so it has no fixed effects.")
+        raise NoEffectsError("This model was fitted without fixed effects.")
     if not effects.labels:
         raise NoEffectsError("This model was saved without its fixed effects. Fit it again.")
     return effects

@@ -16,6 +16,7 @@ from .._inputs.arrays import as_weights, check_columns
 from .._inputs.plain import plain_labels
 from .._model.prediction import find_levels
 from .._typing import Array
+from .._wording import errors_for_formula
 from .adoption import Timeline, is_never_code, read_treated, starts_from_cohort, starts_from_treated
 from .averages import OVERALL, named_averages
 from .cells import Cells, Cohorts
@@ -88,7 +89,8 @@ def _read_timeline(unit: Argument, time: Argument, n_rows: int) -> Timeline:
 
 
 def _tabulate(cells: Cells, timeline: Timeline, weights: Any) -> dict[str, Any]:
-    weights = None if weights is None else as_weights(weights, len(cells.of_rows))
+    with errors_for_formula():
+        weights = None if weights is None else as_weights(weights, len(cells.of_rows))
     events = cells.periods - cells.cohorts
     labels = {step: timeline.name_step(step) for step in {*cells.cohorts, *cells.periods}}
     return {

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from .._formula.design import evaluate, read_request
 from .._formula.variables import caller_namespace
 from .._inputs import Data, read_data
+from .._wording import errors_for_formula
 
 
 class ToolData(NamedTuple):
@@ -26,6 +27,7 @@ def read_arguments(
             raise ValueError("unit is for the lags of a formula, and X is no formula.")
         return ToolData(read_data(X, y, **columns, **options), True, [])
     model = evaluate(read_request(X, y, {**columns, "unit": unit}), caller_namespace())
-    data = read_data(model.X, model.y, **model.columns, **options).described(model.described)
+    with errors_for_formula():
+        data = read_data(model.X, model.y, **model.columns, **options).described(model.described)
     notes = [f"Rows dropped for missing values: {model.n_missing:,}."] if model.n_missing else []
     return ToolData(data, model.has_intercept, notes)

@@ -158,7 +158,7 @@ def _statistics(
     layout = plan_layout(data)
     if layout is not None and not layout.is_exact():
         raise ValueError(
-            "structure_test needs leverages, and absorb has too many levels for those."
+            "structure_test needs leverages, and the fixed effects have too many levels for those."
         )
     first = first_read(data, intercept, layout)
     moments, _ = finish_moments(data, first, [BLEND])
