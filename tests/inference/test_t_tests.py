@@ -1,10 +1,13 @@
 """Where no number can be trusted there is NaN and a reason; and the psd correction."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from designs import COV_TYPES, DESIGNS, assert_same_cov, fit, fit_quietly, make, with_columns
 from reference import Reference
 
+import uvlearn
 from uvlearn import InferenceWarning
 
 
@@ -107,3 +110,36 @@ def test_a_named_contrast_repeats_its_warning():
     model = fit_quietly(DESIGNS["one treated"](), cov_type="cr2")
     with pytest.warns(InferenceWarning, match="CR2 does not exist for 'x0'"):
         assert np.isnan(model.t_test("x0").stderr).all()
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["a = b", "a + 2*b = 1", "a - b", "(a + c) / 2 = -b + 1e-1", "a = b = c", "a = 1, c = 0"],
+)
+def test_equations_are_read_as_statsmodels_reads_them(text):
+    data = make([6] * 12, 0, 3) | {"time": None}
+    X = pd.DataFrame(data["X"], columns=["a", "b", "c"])
+    model = fit({**data, "X": X}, cov_type="cr1")
+    peer = sm.OLS(data["y"], X.assign(intercept=1.0))
+    peer = peer.fit(cov_type="cluster", cov_kwds={"groups": data["groups"]}, use_t=True)
+    np.testing.assert_allclose(model.t_test(text).statistic, np.ravel(peer.t_test(text).tvalue))
+    np.testing.assert_allclose(model.wald_test(text).pvalue, peer.f_test(text).pvalue)
+    table = uvlearn.compare(X, data["y"], groups=data["groups"], contrast=text, methods="cr1")
+    np.testing.assert_allclose(table.pvalue[:, 0], model.t_test(text).pvalue)
+    drawn = model.bootstrap_test(text, n_draws=9)
+    np.testing.assert_allclose(drawn.statistic, model.t_test(text).statistic)
+
+
+def test_names_in_equations_may_hold_any_character():
+    data = make([6] * 12, 0, 3) | {"time": None}
+    model = fit({**data, "X": pd.DataFrame(data["X"], columns=["t::-2", "C(k)[T.a, b]", "a = b"])})
+    np.testing.assert_array_equal(model.t_test("a = b").estimate, model.coef_[2:])
+    found = model.t_test("t::-2 - 2*C(k)[T.a, b] = `a = b` + 1")
+    expected = model.t_test([[1, -2, -1]], 1)
+    assert (found.names, found.pvalue) == (expected.names, expected.pvalue)
+    for text, message in {
+        "t::-2 * `a = b` = 0": "not linear",
+        "t::-2 = z": "unknown name 'z'",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            model.t_test(text)

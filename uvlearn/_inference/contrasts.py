@@ -11,6 +11,7 @@ from .._inputs import Names
 from .._inputs.containers import is_instance
 from .._typing import Array
 from .._wording import list_names
+from .equations import NotLinearError, read_equations
 
 INTERCEPT = "intercept"
 
@@ -18,6 +19,11 @@ INTERCEPT = "intercept"
 class Contrasts(NamedTuple):
     names: list[str]
     weights: Array  # (q, p + 1)
+    constants: Array | float = 0.0  # (q,): what equations set them equal to
+
+    def null_values(self, value: Any, n_outcomes: int) -> Array:
+        """(m, q)"""
+        return read_values(value, (n_outcomes, len(self.names))) + self.constants
 
 
 def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrasts:
@@ -31,7 +37,8 @@ def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrast
     # An alias is one more column, until the rows have their names.
     aliases = {name: row for name, row in names.aliases.items() if name not in terms}
     known = [*terms, *aliases]
-    rows = _rows(_expand(contrast, known, names.terms), known, len(features), len(terms))
+    contrast, constants = _expand(contrast, known, names.terms)
+    rows = _rows(contrast, known, len(features), len(terms))
     if not len(rows):
         raise ValueError(f"contrast is empty. Name one or more of {list_names(terms, 50)}.")
     if not np.isfinite(rows).all():
@@ -44,7 +51,7 @@ def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrast
     weights[:, : min(rows.shape[1], len(terms))] = rows[:, : len(terms)]
     if rows.shape[1] > len(terms):
         weights += rows[:, len(terms) :] @ np.array(list(aliases.values()))
-    return Contrasts([_describe(row, known) for row in rows], weights)
+    return Contrasts([_describe(row, known) for row in rows], weights, constants)
 
 
 def read_values(value: Any, shape: tuple[int, ...]) -> Array:
@@ -64,18 +71,29 @@ def read_values(value: Any, shape: tuple[int, ...]) -> Array:
     return values
 
 
-def _expand(contrast: Any, columns: list[str], terms: dict[str, list[int]]) -> Any:
-    """A formula's term stands for all its columns, unless a column has that very name."""
+def _expand(contrast: Any, columns: list[str], terms: dict[str, list[int]]) -> tuple[Any, Any]:
+    """Text is a column's name, or else a formula's term, or else equations. Those have values."""
     items = [contrast] if isinstance(contrast, str) else contrast
-    if not (terms and isinstance(items, list | tuple)):
-        return contrast
-    expanded: list[Any] = []
+    if not isinstance(items, list | tuple):
+        return contrast, 0.0
+    expanded: list[tuple[Any, float]] = []
     for item in items:
-        places = (
-            terms.get(term_key(item)) if isinstance(item, str) and item not in columns else None
-        )
-        expanded += [item] if places is None else [{place: 1} for place in places]
-    return expanded
+        if not isinstance(item, str) or item in columns:
+            expanded.append((item, 0))
+        elif term_key(item) in terms:
+            expanded += [({place: 1}, 0) for place in terms[term_key(item)]]
+        elif _respelled(item, columns):
+            expanded.append((item, 0))
+        else:
+            try:
+                expanded += read_equations(item, columns)
+            except NotLinearError as error:
+                cause = f", but {error}" if "=" in item else ""
+                raise ValueError(
+                    f"contrast names {item!r}{cause}; the valid names are {list_names(columns, 50)}."
+                ) from None
+    constants = np.array([constant for _, constant in expanded])
+    return [item for item, _ in expanded], constants if constants.any() else 0.0
 
 
 def term_key(term: str) -> str:
@@ -122,13 +140,15 @@ def _position(key: Any, terms: list[str], n_features: int) -> int:
             f"contrast names {key!r}, but {terms.count(key)} coefficients have that name. "
             "Rename the column, or give a column index or an array of weights."
         )
-    if isinstance(key, str) and key not in terms:
-        alike = [place for place, term in enumerate(terms) if _spelling(term) == _spelling(key)]
-        if len(alike) == 1:
-            return alike[0]
+    if isinstance(key, str) and key not in terms and len(alike := _respelled(key, terms)) == 1:
+        return alike[0]
     if key not in terms:
         raise ValueError(f"contrast names {key!r}; the valid names are {list_names(terms, 50)}.")
     return terms.index(key)
+
+
+def _respelled(key: str, terms: list[str]) -> list[int]:
+    return [place for place, term in enumerate(terms) if _spelling(term) == _spelling(key)]
 
 
 def _spelling(name: str) -> str:

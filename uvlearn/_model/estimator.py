@@ -12,7 +12,6 @@ from .._exceptions import MissingGroupsError, check_flag, warn
 from .._fit.choice import Choice
 from .._fit.run import read_moments
 from .._inference.bootstrap import bootstrap, check_bootstrap, make_scheme
-from .._inference.contrasts import read_values
 from .._inputs import Data, is_lazy, read_data
 from .._inputs.arrays import check_times
 from .._moments.second_read import Need
@@ -249,9 +248,10 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         contrast : str, int, list, dict or array-like, default=None
-            A name, a formula's term, a column index, a dict of name to weight, a list of names
-            or dicts, or weights of shape (n_contrasts, n_features), with one more column to
-            include the intercept. None is every feature and then the intercept.
+            A name, a formula's term, an equation such as "a = b" or "a + 2*b = 1", a column
+            index, a dict of name to weight, a list of texts or dicts, or weights of shape
+            (n_contrasts, n_features), with one more column to include the intercept. None is
+            every feature and then the intercept.
         value : float or array-like of shape (n_contrasts,), default=0.0
             The value under the null hypothesis.
         alternative : {"two-sided", "less", "greater"}, default="two-sided"
@@ -320,7 +320,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         effects = fitted.moments.effects
         contrasts = fitted.contrasts(contrast)
         check_bootstrap(len(fitted.names.groups) > 1, effects is None or effects.exact)
-        values = read_values(value, (len(fitted.names.outcomes), len(contrasts.names)))
+        values = contrasts.null_values(value, len(fitted.names.outcomes))
         data = self._read_again(X, y, fit_params)
         given = with_compressed_rows(fitted, data, "bootstrap_test", "contrast, X=X, y=y")
         scheme = make_scheme(kind, multipliers, n_draws, random_state, given)

@@ -69,6 +69,7 @@ class Tests:
         inference = self.inference
         if contrast is None:
             estimates = self.tested_coefficients
+            values = read_values(value, estimates.estimate.shape)
             # The fit has warned of all else.
             if self.names.shown is not None:
                 warn(inference.warnings(estimates))
@@ -76,9 +77,9 @@ class Tests:
                 new = np.where(estimates.problems == Problem.NO_DOF, Problem.NO_DOF, 0)
                 warn(inference.explain(estimates.names, new))
         else:
-            estimates = inference.with_dof(inference.examine(self.contrasts(contrast)))
-        values = read_values(value, estimates.estimate.shape)
-        if contrast is not None:
+            contrasts = self.contrasts(contrast)
+            values = contrasts.null_values(value, len(self.names.outcomes))
+            estimates = inference.with_dof(inference.examine(contrasts))
             warn(inference.warnings(estimates))
         return t_test_result(inference, estimates, values, alternative, self.names.axis)
 
@@ -87,7 +88,7 @@ class Tests:
             fit = self.inference.fit
             contrast = np.eye(len(fit.kept) - 1)[fit.kept[:-1]]
         contrasts = self.contrasts(contrast)
-        values = read_values(value, (len(self.names.outcomes), len(contrasts.names)))
+        values = contrasts.null_values(value, len(self.names.outcomes))
         test = joint_test(self.inference, contrasts, values)
         warn(test.warnings)
         return wald_test_result(self.inference, test, contrasts.names, self.names.axis)

@@ -21,7 +21,7 @@ BOOTSTRAP_DRAWS = 9999
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Tabular):
-    """Two-sided t-tests of zero by several methods. Many outcomes add a leading axis.
+    """Two-sided t-tests by several methods. Many outcomes add a leading axis.
 
     Attributes
     ----------
@@ -125,6 +125,7 @@ def compare(
     notes += names.cautions + candidates.cautions + explain_lost_levels(names, candidates.fit)
 
     estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
+    values = contrasts.null_values(0.0, len(estimate))
     stderr, df = np.full((2, *estimate.shape), np.nan)
     reason = np.empty(estimate.shape, object)
     bootstraps = {}
@@ -136,7 +137,7 @@ def compare(
         if kind := choices[label].bootstrap:
             given = inference.covariance.given
             scheme = make_scheme(kind, "auto", BOOTSTRAP_DRAWS, 0, given)
-            drawn = bootstraps[place] = bootstrap(given, contrasts, 0 * estimate[..., 0], scheme)
+            drawn = bootstraps[place] = bootstrap(given, contrasts, values, scheme)
             stderr[..., place] = drawn.stderr
             reason[..., place] = " ".join(drawn.warnings)
             notes += drawn.warnings + drawn.remarks()
@@ -153,7 +154,7 @@ def compare(
                 reason[problems == problem, term, place] = why
         notes += inference.warnings(found) + cautions + inference.remarks(found)
 
-    statistic = estimate / stderr
+    statistic = (estimate - values[..., None]) / stderr
     pvalue = student.pvalue(statistic, df)
     for place, drawn in bootstraps.items():
         pvalue[..., place] = drawn.pvalue
