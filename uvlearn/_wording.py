@@ -19,7 +19,7 @@ def list_options(options: Iterable[str]) -> str:
 # What a message says of arrays, and what that is to someone who wrote a formula.
 _FOR_FORMULAS = {
     "Remove it from X": "Remove it from the formula",
-    "y is not constant or computed from X": "the outcome is not constant or computed from the terms",
+    "y is not constant or computed from X": "the outcome is not constant or made from the terms",
     "the levels of absorb": "the levels of the fixed effects",
     "levels of absorb in": "levels of fixed effects in",
     "of absorb, and": "of fixed effects, and",

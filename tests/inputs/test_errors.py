@@ -103,7 +103,7 @@ def test_a_failed_fit_leaves_nothing(changes, options, message):
     ("arguments", "message"),
     [
         (["wage"], "'wage'; the valid names are 'x0', 'x1', 'x2', 'intercept'"),
-        ([3], "column 3, but X has 3"),
+        ([3], "column 3, but the model has 3"),
         ([[0, 0, 0]], "all zero"),
         ([{"x0": 0}], "all zero"),
         ([[]], "empty"),

@@ -89,8 +89,9 @@ def _expand(contrast: Any, columns: list[str], terms: dict[str, list[int]]) -> t
                 expanded += read_equations(item, columns)
             except NotLinearError as error:
                 cause = f", but {error}" if "=" in item else ""
+                valid = list_names(columns, 50)
                 raise ValueError(
-                    f"contrast names {item!r}{cause}; the valid names are {list_names(columns, 50)}."
+                    f"contrast names {item!r}{cause}; the valid names are {valid}."
                 ) from None
     constants = np.array([constant for _, constant in expanded])
     return [item for item, _ in expanded], constants if constants.any() else 0.0

@@ -328,9 +328,18 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         warn(found.warnings)
         return bootstrap_result(found, values, fitted.names.axis)
 
-    def summary(self) -> Summary:
-        """The table of coefficients, under a description of the data and the method."""
-        return summarise(self._clustered())
+    def summary(self, confidence_level: float = 0.95) -> Summary:
+        """The table of coefficients, under a description of the data and the method.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Summary
+        """
+        return summarise(self._clustered(), confidence_level)
 
     def cluster_diagnostics(
         self, contrast: Any, X: Any = None, y: Any = None, *, rho: float = 0.0, **fit_params: Any

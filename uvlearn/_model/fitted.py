@@ -139,6 +139,9 @@ class Fitted(Tests):
             names[basis.factor] = f"{self.names.absorb[basis.factor]}[{', '.join(basis.variables)}]"
         return names
 
+    def describe_weights(self) -> str:
+        return f"{self.names.weights} ({'sampling' if self.names.sampling else 'precision'})"
+
     def cautions(self) -> list[str]:
         """The warnings that concern the model rather than one coefficient."""
         lost = explain_lost_levels(self.names, self.moments.fit)

@@ -4,12 +4,14 @@ import numpy as np
 
 from .._covariance.table import METHODS
 from .._effects.layout import TOO_MANY_LEVELS
+from .._results.student import check_probability
 from .._results.tests import Summary
 from .._typing import Array
 from .fitted import Fitted
 
 
-def summarise(fitted: Fitted) -> Summary:
+def summarise(fitted: Fitted, confidence_level: float) -> Summary:
+    check_probability("confidence_level", confidence_level)
     moments = fitted.moments
     names = fitted.names
     method = METHODS[fitted.choice.cov_type]
@@ -23,6 +25,8 @@ def summarise(fitted: Fitted) -> Summary:
         lines[-1] += f" ({fitted.n_missing:,} more dropped for missing values)"
     if method.clustered:
         lines.append(f"Clusters: {_describe_clusters(fitted)}")
+    if names.weights is not None:
+        lines.append(f"Weights: {fitted.describe_weights()}")
     lines += names.remarks
     within = fitted.r_squared()
     overall = fitted.overall_r_squared()
@@ -37,8 +41,9 @@ def summarise(fitted: Fitted) -> Summary:
         if moments.effects.labels:
             lines.append(f"R-squared: {_list(overall)}")
         lines.append(f"Within R-squared: {_list(within)}")
+    level = f"{100 * confidence_level:g}%"
     lines += [
-        f"Method: {fitted.inference.method}, two-sided tests, 95% intervals",
+        f"Method: {fitted.inference.method}, two-sided tests, {level} intervals",
         method.assumption,
     ]
     if moments.two_way is not None:
@@ -54,6 +59,7 @@ def summarise(fitted: Fitted) -> Summary:
         (*fitted.cautions(), *tests.notes),
         lines,
         tests,
+        confidence_level,
     )
 
 
@@ -65,10 +71,12 @@ def _describe_clusters(fitted: Fitted) -> str:
         return " and ".join(f"{count:,} by {name}" for count, name in pairs)
     smallest = int(design.rows.min())
     largest = int(design.rows.max())
+    (name,) = fitted.names.groups
+    clusters = f"{design.n_clusters:,}" + f" by {name}" * (name != "groups")
     if largest == 1:
-        return f"{design.n_clusters:,}, of 1 row"
+        return f"{clusters}, of 1 row"
     sizes = f"{smallest:,} to {largest:,}" if smallest < largest else f"{largest:,}"
-    return f"{design.n_clusters:,}, of {sizes} rows"
+    return f"{clusters}, of {sizes} rows"
 
 
 def _list(values: Array) -> str:

@@ -8,11 +8,11 @@ import numpy as np
 from .._inference.bootstrap import Bootstrap
 from .._typing import Array
 from . import student
-from .printing import Columns, Tabular, grid
+from .printing import Columns, WithIntervals, grid
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class BootstrapResult(Tabular):
+class BootstrapResult(WithIntervals):
     """Two-sided bootstrap tests. With many outcomes, the arrays gain a leading axis.
 
     Attributes
@@ -46,8 +46,8 @@ class BootstrapResult(Tabular):
         ends = self._bootstrap.interval(confidence_level)
         return student.ConfidenceInterval(*ends.reshape(2, *self.estimate.shape))
 
-    def _table(self) -> tuple[Columns, Columns]:
-        low, high = self.confidence_interval()
+    def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
+        low, high = self.confidence_interval(confidence_level)
         columns = {name: getattr(self, name) for name in ("estimate", "statistic", "pvalue")}
         columns.update(ci_low=low, ci_high=high)
         index = grid(outcome=self._outcomes, term=self.names)

@@ -50,10 +50,7 @@ class Tabular:
 
     def to_frame(self) -> Any:
         """The table as a pandas DataFrame."""
-        pandas = import_optional("pandas", "pandas")
-        index, columns = self._table()
-        frame = pandas.DataFrame({**index, **columns})
-        return frame.set_index(list(index)) if index else frame
+        return _as_frame(*self._table())
 
     def _cells(self) -> tuple[int, list[list[str]]]:
         """How many columns name the rows, and the text by rows, less a long table's middle."""
@@ -110,6 +107,29 @@ class Tabular:
             f"<div><p>{heading}</p><table><thead>{line(rows[0], 'th')}</thead>"
             f"<tbody>{body}</tbody></table>{notes}</div>"
         )
+
+
+class WithIntervals(Tabular):
+    """A result whose table has confidence intervals."""
+
+    _level = 0.95
+
+    def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
+        raise NotImplementedError
+
+    def _table(self) -> tuple[Columns, Columns]:
+        return self._table_at(self._level)
+
+    def to_frame(self, confidence_level: float | None = None) -> Any:
+        """The table as a pandas DataFrame. The intervals are by default those that it prints."""
+        return _as_frame(
+            *self._table_at(self._level if confidence_level is None else confidence_level)
+        )
+
+
+def _as_frame(index: Columns, columns: Columns) -> Any:
+    frame = import_optional("pandas", "pandas").DataFrame({**index, **columns})
+    return frame.set_index(list(index)) if index else frame
 
 
 def grid(**levels: Sequence[Any] | None) -> Columns:

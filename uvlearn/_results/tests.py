@@ -10,11 +10,11 @@ from .._inference.estimates import Estimates, Inference
 from .._inference.wald import JointTest
 from .._typing import Array
 from . import student
-from .printing import Columns, Tabular, grid
+from .printing import Columns, Tabular, WithIntervals, grid
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TTestResult(Tabular):
+class TTestResult(WithIntervals):
     """t-tests of several contrasts. With many outcomes, the arrays gain a leading axis.
 
     Attributes
@@ -23,8 +23,8 @@ class TTestResult(Tabular):
     estimate, stderr, statistic, df, pvalue : ndarray of shape (n_contrasts,)
     cov : ndarray of shape (n_contrasts, n_contrasts)
     borrowed : ndarray of shape (n_contrasts,)
-        The share of each variance that rests on the clusters being alike. It depends on the
-        design alone, and so has no axis of outcomes.
+        The share of each variance that would rest on the clusters being alike if the errors were
+        independent. It depends on the design alone, and so has no axis of outcomes.
     notes : tuple of str
         Why any number is missing or in doubt.
     """
@@ -49,8 +49,8 @@ class TTestResult(Tabular):
             self.estimate, self.stderr, self.df, confidence_level, self._alternative
         )
 
-    def _table(self) -> tuple[Columns, Columns]:
-        low, high = self.confidence_interval()
+    def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
+        low, high = self.confidence_interval(confidence_level)
         columns = {
             "estimate": self.estimate,
             **({"value": self._value} if self._value.any() else {}),
@@ -151,7 +151,7 @@ def wald_test_result(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Summary(Tabular):
+class Summary(WithIntervals):
     """The table of coefficients, under a description of the data and the method.
 
     Attributes
@@ -170,9 +170,10 @@ class Summary(Tabular):
     notes: tuple[str, ...]
     _lines: list[str]
     _tests: TTestResult
+    _level: float = 0.95
 
-    def _table(self) -> tuple[Columns, Columns]:
-        return self._tests._table()
+    def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
+        return self._tests._table_at(confidence_level)
 
     def _heading(self) -> list[str]:
         return self._lines

@@ -11,7 +11,7 @@ from .._inference.bootstrap import Bootstrap, bootstrap, make_scheme
 from .._inference.contrasts import read_contrasts
 from .._inference.lost_levels import explain_lost_levels
 from .._results import student
-from .._results.printing import Columns, Tabular, grid
+from .._results.printing import Columns, WithIntervals, grid
 from .._typing import Array
 from .arguments import read_arguments
 from .candidates import read_methods, run_methods
@@ -20,7 +20,7 @@ BOOTSTRAP_DRAWS = 9999
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Tabular):
+class Comparison(WithIntervals):
     """Two-sided t-tests by several methods. Many outcomes add a leading axis.
 
     Attributes
@@ -51,8 +51,8 @@ class Comparison(Tabular):
             low[..., place], high[..., place] = ends
         return student.ConfidenceInterval(low, high)
 
-    def _table(self) -> tuple[Columns, Columns]:
-        low, high = self.confidence_interval()
+    def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
+        low, high = self.confidence_interval(confidence_level)
         columns = {name: getattr(self, name) for name in ("estimate", "stderr", "df", "pvalue")}
         columns.update(ci_low=low, ci_high=high, note=self.reason)
         index = grid(outcome=self._outcomes, term=self.names, method=self.methods)

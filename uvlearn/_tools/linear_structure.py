@@ -13,7 +13,7 @@ from .._model.fitted import Tests
 from .._moments.second_read import Reading, second_read
 from .._moments.structure import read_structure, sum_structure
 from .._regression.first_read import first_read
-from .._results.printing import Columns, Tabular
+from .._results.printing import Columns, WithIntervals
 from .._results.tests import TTestResult, WaldTestResult
 from .._routes import Route
 from .._typing import Array
@@ -30,7 +30,7 @@ class _StructureTests(Tests):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class UnbiasedCovariance(Tabular):
+class UnbiasedCovariance(WithIntervals):
     """A least-squares fit under a linear error structure. It prints its t-tests.
 
     Attributes
@@ -62,8 +62,8 @@ class UnbiasedCovariance(Tabular):
         """As `ClusterRobustOLS.wald_test`, with RV0 degrees of freedom."""
         return self._tests.wald_test(contrast, value)
 
-    def _table(self) -> tuple[Columns, Columns]:
-        return self.t_test()._table()
+    def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
+        return self.t_test()._table_at(confidence_level)
 
     def _heading(self) -> list[str]:
         lines = ["Least squares with the unbiased covariance of a linear error structure (RV0)"]
