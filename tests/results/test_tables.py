@@ -1,11 +1,14 @@
 import dataclasses
 
+import docx
 import maketables
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from designs import fit, fit_quietly, make, survey
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import uvlearn
 
@@ -113,3 +116,64 @@ def test_one_intercept_beside_other_packages_and_no_mixed_r_squared():
     assert [row for row in cells.index if row.lower() == "intercept"] == ["Intercept"]
     assert cells.loc["Intercept"].iloc[0].split()[0] == cells.loc["Intercept"].iloc[1].split()[0]
     assert cells.loc["R²"].iloc[2] == cells.loc["Uncentred R²"].iloc[1] == "-"
+
+
+PANEL = survey().assign(law=lambda d: 1 * ((d.g == 0) & (d.t > 3)), state=lambda d: d.g)
+DESIGN = {"groups": "state", "time": "t", "weights": "age"}
+
+
+def test_summary_and_table_name_the_clusters_and_the_weights():
+    model = uvlearn.ols("y ~ x", PANEL, weight_type="sampling", **DESIGN)
+    assert "12 by state" in repr(model.summary()) and "age (sampling)" in repr(model.summary())
+    cells = uvlearn.regression_table([model], labels={"state": "State"}).to_frame().iloc[:, 0]
+    assert (cells["Clustered by"], cells["Weights"]) == ("State", "age (sampling)")
+
+
+def test_further_statistics_are_those_of_statsmodels():
+    peer = smf.wls("y ~ x + C(g)", PANEL, weights=PANEL.age).fit()
+    model = uvlearn.ols("y ~ x | g", PANEL, **DESIGN)
+    keys = ["y_mean", "adj_r2", "df_resid"]
+    expected = [np.average(PANEL.y, weights=PANEL.age), peer.rsquared_adj, peer.df_resid]
+    cells = uvlearn.regression_table([model], model_stats=keys).to_frame().iloc[-3:, 0]
+    np.testing.assert_allclose(cells.astype(float), expected, atol=5e-4)
+    assert list(cells.index) == ["Mean of outcome", "Adj. R²", "Residual d.f."]
+    plain = uvlearn.ols("y ~ x", PANEL).__maketables_stat__("y_mean")
+    assert plain == pytest.approx(PANEL.y.mean())
+
+
+def test_every_format_keeps_the_note_on_borrowing(tmp_path):
+    models = [uvlearn.ols(f"y ~ {terms} | g + t", PANEL, **DESIGN) for terms in ("x", "x + law")]
+    table = uvlearn.regression_table(models, labels={"law": "The law"}, notes="Mine")
+    for ending in "tex", "html", "docx":
+        table.save(tmp_path / f"table.{ending}")
+    word = docx.Document(str(tmp_path / "table.docx"))
+    cells = " ".join(cell.text for row in word.tables[0].rows for cell in row.cells)
+    for text in cells, *((tmp_path / f"table.{e}").read_text("utf-8") for e in ("tex", "html")):
+        assert "Mine. (2): Part of the variance is borrowed" in text and "(1):" not in text
+        assert f"{models[1].coef_[1]:.3f}" in text
+    assert "borrowed" not in repr(uvlearn.regression_table(models, keep=["x"]))
+    with pytest.raises(ValueError, match=r"'\.docx'"):
+        table.save(tmp_path / "table.pdf")
+
+
+@pytest.mark.filterwarnings("ignore:No inference")
+def test_outcomes_empty_models_and_pipelines_are_columns():
+    pipeline = make_pipeline(FunctionTransformer(), uvlearn.ClusterRobustOLS())
+    pipeline.fit(PANEL[["x"]], PANEL.y, clusterrobustols__groups=PANEL.g)
+    formulas = ["y + z ~ x", "y ~ 1 | g + t", "y ~ state | g", "z ~ x"]
+    models = [uvlearn.ols(formula, PANEL, groups="g") for formula in formulas]
+    cells = uvlearn.regression_table([*models, pipeline]).to_frame()
+    assert list(cells.columns.get_level_values(0)) == ["y", "z", "y", "y", "z", "y"]
+    assert list(cells.index[:3]) == ["x", "intercept", "g"]
+    y, z, bare, absorbed, z_alone, piped = cells.loc["x"]
+    assert (z, y, bare, absorbed) == (z_alone, piped, "", "")
+    assert "Observations" in uvlearn.regression_table(models[1]).to_latex()
+
+
+def test_intervals_at_another_level():
+    model = fit(DATA)
+    low = model.t_test().confidence_interval(0.9).low
+    summary = model.summary(confidence_level=0.9)
+    assert "90% intervals" in repr(summary) and f"{low[1]:.4f}" in repr(summary)
+    for frame in summary.to_frame(), model.t_test().to_frame(confidence_level=0.9):
+        np.testing.assert_array_equal(frame["ci_low"], low)

@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._kernels.inference import Problem
 from .fitted import Fitted
 
@@ -9,32 +11,42 @@ from .fitted import Fitted
 class TablePlugin:
     __maketables_stat_labels__: ClassVar = {
         "n_clusters": "Clusters",
+        "clustered_by": "Clustered by",
+        "weights": "Weights",
         "se_type": "Standard errors",
         "r2_within": "Within R²",
         "r2_uncentred": "Uncentred R²",
+        "y_mean": "Mean of outcome",
+        "df_resid": "Residual d.f.",
     }
 
     def _clustered(self) -> Fitted:
         raise NotImplementedError
 
     @property
+    def _outcome(self) -> int:
+        """The one in this model's column of a table."""
+        if len(self._clustered().names.outcomes) > 1:
+            raise AttributeError("For a column for each outcome, use uvlearn.regression_table.")
+        return 0
+
+    @property
     def __maketables_coef_table__(self) -> Any:
         fitted = self._clustered()
-        if len(fitted.names.outcomes) > 1:
-            raise AttributeError("A table takes one outcome per model. Fit each on its own.")
-        frame = fitted.shown_tests().to_frame()
+        count = len(fitted.shown.names)
+        frame = fitted.shown_tests().to_frame().iloc[self._outcome * count :][:count]
         frame.index = frame.index.get_level_values("term")
         frame.columns = ["b", "se", "t", "df", "p", "ci95l", "ci95u"]
         # A dropped column has no estimate to publish.
-        return frame[fitted.shown.problems[0] < Problem.COLLINEAR]
+        return frame[fitted.shown.problems[self._outcome] < Problem.COLLINEAR]
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(_statistics(self._clustered()))
+        return list(_usual_statistics(self._clustered(), self._outcome))
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._clustered().names.outcomes[0]
+        return self._clustered().names.outcomes[self._outcome]
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
@@ -47,20 +59,42 @@ class TablePlugin:
         return {"vcov_type": fitted.inference.method, "clustervar": groups}
 
     def __maketables_stat__(self, key: str) -> Any:
-        return _statistics(self._clustered()).get(key)
+        parts = self._clustered(), self._outcome
+        return (_usual_statistics(*parts) | _further_statistics(*parts)).get(key)
 
 
-def _statistics(fitted: Fitted) -> dict[str, Any]:
+def _usual_statistics(fitted: Fitted, outcome: int) -> dict[str, Any]:
     moments = fitted.moments
+    names = fitted.names
     found: dict[str, Any] = {"N": moments.n_rows}
     if moments.two_way is not None:
         found["n_clusters"] = " and ".join(f"{count:,}" for count in moments.two_way.counts[:2])
     elif fitted.is_clustered:
         found["n_clusters"] = fitted.n_clusters
+    if names.groups not in ([], ["groups"]):
+        found["clustered_by"] = " and ".join(names.groups)
+    if names.weights is not None:
+        found["weights"] = fitted.describe_weights()
     found["se_type"] = fitted.inference.method
-    r_squared = float(fitted.r_squared()[0])
+    r_squared = float(fitted.r_squared()[outcome])
     if moments.effects is None:
         return found | {"r2" if moments.fit.has_intercept else "r2_uncentred": r_squared}
     if moments.effects.labels:
-        found["r2"] = float(fitted.overall_r_squared()[0])
+        found["r2"] = float(fitted.overall_r_squared()[outcome])
     return found | {"r2_within": r_squared}
+
+
+def _further_statistics(fitted: Fitted, outcome: int) -> dict[str, Any]:
+    """The adjustments count every fixed effect. An early format lacks some of these."""
+    moments = fitted.moments
+    n_free = moments.design.residual_dof
+    found = {"y_mean": float(moments.fit.outcome_mean[outcome]), "df_resid": n_free}
+
+    def adjust(r_squared: float, n_fitted: int) -> float:
+        return float(1 - (1 - r_squared) * (moments.n_rows - n_fitted) / (n_free or np.nan))
+
+    has_mean = moments.fit.has_intercept or moments.effects is not None
+    found["adj_r2"] = adjust(fitted.overall_r_squared()[outcome], int(has_mean))
+    if moments.effects is not None:
+        found["adj_r2_within"] = adjust(fitted.r_squared()[outcome], moments.effects.rank)
+    return {key: value for key, value in found.items() if not np.isnan(value)}

@@ -1,86 +1,81 @@
 """Several models side by side, laid out by maketables."""
 
-import copy
 import re
-from dataclasses import dataclass
 from typing import Any
 
-from .._exceptions import import_optional
-from .._inference.contrasts import INTERCEPT
-from .._model.table_plugin import TablePlugin
+from sklearn.pipeline import Pipeline
 
-_SPECIAL = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
-# At the start of a row, these would be read as part of the \\ before them.
-_LATEX = str.maketrans({**_SPECIAL, "[": "{[}", "]": "{]}", "*": "{*}"})
-_LATEX_CELL = str.maketrans(_SPECIAL)
+from .._exceptions import import_optional
+from .._inference.borrowing import borrowing_notes
+from .._inference.contrasts import INTERCEPT
+from .._model.fitted import Fitted
+from .._model.table_plugin import TablePlugin
+from .publication import RegressionTable
+
 # maketables splits the names of fixed effects at plus signs, so it is shown a private character.
 _PLUS = "\ue000"
+# It also needs a coefficient in each model, so it is shown this one, whose row is then removed.
+_NO_COEFFICIENT = "\ue001"
 
 
-@dataclass(frozen=True, repr=False)
-class RegressionTable:
-    """A publication table. Names, labels, cells, caption and notes are text in every format."""
+class _Column(TablePlugin):
+    """One outcome of one of our models, as maketables is to see it."""
 
-    _table: Any
+    def __init__(self, model: Any, outcome: int, labels: dict[str, str]) -> None:
+        self.model = model
+        self.intercept = INTERCEPT
+        self._place = outcome
+        self._labels = labels
+        # maketables would hide the reason for a failure.
+        self._coefficients = super().__maketables_coef_table__
 
-    def to_latex(self, **options: Any) -> str:
-        """LaTeX source. The options go to maketables' `make`."""
-        table = copy.copy(self._table)  # maketables does not escape LaTeX
+    def _clustered(self) -> Fitted:
+        return self.model._clustered()
 
-        def escape(label: Any) -> Any:
-            return label.translate(_LATEX) if isinstance(label, str) else label
+    @property
+    def _outcome(self) -> int:
+        return self._place
 
-        def escape_cell(cell: Any) -> Any:
-            if not isinstance(cell, str):
-                return cell
-            return re.sub(r"\[|(?<=\n)\*", r"{}\g<0>", cell.translate(_LATEX_CELL))
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        table = self._coefficients.copy()
+        if self._clustered().moments.fit.has_intercept:
+            table.index = [*table.index[:-1], self.intercept]
+        return table if len(table) else table.reindex([_NO_COEFFICIENT], fill_value=1)
 
-        table.df = table.df.rename(index=escape, columns=escape).map(escape_cell)
-        table.notes = escape(table.notes)
-        table.caption = escape(table.caption)
-        return str(table.make(type="tex", **options))
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(name.replace("+", _PLUS) for name in self._clustered().effect_names) or None
 
-    def to_html(self) -> str:
-        return str(self._table.make(type="gt").as_raw_html())
+    def __maketables_stat__(self, key: str) -> Any:
+        names = self._clustered().names
+        value = super().__maketables_stat__(key)
+        if key == "clustered_by" and value:
+            return " and ".join(self._labels.get(name, name) for name in names.groups)
+        if key == "weights" and names.weights in self._labels:
+            return value.replace(names.weights, self._labels[names.weights], 1)
+        return value
 
-    def to_frame(self) -> Any:
-        """The cells as text, in a pandas DataFrame."""
-        return self._table.df.droplevel(0).rename_axis(None)
+    def notes(self, labels: dict[str, str]) -> list[str]:
+        """On what is borrowed, for the coefficients that have a label."""
+        fitted = self._clustered()
+        covariance = fitted.inference.covariance
+        shown = fitted.shown
+        names = [self.intercept if name == INTERCEPT else name for name in shown.names]
+        rows = [j for j, name in enumerate(names) if name in labels]
+        if not covariance.blends:
+            return []
+        texts = [labels[names[j]] for j in rows]
+        return borrowing_notes(covariance, texts, shown.borrowed[rows], shown.directions[rows])
 
-    def __repr__(self) -> str:
-        cells = self.to_frame().map(lambda cell: " ".join(str(cell).split()))
-        caption = f"{self._table.caption}\n" if self._table.caption else ""
-        return f"{caption}{cells.to_string()}\n{self._table.notes}"
 
-    def _repr_html_(self) -> str:
-        return self.to_html()
-
-
-class _Shown:
-    """One of our models as maketables is to see it."""
-
-    def __init__(self, model: Any, intercept: str) -> None:
-        self._model = model
-        fitted = model._clustered()
-        table = model.__maketables_coef_table__  # maketables would hide the reason for a failure
-        if fitted.moments.fit.has_intercept:
-            table.index = [*table.index[:-1], intercept]
-        self.__maketables_coef_table__ = table
-        factors = [name.replace("+", _PLUS) for name in fitted.effect_names]
-        self.__maketables_fixef_string__ = "+".join(factors) or None
-
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("__maketables_"):
-            raise AttributeError(name)
-        return getattr(self._model, name)
+def _columns(model: Any, labels: dict[str, str]) -> list[Any]:
+    """A pipeline stands for its last step, and a search for its best model."""
+    while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
+        model = model[-1] if isinstance(model, Pipeline) else model.best_estimator_
+    if not isinstance(model, TablePlugin):
+        return [model]
+    return [_Column(model, j, labels) for j in range(len(model._clustered().names.outcomes))]
 
 
 def regression_table(models: Any, **options: Any) -> RegressionTable:
@@ -89,21 +84,29 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
     Parameters
     ----------
     models : list of fitted models
-        uvlearn's, and any others that maketables reads.
+        uvlearn's, pipelines that end in one, and any others that maketables reads. A model with
+        several outcomes has a column for each.
     **options
-        Those of `maketables.ETable`, such as `keep`, `labels`, `caption` and `coef_fmt`, in
-        which the token "df" gives the degrees of freedom.
+        Those of `maketables.ETable`, such as `keep`, `labels` and `caption`. In `coef_fmt`, the
+        token "df" is a test's degrees of freedom. `model_stats` chooses the rows at the foot, from
+        "N", "n_clusters", "clustered_by", "weights", "se_type", "r2", "r2_within", "adj_r2",
+        "adj_r2_within", "y_mean" and "df_resid".
 
     Returns
     -------
-    table
-        With `to_latex()`, `to_html()` and `to_frame()`.
+    RegressionTable
+        Its notes say where a test borrows from other clusters.
     """
     maketables = import_optional("maketables", "tables")
     several = isinstance(models, list | tuple | type({}.values()))
-    models = list(models) if several else [models]
-    ours = [model for model in models if isinstance(model, TablePlugin)]
-    intercept = _intercept_of(maketables, [model for model in models if model not in ours])
+    labels = options.get("labels") or {}
+    columns = [
+        own for model in (models if several else [models]) for own in _columns(model, labels)
+    ]
+    ours = [column for column in columns if isinstance(column, _Column)]
+    intercept = _intercept_of(maketables, [column for column in columns if column not in ours])
+    for column in ours:
+        column.intercept = intercept
     for key in {"keep", "drop", "order"} & options.keys():
         given = [options[key]] if isinstance(options[key], str) else options[key]
         options[key] = given and [intercept if name == INTERCEPT else name for name in given]
@@ -112,15 +115,17 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
             **TablePlugin.__maketables_stat_labels__,
             **(options.get("model_stats_labels") or {}),
         }
-    shown = [_Shown(model, intercept) if model in ours else model for model in models]
-    table = maketables.ETable(shown, **options)
+    table = maketables.ETable(columns, **options)
 
     # maketables guesses from a name's punctuation that it is a level or an interaction. A second
     # table without labels has each row's name, so that ours can be labelled from what they are.
-    names = maketables.ETable(shown, **{**options, "labels": {}, "cat_template": ""}).df.index
-    labels = options.get("labels") or {}
+    names = maketables.ETable(columns, **{**options, "labels": {}, "cat_template": ""}).df.index
     template = options.get("cat_template")
-    own = _own_labels(ours, labels, table.DEFAULT_CAT_TEMPLATE if template is None else template)
+    own = _own_labels(
+        [column.model for column in ours],
+        labels,
+        table.DEFAULT_CAT_TEMPLATE if template is None else template,
+    )
     own[intercept] = labels.get(intercept, labels.get(INTERCEPT, intercept))
     effect_labels = {**labels, **(options.get("felabels") or {})}
     rows = []
@@ -129,10 +134,25 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
             label = effect_labels.get(name.replace(_PLUS, "+"), name.replace(_PLUS, "+"))
         rows.append((block, own.get(name, label) if block == "coef" else label))
     table.df.index = type(names).from_tuples(rows, names=names.names)
+    places = [j for j, (_, name) in enumerate(names) if name != _NO_COEFFICIENT]
     if INTERCEPT not in (options.get("order") or ()):
-        ranks = [(block != "coef", (block, name) == ("coef", intercept)) for block, name in names]
-        table.df = table.df.iloc[sorted(range(len(ranks)), key=ranks.__getitem__)]
+        places.sort(key=lambda j: (names[j][0] != "coef", names[j] == ("coef", intercept)))
+    table.df = table.df.iloc[places]
+    shown = {
+        name: row[1] for row, (block, name) in zip(rows, names, strict=True) if block == "coef"
+    }
+    if notes := _notes(columns, shown):
+        table.notes = " ".join([table.notes.rstrip(". ") + ".", *notes])
     return RegressionTable(table)
+
+
+def _notes(columns: list[Any], labels: dict[str, str]) -> list[str]:
+    """Each once, with the numbers of the columns that it holds for."""
+    found: dict[str, list[str]] = {}
+    for number, column in enumerate(columns, 1):
+        for note in column.notes(labels) if isinstance(column, _Column) else ():
+            found.setdefault(note, []).append(f"({number})")
+    return [f"{', '.join(numbers)}: {note}" for note, numbers in found.items()]
 
 
 def _intercept_of(maketables: Any, others: list[Any]) -> str:
