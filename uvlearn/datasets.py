@@ -40,6 +40,13 @@ def make_design(
     sklearn.utils.Bunch
         `X` of shape (n_samples, 2), the treatment dummy and a standard normal x; `y`; `groups`;
         and each row's `sigma2` and `tau2`, as `size_study` takes them.
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> data.X.shape
+    (2800, 2)
     """
     check_option("errors", errors, ["SV1", "SV2", "SV3"])
     if not 0 < n_treated < n_clusters:

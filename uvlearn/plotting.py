@@ -46,6 +46,13 @@ def plot_coefficients(
         is drawn for those that have it.
     confidence_level : float, default=0.95
     ax : matplotlib Axes, default=None
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> model = uvlearn.ClusterRobustOLS().fit(data.X, data.y, groups=data.groups)
+    >>> ax = uvlearn.plotting.plot_coefficients(model)
     """
     models = _by_label(model)
     found = _coefficients(list(models.values()), contrast, confidence_level)
@@ -131,6 +138,14 @@ def plot_event_study(
         The first and the last period to draw.
     confidence_level : float, default=0.95
     ax : matplotlib Axes, default=None
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> from causaldata import castle
+    >>> states = castle.load_pandas().data
+    >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")
+    >>> ax = uvlearn.plotting.plot_event_study(model, window=(-5, 3))
     """
     curves = [
         curve
@@ -161,7 +176,21 @@ def plot_comparison(
     confidence_level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Draw each method's interval for one term of `compare`, by default the first."""
+    """Draw each method's interval for one term of `compare`, by default the first.
+
+    Parameters
+    ----------
+    comparison : Comparison
+    term : str, default=None
+    confidence_level : float, default=0.95
+    ax : matplotlib Axes, default=None
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> ax = uvlearn.plotting.plot_comparison(uvlearn.compare(data.X, data.y, groups=data.groups))
+    """
     _check_one_outcome(comparison.estimate, 2)
     row = _find(comparison.names, term)
     low, high = comparison.confidence_interval(confidence_level)
@@ -175,7 +204,20 @@ def plot_comparison(
 
 
 def plot_size_study(study: SizeStudy, term: str | None = None, *, ax: Any = None) -> Any:
-    """Draw each method's rejection rate for one term of `size_study`, by default the first."""
+    """Draw each method's rejection rate for one term of `size_study`, by default the first.
+
+    Parameters
+    ----------
+    study : SizeStudy
+    term : str, default=None
+    ax : matplotlib Axes, default=None
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> ax = uvlearn.plotting.plot_size_study(uvlearn.size_study(data.X, data.groups, n_draws=500))
+    """
     row = _find(study.names, term)
     rate = study.rejection_rate[row]
     margin = 2 * study.monte_carlo_error[row]
@@ -190,7 +232,20 @@ def plot_size_study(study: SizeStudy, term: str | None = None, *, ax: Any = None
 
 
 def plot_diagnostics(diagnostics: ClusterDiagnostics, *, ax: Any = None) -> Any:
-    """Draw the estimate without each cluster against its partial leverage; name the extremes."""
+    """Draw the estimate without each cluster against its partial leverage; name the extremes.
+
+    Parameters
+    ----------
+    diagnostics : ClusterDiagnostics
+    ax : matplotlib Axes, default=None
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> model = uvlearn.ClusterRobustOLS().fit(data.X, data.y, groups=data.groups)
+    >>> ax = uvlearn.plotting.plot_diagnostics(model.cluster_diagnostics("x0"))
+    """
     _check_one_outcome(diagnostics.estimate_without, 1)
     ax = make_axes(ax, 4.4)
     share = diagnostics.partial_leverage

@@ -33,6 +33,16 @@ class FormulaOLS(ClusterRobustOLS):
 
         Fixed effects that were named after | are read from the frame. For those that were given
         in `absorb`, pass their names or labels here, or the mean effect stands in.
+
+        Examples
+        --------
+        >>> import uvlearn
+        >>> from causaldata import castle
+        >>> states = castle.load_pandas().data
+        >>> formula = "l_homicide ~ post | sid + year"
+        >>> model = uvlearn.ols(formula, states, groups="sid", time="year")
+        >>> model.predict(states).shape
+        (550,)
         """
         if "_recipe" not in vars(self):
             return super().predict(X, absorb=absorb)
@@ -90,6 +100,16 @@ def ols(
     Returns
     -------
     FormulaOLS
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> from causaldata import castle
+    >>> states = castle.load_pandas().data
+    >>> formula = "l_homicide ~ post | sid + year"
+    >>> model = uvlearn.ols(formula, states, groups="sid", time="year")
+    >>> model.t_test("post").stderr.round(3)
+    array([0.056])
     """
     columns = {"groups": groups, "sample_weight": weights, "time": time, "absorb": absorb}
     given = evaluate(read_request(formula, data, columns | {"unit": unit}), caller_namespace())

@@ -11,38 +11,33 @@ from .._covariance.table import METHODS
 from .._exceptions import MissingGroupsError, check_flag, warn
 from .._fit.choice import Choice
 from .._fit.run import read_moments
-from .._inference.bootstrap import bootstrap, check_bootstrap, make_scheme
 from .._inputs import Data, is_lazy, read_data
 from .._inputs.arrays import check_times
 from .._moments.second_read import Need
-from .._results.bootstrap import BootstrapResult, bootstrap_result
-from .._results.diagnostics import ClusterDiagnostics
-from .._results.tests import Summary, TTestResult, WaldTestResult
 from .._typing import Array
-from .diagnostics import diagnose
 from .fitted import Fitted
 from .pickling import Pickling
 from .prediction import Predictor, describe_effects, kept_effects
-from .rereading import with_compressed_rows
-from .summary import summarise
 from .table_plugin import TablePlugin
+from .testing import Testing
 
 
-class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
+class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstimator):
     """Least squares with standard errors that hold up with a few unequal clusters.
 
     Parameters
     ----------
     cov_type : str, default="auto"
-        "blend"; the paper's unbiased "uv1", "uv2", "uv3" and "panel"; the sandwiches "cr0",
-        "cr1" (Stata's), "cr2" and "cr3"; "hc0" to "hc3", which use no groups; or "plugin1",
-        "plugin2" and "plugin_panel", which neglect the regressors. "auto" is "blend" if `time` is
-        given or the design can tell the cluster effect from the noise, otherwise "cr2"; "cr3"
-        for two clusterings; and "cr1" for very many fixed effects. It may learn to choose
-        better: name a type to pin it.
+        How the standard errors are estimated. "auto" looks at the design, and may learn to choose
+        better, so name a type to pin it. It is "scaled_blend" if `time` is given; "blend" if the
+        design can tell the cluster effect from the noise, and otherwise "cr2"; "cr3" for two
+        clusterings; and "cr1" for very many fixed effects. The others are the unbiased "uv1",
+        "uv2", "uv3" and "panel"; the sandwiches "cr0" to "cr3", of which "cr1" is Stata's; "hc0"
+        to "hc3", which use no groups; and "plugin1", "plugin2" and "plugin_panel".
     dof : {"auto", "fitted", "rv0", "rv1", "ik", "clusters", "residual", "normal"}, default="auto"
         The degrees of freedom. "auto" is the rule that usually goes with `cov_type`.
     fit_intercept : bool, default=True
+        Whether to add a constant. Fixed effects take its place.
     psd : bool, default=False
         Whether to replace negative eigenvalues of the covariance by the classical variance,
         which makes the estimate err on the large side.
@@ -50,6 +45,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         Whether a weight says how precise a row is, or how many others it stands for.
     n_threads : int, default=None
         Threads for the compiled passes. None uses the available cores, up to OMP_NUM_THREADS.
+        It does not govern BLAS.
 
     Attributes
     ----------
@@ -61,12 +57,16 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
     cov_ : ndarray of shape (n_features, n_features)
         The covariance of `coef_`: NaN where no estimate exists, and possibly negative.
     dof_ : ndarray of shape (n_features,)
+        The degrees of freedom of each coefficient's t-test.
     variance_components_ : dict
         The estimated error structure: "sigma2" and "tau2" (with "clusters", for "uv2"), or with
-        `time` "wave_cov" and "waves". Empty for "uv3" and the sandwiches.
+        `time` "wave_cov" and "waves", to which the blends add "sigma2". "scaled_blend" also has
+        "clusters" and their "scale". A part that is not identified is NaN, but 0 for the blends.
+        Empty for "uv3" and the sandwiches.
     fixed_effects_ : dict
         For each factor of `absorb` by name, its `labels` and `effects`. The effects of a factor
-        have mean zero over the rows.
+        have mean zero over the rows. One with slopes also has `slopes`, a dict by variable, and
+        its `effects` are then the intercepts.
     cov_type_, dof_type_ : str
         What was used.
     n_clusters_ : int
@@ -74,6 +74,7 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
     rank_ : int
         The number of features that were kept.
     n_features_in_ : int
+        The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)
         Only where X has column names that are all strings.
 
@@ -141,13 +142,21 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         sample_weight : array-like of shape (n_samples,), default=None
             Of the kind that `weight_type` names. A zero weight deletes its row.
         time : array-like of shape (n_samples,), default=None
-            Each row's wave, for "blend" and the panel estimators.
+            Each row's wave, such as its year, for the blends and the panel estimators.
         absorb : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             Labels of fixed effects, nested in the clusters or not.
 
         Returns
         -------
         self
+
+        Examples
+        --------
+        >>> import uvlearn
+        >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+        >>> model = uvlearn.ClusterRobustOLS().fit(data.X, data.y, groups=data.groups)
+        >>> model.cov_type_
+        'blend'
         """
         columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
         return self._fit(X, y, columns, described={})
@@ -219,6 +228,14 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_outcomes)
+
+        Examples
+        --------
+        >>> import uvlearn
+        >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+        >>> model = uvlearn.ClusterRobustOLS().fit(data.X, data.y, groups=data.groups)
+        >>> model.predict(data.X).shape
+        (2800,)
         """
         check_is_fitted(self)
         if is_lazy(X):
@@ -239,138 +256,6 @@ class ClusterRobustOLS(Pickling, TablePlugin, RegressorMixin, BaseEstimator):
         effects = self._fitted.moments.effects
         factors = self._fitted.names.absorb
         return Predictor(self.coef_, self.intercept_, effects, factors)
-
-    def t_test(
-        self, contrast: Any = None, value: Any = 0.0, alternative: str = "two-sided"
-    ) -> TTestResult:
-        """Test each contrast on its own, with its own degrees of freedom.
-
-        Parameters
-        ----------
-        contrast : str, int, list, dict or array-like, default=None
-            A name, a formula's term, an equation such as "a = b" or "a + 2*b = 1", a column
-            index, a dict of name to weight, a list of texts or dicts, or weights of shape
-            (n_contrasts, n_features), with one more column to include the intercept. None is
-            every feature and then the intercept.
-        value : float or array-like of shape (n_contrasts,), default=0.0
-            The value under the null hypothesis.
-        alternative : {"two-sided", "less", "greater"}, default="two-sided"
-
-        Returns
-        -------
-        result
-            With `names`, `estimate`, `stderr`, `statistic`, `df`, `pvalue`, `cov`, `borrowed`,
-            `notes`, `confidence_interval()` and `to_frame()`.
-        """
-        return self._clustered().t_test(contrast, value, alternative)
-
-    def wald_test(self, contrast: Any = None, value: Any = 0.0) -> WaldTestResult:
-        """Test several contrasts jointly. Redundant ones count once.
-
-        Parameters
-        ----------
-        contrast : str, int, list, dict or array-like, default=None
-            As in `t_test`. None is every feature that was kept.
-        value : float or array-like of shape (n_contrasts,), default=0.0
-
-        Returns
-        -------
-        result
-            With `statistic` (F), `df_num`, `df_den`, `pvalue`, `notes` and `to_frame()`.
-        """
-        return self._clustered().wald_test(contrast, value)
-
-    def bootstrap_test(
-        self,
-        contrast: Any,
-        value: Any = 0.0,
-        *,
-        kind: str = "wcr-s",
-        multipliers: str = "auto",
-        n_draws: int = 9999,
-        random_state: Any = None,
-        X: Any = None,
-        y: Any = None,
-        **fit_params: Any,
-    ) -> BootstrapResult:
-        """Test each contrast by the wild cluster bootstrap, with the null imposed.
-
-        Parameters
-        ----------
-        contrast, value
-            As in `t_test`.
-        kind : {"wcr-s", "wcr-c", "wcr-v", "wcr-b"}, default="wcr-s"
-            MacKinnon, Nielsen and Webb's. "c" is the classic one; "s" takes each cluster's
-            residuals from the fit without it; "v" has the jackknife's standard error; "b" both.
-        multipliers : {"auto", "rademacher", "webb"}, default="auto"
-            "auto" is Webb's below 12 clusters.
-        n_draws : int, default=9999
-            If there are no more Rademacher draws than this, all are taken.
-        random_state : int, numpy.random.Generator or None, default=None
-        X, y, **fit_params
-            The data of the fit, where `cluster_diagnostics` needs them too.
-
-        Returns
-        -------
-        result
-            With `names`, `estimate`, `statistic`, `pvalue`, `n_draws`, `notes`,
-            `confidence_interval()` and `to_frame()`.
-        """
-        fitted = self._clustered()
-        effects = fitted.moments.effects
-        contrasts = fitted.contrasts(contrast)
-        check_bootstrap(len(fitted.names.groups) > 1, effects is None or effects.exact)
-        values = contrasts.null_values(value, len(fitted.names.outcomes))
-        data = self._read_again(X, y, fit_params)
-        given = with_compressed_rows(fitted, data, "bootstrap_test", "contrast, X=X, y=y")
-        scheme = make_scheme(kind, multipliers, n_draws, random_state, given)
-        found = bootstrap(given, contrasts, values, scheme)
-        warn(found.warnings)
-        return bootstrap_result(found, values, fitted.names.axis)
-
-    def summary(self, confidence_level: float = 0.95) -> Summary:
-        """The table of coefficients, under a description of the data and the method.
-
-        Parameters
-        ----------
-        confidence_level : float, default=0.95
-
-        Returns
-        -------
-        Summary
-        """
-        return summarise(self._clustered(), confidence_level)
-
-    def cluster_diagnostics(
-        self, contrast: Any, X: Any = None, y: Any = None, *, rho: float = 0.0, **fit_params: Any
-    ) -> ClusterDiagnostics:
-        """Show which clusters drive one coefficient or contrast.
-
-        Parameters
-        ----------
-        contrast : str, int, dict or array-like
-            One contrast, as in `t_test`.
-        X, y : default=None
-            The data of the fit. Needed after "uv1", "plugin1" and the panel estimators, which
-            keep too little, unless the model comes from `uvlearn.ols`.
-        rho : float, default=0.0
-            The within-cluster correlation at which to count the effective clusters.
-        **fit_params
-            With X and y, the fit's `groups`, `sample_weight`, `time` and `absorb`.
-
-        Returns
-        -------
-        result
-            With `clusters`, `size`, `leverage`, `partial_leverage`, `estimate_without`,
-            `estimate`, `effective_clusters` and `to_frame()`.
-        """
-        return diagnose(self._clustered(), contrast, self._read_again(X, y, fit_params), rho)
-
-    def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Data | None:
-        unknown = set(fit_params) - {"groups", "sample_weight", "time", "absorb"}
-        if unknown:
-            raise TypeError(f"There is no argument {min(unknown)!r}.")
-        return None if X is None else self._read(X, y, fit_params)
 
     @property
     def cov_(self) -> Array:

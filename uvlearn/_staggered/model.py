@@ -45,6 +45,7 @@ class StaggeredOLS(FormulaOLS):
 
         Examples
         --------
+        >>> import uvlearn
         >>> from causaldata import castle
         >>> states = castle.load_pandas().data
         >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")
@@ -67,6 +68,7 @@ class StaggeredOLS(FormulaOLS):
 
         Examples
         --------
+        >>> import uvlearn
         >>> from causaldata import castle
         >>> states = castle.load_pandas().data
         >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")
@@ -174,6 +176,7 @@ def did(
 
     Examples
     --------
+    >>> import uvlearn
     >>> from causaldata import castle
     >>> states = castle.load_pandas().data
     >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")

@@ -107,9 +107,16 @@ def compare(
 
     Returns
     -------
-    result
-        With `names`, `methods`, `estimate`, `stderr`, `statistic`, `df`, `pvalue`, `reason`,
-        `confidence_interval()` and `to_frame()`. A method that does not exist shows why.
+    Comparison
+        A method that does not exist shows why.
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> methods = ["cr1", "blend"]
+    >>> uvlearn.compare(data.X, data.y, groups=data.groups, methods=methods).df[0].round(1)
+    array([13. ,  5.9])
     """
     check_flag("fit_intercept", fit_intercept)
     check_flag("psd", psd)

@@ -98,8 +98,15 @@ def unbiased_covariance(
 
     Returns
     -------
-    result
-        With `components` (π̂), `coef`, `intercept`, `cov`, `t_test()` and `wald_test()`.
+    UnbiasedCovariance
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> structure = {"noise": range(2800), "cluster": data.groups}
+    >>> uvlearn.unbiased_covariance(data.X, data.y, structure).components.round(2)
+    array([0.99, 0.07])
     """
     check_flag("fit_intercept", fit_intercept)
     check_flag("psd", psd)

@@ -96,6 +96,17 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
     -------
     RegressionTable
         Its notes say where a test borrows from other clusters.
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> from causaldata import castle
+    >>> states = castle.load_pandas().data
+    >>> formula = "l_homicide ~ post | sid + year"
+    >>> model = uvlearn.ols(formula, states, groups="sid", time="year")
+    >>> table = uvlearn.regression_table([model], labels={"post": "Castle law"})
+    >>> table.to_frame().index[0]
+    'Castle law'
     """
     maketables = import_optional("maketables", "tables")
     several = isinstance(models, list | tuple | type({}.values()))

@@ -113,9 +113,15 @@ def size_study(
 
     Returns
     -------
-    result
-        With `names`, `methods`, `rejection_rate`, `monte_carlo_error`, `mean_df`, `no_answer`
-        and `to_frame()`.
+    SizeStudy
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> study = uvlearn.size_study(data.X, data.groups, contrast="x0", methods=["cr1", "blend"])
+    >>> study.rejection_rate.round(2)
+    array([[0.09, 0.05]])
     """
     student.check_probability("level", level)
     check_flag("fit_intercept", fit_intercept)

@@ -104,8 +104,14 @@ def structure_test(
 
     Returns
     -------
-    result
-        With `noise_pvalue`, and for each contrast `names`, `ratio` and `pvalue`.
+    StructureTest
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+    >>> uvlearn.structure_test(data.X, data.y, groups=data.groups, random_state=0).ratio.round(1)
+    array([1. , 0.8, 1. ])
     """
     columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
     options = {"weight_type": weight_type, "n_threads": n_threads}
