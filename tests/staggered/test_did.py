@@ -140,6 +140,7 @@ def test_every_way_to_give_cohorts_and_periods(columns):
 
 
 def test_polars_and_several_outcomes():
+    np.testing.assert_allclose(fit().predict(D, absorb=["t", "g"]), fit().predict(D))
     assert_same_averages(fit(pl.from_pandas(D), cohort="start"), fit())
     both = fit(formula="y + x ~ 1").average("event")
     np.testing.assert_allclose(both.stderr[0], fit().average("event").stderr)
@@ -174,6 +175,7 @@ def test_adoption_after_a_gap_is_doubted():
         (D[D.start == 3], {}, "nothing to compare"),
         (D[D.start.notna() | (D.t != 7)], {}, "do not identify.*period::7.*untreated rows"),
         (D, {"formula": "y ~ 1 | g[t]"}, 'Trends by unit need comparison="not_yet"'),
+        (D.assign(att=D.x), {"formula": "y ~ att"}, "Rename that control"),
         (D, {"cohort": "start", "treated": "on"}, "Pass one of"),
     ],
     ids=lambda value: value[:16] if isinstance(value, str) else "",

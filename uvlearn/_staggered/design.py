@@ -57,12 +57,15 @@ def evaluate_staggered(
     (in_cell,) = (cells.of_rows >= 0).nonzero()
     X[in_cell, cells.of_rows[in_cell]] = 1
     X[:, count:] = found.X
+    aliases = named_averages(table, X.shape[1] + 1)
+    if taken := sorted(aliases.keys() & set(controls)):
+        raise ValueError(f"{taken[0]!r} is the name of an average effect. Rename that control.")
     terms = found.described["terms"]
     described = found.described | {
         "terms": {term: [count + j for j in columns] for term, columns in terms.items()},
         "cautions": cautions + found.described["cautions"],
         "remarks": cohorts.describe(comparison),
-        "aliases": named_averages(table, X.shape[1] + 1),
+        "aliases": aliases,
         "shown": [OVERALL, *controls],
     }
     return replace(
@@ -117,12 +120,11 @@ def _for_prediction(cohorts: Cohorts, comparison: str) -> dict[str, Any]:
     }
 
 
-def cell_columns(cells: dict[str, Any], data: Any, rows: Array, labels: Any) -> Array:
+def cell_columns(cells: dict[str, Any], data: Any, rows: Array, unit: Any, time: Any) -> Array:
     """New rows' cells, by the cohorts of the fit. A row is NaN where its cell is not known.
 
     Where the frame says that a row is not treated, it gets no effect.
     """
-    unit, time, *_ = labels.values()
     starts = np.append(cells["starts"], np.inf)[find_levels(unit, cells["units"])]
     steps = cells["steps"][find_levels(time, cells["waves"])]
     columns = (starts[:, None] == cells["cohort"]) & (steps[:, None] == cells["period"])

@@ -21,7 +21,8 @@ class StaggeredOLS(FormulaOLS):
     """The model that `did` returns.
 
     Its coefficients are the cells of cohort and period, and then any controls. The names of the
-    averages, such as "att" and "event::-2", work wherever a contrast does.
+    averages, such as "att" and "event::-2", work wherever a contrast does. It also has all that a
+    `FormulaOLS` has.
     """
 
     __module__ = "uvlearn"
@@ -121,7 +122,12 @@ class StaggeredOLS(FormulaOLS):
         raise ValueError(f"The data do not identify {list_names(lost, 6)}. {remedy}")
 
     def _predict_rows(self, data: Any, rows: Array, design: Array, labels: Any) -> Array:
-        cells = cell_columns(self._cells(), data, rows, labels)
+        names = self._fitted.names.absorb[:2]
+        if not set(names) <= labels.keys():
+            raise ValueError(
+                f"A prediction needs the columns {list_names(names)} among its effects."
+            )
+        cells = cell_columns(self._cells(), data, rows, *(labels[name] for name in names))
         return super()._predict_rows(data, rows, np.hstack([cells, design]), labels)
 
 
