@@ -105,8 +105,16 @@ SHAPES: dict[str, tuple[str, Callable[[], Race]]] = {
     "did-weights": ("`did`, 50 x 30, with weights", lambda: staggered(panel(50, 30), weights="w")),
     "did-gaps": ("`did`, 50 x 30, with gaps", lambda: staggered(panel(50, 30, keep=0.9))),
     "did-counties-weights": (
-        "`did`, 3,000 x 20, with weights",
-        lambda: staggered(panel(3000, 20), weights="w"),
+        "`did`, 3,000 x 20, with weights, by state",
+        lambda: staggered(panel(3000, 20), "state", "w"),
+    ),
+    "did-counties-gaps": (
+        "`did`, 3,000 x 20, with gaps, by county",
+        lambda: staggered(panel(3000, 20, keep=0.9)),
+    ),
+    "did-500-weights": (
+        "`did`, 500 units x 20 years, with weights",
+        lambda: staggered(panel(500, 20), weights="w"),
     ),
     "states": ("50 states x 40 years", lambda: with_effects(panel(50, 40), BOTH, **BY_UNIT)),
     "countries": (
@@ -148,6 +156,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=2)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    # pyfixest compiles on its first call.
+    with_effects(panel(50, 5), BOTH, groups="unit")[1]["pyfixest"]()
     rows = []
     for title, prepare in map(SHAPES.__getitem__, options.shapes):
         ours, peers = prepare()

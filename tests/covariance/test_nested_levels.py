@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from blend_reference import BlendReference, ScaledReference
-from designs import assert_same_cov, fit_quietly, make
+from designs import assert_same_cov, cells, fit_quietly, make
 from reference import Reference
 from routes import steps
 
+import uvlearn
 from uvlearn._fit import plan
 
 
@@ -50,3 +51,14 @@ def test_the_other_estimators_take_them(cov_type):
     model = fit_quietly(data, cov_type=cov_type, dof="rv0")
     assert_same_cov(model.cov_, cov, 1e-8)
     np.testing.assert_allclose(model.dof_, df, rtol=1e-7)
+
+
+def test_many_crossed_levels_in_blocks_are_their_dummies():
+    """Their inverse Gram matrix is held as a sparse one."""
+    frame = cells(120, 7).assign(industry=lambda d: d.g // 3)
+    frame["cell"] = frame.industry * 7 + frame.t
+    design = {"groups": "g", "time": "t"}
+    model = uvlearn.ols("y ~ x | g + cell", frame, **design)
+    expected = uvlearn.ols("y ~ x + i(cell, ref=range(0, 280, 7)) | g", frame, **design)
+    np.testing.assert_allclose(model.cov_[0, 0], expected.cov_[0, 0], rtol=1e-8)
+    np.testing.assert_allclose(model.dof_, expected.t_test("x").df, rtol=1e-8)

@@ -53,7 +53,7 @@ MOST_EQUATIONS = 5_000
 # product, and one call of a kernel takes as long as CALL of them.
 QR_SLOWNESS = 4
 CALL = 3e6
-# Iteration can fail in a sparse panel. With few waves it must be this many times cheaper.
+# Iteration can fail in a sparse panel, so for a small system it must be CAUTION times cheaper.
 FEW_WAVES = 31
 CAUTION = 10
 # About how many products with the wave system one iterated solution takes.
@@ -255,9 +255,11 @@ class _Shape:
     @property
     def product_cost(self) -> float:
         """Of one product with the wave system."""
-        by_cluster = self.n_waves * (self.n_columns**2 + self.n_waves**2)
-        by_row = (self.rank + 16) * (self.n_columns + 2 * self.n_waves)
-        return CALL + self.n_clusters * by_cluster + self.n_rows * by_row
+        touched = min(self.n_columns, self.rank + self.n_rows / self.n_clusters)
+        by_cluster = self.n_waves * (touched**2 + self.n_waves**2)
+        by_row = (self.rank + 16) * (touched + 2 * self.n_waves)
+        by_columns = self.n_columns**2 * (100 + self.n_columns - self.rank)
+        return CALL + self.n_clusters * by_cluster + self.n_rows * by_row + by_columns
 
     @property
     def form_cost(self) -> float:
@@ -287,6 +289,6 @@ def _plan_wave_solver(shape: _Shape, n_outcomes: int, may_pair: bool) -> WaveSol
             by_equation = 2 * shape.n_columns**3 + n_equations * shape.n_columns**2 / 2
             assembly = shape.n_clusters * by_cluster + n_equations * by_equation
             costs[WaveSolver.BY_COUPLINGS] = factoring + assembly + 50 * n_couplings**2
-        if shape.n_waves <= FEW_WAVES:
+        if shape.n_waves <= FEW_WAVES and n_couplings <= MOST_COUPLINGS:
             costs[WaveSolver.ITERATED] *= CAUTION
     return min(costs, key=lambda solver: (solver not in WAVE_SOLVERS, costs[solver]))

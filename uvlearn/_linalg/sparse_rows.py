@@ -1,6 +1,7 @@
 """Rows of [z, ι·loadings·dummies], which hold each dummy as the place of its one entry."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -88,8 +89,15 @@ class Metric:
         if self._effects.ndim == 1:
             out[k:] *= self._effects[:, None]
         else:
-            out[k:] = self._effects @ matrix[k:]
+            out[k:] = self._table @ out[k:]
         return out
+
+    @cached_property
+    def _table(self) -> Table:
+        """Effects that fall into blocks, as industry^year does, are mostly zero."""
+        count = len(self._effects)
+        is_sparse = count > 200 and np.count_nonzero(self._effects) < count**2 / 16
+        return sparse.csr_array(self._effects) if is_sparse else self._effects
 
     @property
     def effects_bound(self) -> float:
