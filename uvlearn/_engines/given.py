@@ -44,7 +44,9 @@ class Given:
         """Free of leaks."""
         design = self.moments.design
         if route.balanced is not None:
-            return BalancedOperators(self.compressed, design, route.balanced, by_wave)
+            return BalancedOperators(
+                self.compressed, design, route.balanced, by_wave, self.n_threads
+            )
         if not by_wave or self.compressed.waves is None:
             return self.exact_operators
         if route.kinds is not None:

@@ -33,6 +33,8 @@ TRACE_VALUES = 2**23
 class Operators:
     """Without `by_wave`, all of a cluster's rows are in one wave."""
 
+    _stays = 1.0  # see `BalancedOperators`
+
     def __init__(
         self, compressed: CompressedRows, design: Design, by_wave: bool, n_threads: int | None
     ) -> None:
@@ -271,16 +273,20 @@ class Operators:
         shapes = [(count, 2, n_waves, padded(n_waves)), (count, size, padded(size))]
         by_waves, by_columns = self._sum(
             add_missed_waves, len(both), 3, shapes,
-            directions, count, left is not right, own, self.whole_metric,
+            directions, count, left is not right, own, self.whole_metric, self._stays,
         )  # fmt: skip
         return by_waves[..., :n_waves], by_columns[..., :size]
+
+    def sweep_in_place(self, rows: Array) -> Array:
+        """Multiply by J, and return C'rows."""
+        width = rows.shape[1]
+        return self._sum(structure.add_column_sums, width, 1, [(self.metric.size, width)], rows)[0]
 
     def residuals(self, rows: Array, slopes: slice = slice(None)) -> Array:
         """M·rows. Outside the columns in `slopes`, only the effects are taken out."""
         rows = np.array(rows, order="C")
         width = rows.shape[1]
-        (sums,) = self._sum(structure.add_column_sums, width, 1, [(self.metric.size, width)], rows)
-        coefficients = self.metric @ sums
+        coefficients = self.metric @ self.sweep_in_place(rows)
         spared = np.ones(width, bool)
         spared[slopes] = False
         coefficients[: self.compressed.rank, spared] = 0

@@ -40,7 +40,7 @@ ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
 # A balanced panel has closed forms. With fewer periods than this, the kernels are as quick.
-FEWEST_BALANCED_PERIODS = 24
+FEWEST_BALANCED_PERIODS = 6
 # Clusters are merged by kind where there are this many of each, and at least this many columns.
 FEWEST_OF_A_KIND = 12
 FEWEST_MERGED_COLUMNS = 8

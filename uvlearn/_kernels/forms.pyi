@@ -11,6 +11,7 @@ def add_missed_waves(
     pairs: bool,
     own: Array | None,
     metric: Array,
+    stays: float,
     by_waves: Array,
     by_columns: Array,
 ) -> None: ...

@@ -52,11 +52,12 @@ cdef inline void turn(Window view, size rows, size w, double scale, const double
 
 def add_missed_waves(Window view, size start, size stop, const double[:, ::1] directions,
                      size count, bint pairs, const double[:, ::1] own, const double[:, ::1] metric,
-                     double[:, :, :, ::1] by_waves, double[:, :, ::1] by_columns):
+                     double stays, double[:, :, :, ::1] by_waves, double[:, :, ::1] by_columns):
     """For `count` contrasts l, or pairs of them, with g = zl, a = own·l and n = C'a.
 
     `directions` has l in its columns, and then the second of each pair. Up to symmetry, a form's
-    `by_waves` get ΣB'gg'B and ΣB'(2CΓn − a)a'B, and its `by_columns` get Σnn'.
+    `by_waves` get ΣB'gg'B and ΣB'(2CΓn − stays·a)a'B, and its `by_columns` get Σnn'.
+    `stays` is below 1 where effects that have no columns take a share of a.
     """
     cdef size ld = view.ld, k = view.k, other = count * pairs, n_vectors = count + other
     cdef size wave_ld = padded(view.most_waves), column_ld = padded(view.most_columns)
@@ -93,7 +94,7 @@ def add_missed_waves(Window view, size start, size stop, const double[:, ::1] di
                     turn(view, view.m, w, 1, reach, &columns[first, 0], column_ld)
                     view.simd.multiply(view.m, view.m, w, own_metric, view.m, 1, reach, ld, fitted,
                                        ld, OVERWRITE)
-                    view.simd.mix(view.r, w, ld, -0.5, v, 0, v, v)
+                    view.simd.mix(view.r, w, ld, -0.5 * stays, v, 0, v, v)
                     view.from_columns(w, fitted, v, ADD)
                     view.to_waves(w, v, sums)
                     turn(view, view.t, w, 1 if pairs else 2, sums, &waves[2, first, 0], wave_ld)
