@@ -65,12 +65,6 @@ def states() -> Rows:
     return beside_fixest(frame, "state + year", "state", ours)
 
 
-def units() -> Rows:
-    frame = frame_with(5, unit=np.arange(10**6) // 10, year=np.arange(10**6) % 10)
-    ours = {"cr1": {"cov_type": "cr1"}, "default with time": {"time": "year"}}
-    return beside_fixest(frame, "unit + year", "unit", ours)
-
-
 def strata() -> Rows:
     cluster = np.arange(20_000) // 20
     frame = frame_with(0, cluster=cluster, stratum=cluster // 2).assign(x0=cluster % 2)
@@ -133,7 +127,6 @@ def bootstrap(n_rows: int, n_clusters: int) -> Rows:
 
 SHAPES: dict[str, tuple[str, Task]] = {
     "states": ("1,000,000 x 5, 50 states + 20 years", states),
-    "units": ("100,000 units x 10 years, 5 columns", units),
     "strata": ("1,000 clusters of 20 rows in 500 strata", strata),
     "workers": ("100,000 workers x 10 years + 10,000 firms, 2 columns", workers),
     "waves": ("50 units x 150 waves, both effects", waves),
