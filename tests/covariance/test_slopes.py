@@ -139,6 +139,7 @@ def test_a_slope_that_a_unit_does_not_show_predicts_nan_elsewhere():
     predicted = model.predict(frame.assign(t=frame.t + 10))
     np.testing.assert_array_equal(np.isnan(predicted), frame.g == 3)
     assert "g[t]" in repr(model.summary())
+    assert {"g", "g[t]"} <= set(uvlearn.regression_table([model]).to_frame().index)
 
 
 @pytest.mark.parametrize("route", ["rows kept", "by cell", "iterated"])

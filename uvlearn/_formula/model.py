@@ -14,7 +14,10 @@ from .variables import caller_namespace
 
 
 class FormulaOLS(ClusterRobustOLS):
-    """The model that `ols` returns: a `ClusterRobustOLS` that predicts from a data frame."""
+    """The model that `ols` returns: a `ClusterRobustOLS` that predicts from a data frame.
+
+    It has that class's parameters, attributes and tests.
+    """
 
     __module__ = "uvlearn"
     # The user has no X to pass again, so keep what the diagnostics and the bootstrap need.
@@ -31,8 +34,8 @@ class FormulaOLS(ClusterRobustOLS):
     def predict(self, X: Any, *, absorb: Any = None) -> Any:
         """Predict y from a data frame with the formula's variables. Incomplete rows give NaN.
 
-        Fixed effects that were named after | are read from the frame. For those that were given
-        in `absorb`, pass their names or labels here, or the mean effect stands in.
+        Fixed effects that were named after the bar are read from the frame. For those that were
+        given in `absorb`, pass their names or labels here, or the mean effect stands in.
 
         Examples
         --------
@@ -86,7 +89,7 @@ def ols(
     ----------
     formula : str
         In formulaic's syntax, such as "y ~ treated + C(region) | state + year". Fixed effects
-        follow the |, where state[year] adds a slope for each state. i(period, treated, ref=-1)
+        follow the bar, where state[year] adds a slope for each state. i(period, treated, ref=-1)
         makes the dummies of an event study.
     data : pandas or polars DataFrame
     groups, absorb, time, weights : str, list of str or array-like, default=None

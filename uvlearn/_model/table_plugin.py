@@ -50,7 +50,13 @@ class TablePlugin:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._clustered().effect_names) or None
+        return "+".join(self._effect_rows) or None
+
+    @property
+    def _effect_rows(self) -> list[str]:
+        """A factor with slopes has a row for its intercepts too."""
+        fitted = self._clustered()
+        return list(dict.fromkeys(fitted.names.absorb + fitted.effect_names))
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

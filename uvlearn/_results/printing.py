@@ -95,7 +95,7 @@ class Tabular:
         def line(row: list[str], tag: str) -> str:
             sides = ["left"] * n_index + ["right"] * len(row)
             cells = (
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                f'<{tag} style="text-align:{side};padding:0.2em 0.6em">{html.escape(cell)}</{tag}>'
                 for cell, side in zip(row, sides, strict=False)
             )
             return f"<tr>{''.join(cells)}</tr>"

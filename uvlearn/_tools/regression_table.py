@@ -45,7 +45,7 @@ class _Column(TablePlugin):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(name.replace("+", _PLUS) for name in self._clustered().effect_names) or None
+        return "+".join(name.replace("+", _PLUS) for name in self._effect_rows) or None
 
     def __maketables_stat__(self, key: str) -> Any:
         names = self._clustered().names
