@@ -7,7 +7,7 @@ REPORTS = $(CURDIR)/build/sanitizers
 SETUP_ARGS = $(addprefix -Csetup-args=,$(SETUP))
 EDITABLE = .venv/bin/python -m pip install -q --no-build-isolation $(SETUP_ARGS) -e
 
-.PHONY: demo test develop lint test-checked test-floors test-wheel test-sanitized
+.PHONY: demo test develop docs lint test-checked test-floors test-wheel test-sanitized
 .PHONY: benchmark-tools clean
 
 # $(call environment,directory,arguments of pip install,what to tell the user)
@@ -19,7 +19,7 @@ define environment
 endef
 
 # An editable install recompiles on import, and meson looks for ninja on the PATH.
-demo develop test lint test-wheel benchmark-tools: export PATH := $(CURDIR)/.venv/bin:$(PATH)
+demo develop docs test lint test-wheel benchmark-tools: export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .venv/built: pyproject.toml
 	$(call environment,.venv,--group build --group demo,downloading the build tools and the demo's data)
@@ -48,6 +48,12 @@ lint: develop
 	.venv/bin/ruff format --check .
 	.venv/bin/cython-lint uvlearn
 	.venv/bin/mypy
+
+# Warnings are errors. The site is in build/site.
+docs: develop
+	.venv/bin/python -m pip install -q --group docs
+	rm -rf docs/generated build/site
+	.venv/bin/sphinx-build -q -W --keep-going -d build/site/.doctrees docs build/site
 
 benchmark-tools: develop
 	.venv/bin/python -m pip install -q --group benchmark
@@ -87,4 +93,4 @@ test-sanitized:
 	! grep -rE -A8 "runtime error|ERROR: AddressSanitizer" $(REPORTS) && exit $$status
 
 clean:
-	rm -rf .venv .venv-* build dist
+	rm -rf .venv .venv-* build dist docs/generated

@@ -1,11 +1,13 @@
 """The docs' code runs, and prints what the block of text after it shows."""
 
 import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import uvlearn
 
@@ -31,9 +33,33 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_docstring():
-    (example,) = doctest.DocTestFinder(recurse=False).find(uvlearn.ClusterRobustOLS, module=False)
-    assert doctest.DocTestRunner().run(example)[:2] == (0, 4)
+def public_functions():
+    found = {name: getattr(uvlearn, name) for name in uvlearn.__all__}
+    for module in uvlearn.datasets, uvlearn.plotting:
+        found |= {name: getattr(module, name) for name in module.__all__}
+    for kind in uvlearn.ClusterRobustOLS, uvlearn.FormulaOLS, uvlearn.StaggeredOLS:
+        for name, method in inspect.getmembers(kind, inspect.isfunction):
+            if name[0] != "_" and method.__module__.startswith("uvlearn"):
+                found[method.__qualname__] = method
+    return {name: own for name, own in found.items() if inspect.isfunction(own)}
+
+
+@pytest.mark.parametrize("name", [*public_functions(), "ClusterRobustOLS"])
+def test_every_public_function_has_an_example_that_runs(name):
+    documented = public_functions().get(name, uvlearn.ClusterRobustOLS)
+    (example,) = doctest.DocTestFinder(recurse=False).find(documented, module=False)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert attempted and not failed
+
+
+def test_the_reference_lists_every_public_name():
+    listed = {
+        line.strip().rpartition(".")[2]
+        for line in (ROOT / "docs/reference.md").read_text("utf-8").splitlines()
+    }
+    public = {*uvlearn.__all__, *uvlearn.datasets.__all__, *uvlearn.plotting.__all__}
+    assert public - listed == {"datasets", "plotting"}
 
 
 @pytest.mark.filterwarnings("default")
