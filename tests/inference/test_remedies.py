@@ -161,3 +161,11 @@ def test_merged_text_is_warned_of():
     frame = cells(6, 160).assign(week=lambda d: "week " + d.t.astype(str))
     with pytest.warns(InferenceWarning, match="'week'.*alphabet.*ordered category"):
         uvlearn.ols("y ~ x | g", frame, groups="g", time="week")
+
+
+@pytest.mark.parametrize("groups", ["g", ["g", "t"]])
+def test_one_of_a_few_clusters_is_doubted_where_leverages_are_not_known(monkeypatch, groups):
+    monkeypatch.setattr("uvlearn._fit.plan.MAX_LEVELS", 10)
+    frame = cells(5, 40).assign(law=lambda d: (d.g == 0) & (d.t > 19))
+    with pytest.warns(InferenceWarning, match="far too small for 'law': a single cluster"):
+        uvlearn.ols("y ~ law + x | g + t", frame, groups=groups, cov_type="cr1", psd=True)

@@ -61,7 +61,8 @@ class Sandwich(Covariance):
             doubtful = saturated_directions(self.given.operators)
         dominant = None
         if self.moments.effects is not None and not self.moments.effects.exact:
-            dominant = dominant_grams(compressed, np.arange(self.moments.design.n_clusters))
+            clusters = np.arange(self.moments.design.n_clusters)
+            dominant = dominant_grams(compressed, clusters, has_effects=True)
         matrix = scores.swapaxes(1, 2) @ scores
         if self.kind.has_stata_factor:
             matrix *= stata_factor(self.moments)

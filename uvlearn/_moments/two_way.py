@@ -35,7 +35,9 @@ def sum_two_way(
         for codes in clusterings[:2]
     ]
     squares = np.array([part.swapaxes(1, 2) @ part for part in (*scores, own)])
-    dominant = np.concatenate([dominant_grams(compressed, codes) for codes in clusterings[:2]])
+    dominant = np.concatenate(
+        [dominant_grams(compressed, codes, first.layout is not None) for codes in clusterings[:2]]
+    )
     if not jackknife:
         return TwoWay(counts, squares, dominant, compressed.fitted_rows, None, None, informative)
     refit = Refit(compressed, first.layout)
@@ -54,10 +56,15 @@ def sum_two_way(
     )
 
 
-def dominant_grams(compressed: CompressedRows, clustering: Array) -> Array:
-    """(_, k, k): the slopes' H_c where its trace is large. `clustering` groups the cells' own."""
+def dominant_grams(compressed: CompressedRows, clustering: Array, has_effects: bool) -> Array:
+    """(_, k, k): the slopes' H_c where its trace is large. `clustering` groups the cells' own.
+
+    Effects that cross C clusters take about 1/C of each one's leverage, so H_c is scaled up to
+    what the slopes could have.
+    """
     traces = np.bincount(clustering, cluster_squares(compressed.offsets, compressed.z))
-    large = np.flatnonzero(traces > DOMINANT)
+    room = 1 - has_effects / len(traces)
+    large = np.flatnonzero(traces > DOMINANT * room)
     owners = clustering[compressed.owners()] if len(large) else large
     rows = (compressed.z[owners == cluster] for cluster in large)
-    return np.array([z.T @ z for z in rows]).reshape(-1, compressed.rank, compressed.rank)
+    return np.array([z.T @ z / room for z in rows]).reshape(-1, compressed.rank, compressed.rank)
