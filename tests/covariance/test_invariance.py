@@ -150,8 +150,9 @@ def test_absorb_against_dummies(cov_type, source):
     problem.options["cov_type"] = expected.cov_type_
     columns = [dummies(factor) for factor in data["absorb"].T]
     model = problem.fit(with_columns({**data, "absorb": None}, *columns))
-    # With two clusterings that warning rests on a threshold, which a short panel can pass.
-    assume(cov_type != "two-way" or expected.cov_type_ != "cr0" or np.isfinite(model.dof_[0]))
+    # Without leverages that warning rests on a threshold, which so few rows can pass.
+    if cov_type in ("two-way", "iterated sweep") and expected.cov_type_ == "cr0":
+        assume(np.isfinite(model.dof_[0]))
     problem.assert_same(model)
 
 
