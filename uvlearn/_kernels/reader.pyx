@@ -60,7 +60,9 @@ cdef class Reader:
             )
         for i in range(self.n_others):
             codes, effects, loadings = others[i]
-            self.other_loadings[i] = NULL if loadings is None else &loadings[0]
+            self.other_loadings[i] = NULL
+            if loadings is not None:
+                self.other_loadings[i] = &loadings[0]
             self.other_levels[i] = &codes[0]
             self.other_effects[i] = &effects[0, 0]
 
