@@ -175,7 +175,7 @@ class Inference:
     def warnings(self, estimates: Estimates) -> list[str]:
         found = self.explain(estimates.names, estimates.problems)
         if self.covariance.moments.two_way is not None:
-            (answered,) = (estimates.problems <= Problem.ONE_CLUSTER).any(axis=0).nonzero()
+            answered = np.flatnonzero((estimates.problems <= Problem.ONE_CLUSTER).any(axis=0))
             found += self.covariance.doubts(
                 [estimates.names[j] for j in answered], estimates.directions[answered]
             )
