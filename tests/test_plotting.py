@@ -120,7 +120,7 @@ def test_staggered_models_side_by_side_in_a_window():
 )
 def test_a_code_for_the_never_treated_is_left_out(code, reference):
     model = event_model(
-        EVENTS.period.where(EVENTS.treated == 1, code), f"i(period, ref={reference})"
+        np.where(EVENTS.treated, EVENTS.period, code), f"i(period, ref={reference})"
     )
     ax = plotting.plot_event_study(model)
     assert ticks(ax) == [str(period) for period in range(-4, 4)] and np.ptp(ax.get_xlim()) < 9
