@@ -178,7 +178,7 @@ def test_two_clusterings_refuse_the_other_types_and_name_a_negative_variance():
     with pytest.raises(ValueError, match='dof="rv0" takes one clustering'):
         fit(data, dof="rv0")
     data["y"] = np.random.default_rng(0).normal(size=(30, 40))
-    with pytest.warns(InferenceWarning, match='negative.*psd=True.*"cr3"'):
+    with pytest.warns(InferenceWarning, match="negative.*psd=True"):
         fit(data, cov_type="cr1")
     for options in {"cov_type": "cr1", "psd": True}, {"cov_type": "cr3"}:
         assert np.isfinite(fit(data, **options).t_test().stderr).all()

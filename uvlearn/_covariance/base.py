@@ -60,7 +60,6 @@ class Covariance:
     packs = False  # whether it solves for the packed entries of a k x k matrix
     borrowed_share = 0.0
     blends = False  # whether that share differs between contrasts, and is worth a note
-    if_negative = "Use psd=True for a conservative one"
     # Why an estimate may not exist. "{remedy}" stands for `if_one_cluster`.
     why_not = "the model has no residual degrees of freedom. Use fewer regressors or more rows"
 

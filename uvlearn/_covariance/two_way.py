@@ -33,7 +33,6 @@ class TwoClusterings(Covariance):
 
 class TwoWaySandwich(TwoClusterings):
     why_not = "it rests on a single row, whose residual is zero by construction. {remedy}"
-    if_negative = 'Use psd=True for a conservative one, or cov_type="cr3"'
 
     def estimate(self) -> Found:
         sums = asked_for(self.moments.two_way)

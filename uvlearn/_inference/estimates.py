@@ -28,7 +28,7 @@ EXPLANATIONS = {
     ),
     Problem.NEGATIVE: (
         "No standard error for {names}: the {label} variance is negative, as an estimate of this "
-        "kind can be. {if_negative}."
+        "kind can be. Use psd=True for a conservative one."
     ),
     Problem.ZERO: (
         "No standard error for {names}: the {label} variance is zero up to rounding, as the "
@@ -166,7 +166,6 @@ class Inference:
             problems,
             label=self.label,
             remedy=covariance.if_one_cluster,
-            if_negative=covariance.if_negative,
             why_not=covariance.why_not.format(remedy=covariance.if_one_cluster),
             safe_dof='"rv0"' if self.reference.rule in RANDOM_EFFECTS_RULES else '"clusters"',
         )
