@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engines.eigenrows import Eigenrows
+from .._engines.forms import Ratio
 from .._engines.given import Given
 from .._kernels.traces import Traces
 from .._linalg.packed import packed_size
@@ -115,16 +116,16 @@ class Covariance:
         k = self.rank
         return Found(np.zeros((len(self.moments.fit.unit), k, k)), unseen=np.eye(k))
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """(q, 5): p, q, T₀, T₁ and T₂ of the form for each pair of contrasts.
 
-        Only p and T₀ are needed unless the reference is `with_tau`.
+        With a `ratio` τ²/σ², only p + ratio·q and T₀ + 2·ratio·T₁ + ratio²·T₂ need be right.
         """
         raise NotImplementedError
 
-    def means(self, left: Array, right: Array, with_tau: bool) -> Array:
-        """(q, 2): p and q alone."""
-        return self.traces(left, right, with_tau)[:, :2]
+    def means(self, left: Array, right: Array, ratio: Ratio) -> Array:
+        """(q, 2): p and q alone, each of them right. q is not needed where `ratio` is 0."""
+        return self.traces(left, right, 0 if ratio == 0 else None)[:, :2]
 
     def borrowed(self, contrasts: Array) -> Array:
         """(q,): the share of each variance that comes from a structure common to the clusters."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._engines.forms import Ratio
 from .._engines.pooled import PooledStructure
 from .._linalg.gmres import NotConvergedError
 from .._typing import Array
@@ -28,15 +29,15 @@ class Pooled(Covariance):
     def estimate_from(self, structure: PooledStructure) -> Found:
         return Found(structure.remainders(), np.array(structure.null_forms))
 
-    def means(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def means(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """The estimate is unbiased, so these are the variances under D and under BB'."""
         operators = self.structure.operators
         k = self.rank
         grams = np.array([operators.row_gram[:k, :k], operators.wave_gram[:k, :k]])
         return ((left @ grams) * right).sum(axis=2).T
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
-        return self.structure.traces(left, right, with_tau)
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
+        return self.structure.traces(left, right, ratio)
 
     def in_units(self, sigma2: Array, wave_cov: Array) -> tuple[Array, Array]:
         """σ² and Λ in the units of y."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.forms import Ratio
 from .._engines.operators import Operators
 from .._engines.pooled import PooledStructure, invert_pair
 from .._kernels.blend import OneWave
@@ -96,12 +97,12 @@ class OneWaveBlend(Covariance):
     def borrowed(self, contrasts: Array) -> Array:
         return (contrasts.dot(self._missed[0]) * contrasts).sum(axis=1)
 
-    def means(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def means(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """The estimate is unbiased, so these are the variances under I and under ιι'."""
         products = left * right
         return np.column_stack([products.sum(axis=1), products @ self.moments.design.between])
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         theta = (left.dot(self._missed) * right[:, None]).sum(axis=2).dot(self._inverse)
         step = max(1, RUNNING_VALUES // (3 * self.rank * (self.rank + 64)))
         if len(left) <= step:
@@ -171,9 +172,7 @@ class Blend(Pooled):
         structure = self.structure
         sums = structure.operators.by_wave(structure.operators.compressed.z @ contrasts.T)
         from_waves = np.einsum("mst,qst->mq", structure.wave_cov, sums.swapaxes(1, 2) @ sums)
-        return (
-            np.outer(structure.sigma2, self.means(contrasts, contrasts, False)[:, 0]) + from_waves
-        )
+        return np.outer(structure.sigma2, self.means(contrasts, contrasts, 0)[:, 0]) + from_waves
 
     def borrowed(self, contrasts: Array) -> Array:
         variance = self.structure.operators.row_gram[: self.rank, : self.rank]

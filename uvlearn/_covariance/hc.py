@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._engines.forms import T0, P, between_clusters
+from .._engines.forms import T0, P, Ratio, between_clusters
 from .._linalg.sparse_rows import Metric, SparseRows
 from .._moments.single_rows import stretch
 from .._typing import Array, asked_for
@@ -39,7 +39,7 @@ class White(Covariance):
         chunks = [slice(start, start + step) for start in range(0, len(z), step)]
         return SparseRows(z, iota, levels, len(sums.metric), sums.loadings), metric, chunks
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """Only p and T₀, for A = diag(c) with c = stretch·(Z left)(Z right)."""
         out = np.zeros((len(left), 5))
         step = max(1, 2**22 // (5 * self._rows[1].size ** 2))

@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from .._engines.forms import T0, P
+from .._engines.forms import T0, P, Ratio
 from .._engines.given import Given
 from .._linalg.packed import pack_outer, unpack
 from .._linalg.solvers import SemidefiniteSystem, null_forms
@@ -47,7 +47,7 @@ class LinearStructure(Covariance):
     def _solve(self, rhs: Array) -> Array:
         return self._scale * self._solver.solve(self._scale * rhs)
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """Only p and T₀, which are all that `rv0` needs."""
         weights = self._solve(self._structure.coupling @ pack_outer(left, right).T)
         out = np.zeros((len(left), 5))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._engines.adjusted import adjust, adjust_for_sampling, saturated_directions
 from .._engines.balanced import BalancedOperators
-from .._engines.forms import Forms
+from .._engines.forms import Forms, Ratio
 from .._engines.given import Given
 from .._engines.operators import Operators
 from .._kernels.cells import cluster_products, cluster_squares
@@ -87,7 +87,7 @@ class EigenrowSandwich(Sandwich):
         left = np.where(eigenrows.saturated, 1, 1 - eigenrows.leverage)
         return ~eigenrows.saturated * left**-self.kind.exponent
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         stretch = self._stretch()
         left = np.ascontiguousarray(left)
         right = np.ascontiguousarray(right)
@@ -121,7 +121,7 @@ class OperatorSandwich(Sandwich):
             )
         return self._operators.scores(self._stretched), lost
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         operators = self._operators
         rows = self._stretched if self.kind.exponent else operators.compressed.z
         parts = []
@@ -129,7 +129,7 @@ class OperatorSandwich(Sandwich):
             part = slice(start, start + operators.batch_size)
             a = rows @ left[part].T
             b = a if left is right else rows @ right[part].T
-            parts.append(operators.five_traces(partial(self._traces_at, a, b), with_tau))
+            parts.append(operators.five_traces(partial(self._traces_at, a, b), ratio))
         return np.vstack(parts)
 
     def _traces_at(self, a: Array, b: Array, tau2: float) -> Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.forms import Ratio
 from .._engines.pooled import PooledStructure
 from .._kernels.between import common_traces
 from .._regression.fit import Design, is_regular
@@ -48,7 +49,7 @@ class UV1(Covariance):
         sigma2, tau2 = self._variances[:, :, None]
         return Found((sigma2 + tau2 * between)[:, :, None] * np.eye(self.rank), null_forms)
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         design = self.moments.design
         return common_traces(left * right, design.between, self._inverse, design.powers)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.forms import Ratio
 from .._kernels.cells import cluster_squares
 from .._kernels.systems import effect_rows
 from .._kernels.traces import Traces
@@ -120,7 +121,7 @@ class UV2(Covariance):
         out[self._in_border[span]] = border[self._places[span][self._in_border[span]]]
         return out
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         solution, border = self._system.weights(pack_outer(left, right).T)
         compressed = self.given.compressed
         mass = np.ascontiguousarray(self.moments.design.mass)

@@ -7,6 +7,7 @@ pair of directions. A pair whose entry is small or negative goes into the border
 import numpy as np
 
 from .._engines.eigenrows import Eigenrows
+from .._engines.forms import Ratio
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.systems import add_corrected_scores, operator_rows
 from .._linalg.packed import add_products, kron_operator, pack, pack_outer, packed_size, unpack
@@ -109,7 +110,7 @@ class UV3(Covariance):
         (total,) = add_up(map_slabs(add, count, cost, self.n_threads, 4 * outcomes * k * k))
         return pack(total[:, :, :k]).T
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         eigenrows = self.given.eigenrows
         k = self.rank
         solution, border = self._system.weights(pack_outer(left, right).T)

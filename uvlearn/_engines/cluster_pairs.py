@@ -1,22 +1,34 @@
 """Sums over all pairs of a few clusters, where the rows are equally noisy.
 
 With E = B'MB formed whole, the cost of a test no longer grows with the rows or the columns. The
-errors have covariance Ω₀ + τ²Ω₁, with Ω₀ = M and Ω₁ = MBB'M. A form is A = O + θωI + ωBΘB', with
-the own part O = ⊕(ab' + ba')/2. Its traces are tr AΩ_i and tr AΩ_iAΩ_j.
+residuals have covariance Ω = M + τ²MBB'M. A form is A = O + θωI + ωBΘB', with the own part
+O = ⊕(ab' + ba')/2. Its traces are tr AΩ and tr (AΩ)².
 """
 
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.packed import pack
+from .._linalg.packed import pack, triangle
 from .._linalg.tables import dense
 from .._typing import Array, asked_for
-from .forms import T0, T1, T2, Forms
+from .forms import Forms
 from .operators import Operators
 
-# The i and j of each trace of a square.
-SQUARES = {T0: (0, 0), T1: (0, 1), T2: (1, 1)}
+
+class Shared(NamedTuple):
+    """What all forms have in common at one τ². Matrices over the waves are packed."""
+
+    trace: Array  # tr ωBΘB'Ω is its inner product with Θ
+    square: Array  # tr (ωBΘB'Ω)² is this quadratic form in Θ
+
+
+class Noise(NamedTuple):
+    """The same for the terms with ωI."""
+
+    traces: Array  # (2,): those of ωI itself
+    with_waves: Array  # (T, T): tr ωBΘB'ΩωΩ is its inner product with Θ
 
 
 class ClusterPairs:
@@ -26,7 +38,8 @@ class ClusterPairs:
         self.operators = operators
         self.omega = omega
         self.n_waves = operators.n_waves
-        self._squares: dict[int, Array] = {}
+        self._shared: dict[float, Shared] = {}
+        self._noise: dict[float, Noise] = {}
 
     @cached_property
     def _couplings(self) -> tuple[Array, Array]:
@@ -41,19 +54,11 @@ class ClusterPairs:
 
     @cached_property
     def left(self) -> Array:
-        """E = B'Ω₀B, which is what the regressors leave of the waves."""
+        """E = B'MB, which is what the regressors leave of the waves."""
         reach, local = self._couplings
         left = -reach @ self.fitted
         self._blocks(left)[:] += local
         return left
-
-    @cached_property
-    def _left_squared(self) -> Array:
-        """B'Ω₁B"""
-        return self.left.T @ self.left
-
-    def by_waves(self, i: int) -> Array:
-        return self._left_squared if i else self.left
 
     def _blocks(self, matrix: Array) -> Array:
         """(C, T, T): a view of those on the diagonal."""
@@ -62,30 +67,37 @@ class ClusterPairs:
     def pool(self, matrix: Array) -> Array:
         return np.tensordot(self.omega, self._blocks(matrix), 1)
 
-    def _kron_sum(self, first: Array, second: Array, weights: Array) -> Array:
-        """The packed matrix of Λ ↦ Σ weights_cd·first_cd Λ second_cd'."""
+    def _kron_sum(self, matrix: Array, weights: Array) -> Array:
+        """Λ ↦ Σ weights_cd·matrix_cd Λ matrix_cd', packed, for a symmetric `matrix`."""
         n_waves = self.n_waves
-        shape = (len(self.omega), n_waves) * 2
-        root = np.sqrt(weights)[:, :, None, None]
+        blocks = matrix.reshape((len(self.omega), n_waves) * 2).swapaxes(1, 2)
+        # Where the weights are symmetric too, the pair (d, c) gives the transpose of (c, d).
+        halved = np.array_equal(weights, weights.T)
+        if halved:
+            weights = np.triu(weights) - np.diag(weights.diagonal()) / 2
+        rows = blocks[weights > 0].reshape(-1, n_waves**2)
+        rows *= np.sqrt(weights[weights > 0, None])
+        outer = (rows.T @ rows).reshape((n_waves,) * 4)
+        first, second, scale = triangle(n_waves)
+        by_pair = outer[first, :, second]
+        packed = pack(by_pair) * scale[:, None]
+        return packed + packed.T if halved else packed
 
-        def by_pairs(matrix: Array) -> Array:
-            return (matrix.reshape(shape).swapaxes(1, 2) * root).reshape(-1, n_waves**2)
-
-        rows = by_pairs(first)
-        outer = rows.T @ (rows if second is first else by_pairs(second))
-        half = pack(outer.reshape((n_waves,) * 4).swapaxes(1, 2))
-        return pack(half.transpose(2, 0, 1)).T
-
+    @cached_property
     def system(self) -> Array:
         """The wave system: Σ ω_c E_cd Λ E_cd'."""
-        return self._kron_sum(self.left, self.left, np.outer(self.omega, self.operators.ones))
+        return self._kron_sum(self.left, np.outer(self.omega, self.operators.ones))
 
-    def square(self, column: int) -> Array:
-        """The trace of that column for a form ωBΘB', as a packed quadratic form in Θ."""
-        if column not in self._squares:
-            first, second = map(self.by_waves, SQUARES[column])
-            self._squares[column] = self._kron_sum(first, second, np.outer(self.omega, self.omega))
-        return self._squares[column]
+    def shared(self, tau2: float) -> Shared:
+        if tau2 not in self._shared:
+            omega = self.omega
+            by_waves = self.left + tau2 * (self.left.T @ self.left) if tau2 else self.left  # B'ΩB
+            if tau2 or np.ptp(omega):
+                square = self._kron_sum(by_waves, np.outer(omega, omega))
+            else:
+                square = omega[0] * self.system
+            self._shared[tau2] = Shared(pack(self.pool(by_waves)), square)
+        return self._shared[tau2]
 
     @cached_property
     def middle(self) -> Array:
@@ -103,18 +115,18 @@ class ClusterPairs:
         omega = self.omega.repeat(self.n_waves)[:, None]
         return omega * self.left + self._couplings[0] @ self.reweighting
 
-    @cached_property
-    def noise_and_waves(self) -> dict[int, Array]:
-        """(T, T) for each square: tr ωBΘB'Ω_iωΩ_j is its inner product with Θ."""
-        once = self.weighted @ self.left
-        return {T0: self.pool(self.weighted), T1: self.pool(once), T2: self.pool(self.left @ once)}
-
-    @cached_property
-    def noise_traces(self) -> Array:
-        """(5,): those of the form ωI."""
-        zeros = np.zeros((1, self.n_waves, self.n_waves))
-        forms = Forms(omega=self.omega, theta=np.ones(1), wave_theta=zeros)
-        return self.operators.five_traces(partial(self.operators.traces_at, forms=forms), True)[0]
+    def noise(self, tau2: float) -> Noise:
+        if tau2 not in self._noise:
+            zeros = np.zeros((1, self.n_waves, self.n_waves))
+            form = Forms(omega=self.omega, theta=np.ones(1), wave_theta=zeros)
+            # B'ΩωΩB = (I + τ²E)H(I + τ²E), of which only the blocks on the diagonal count
+            mixing = np.eye(len(self.left)) + tau2 * self.left
+            once = mixing @ self.weighted if tau2 else self.weighted
+            by_cluster = len(self.omega), self.n_waves, -1
+            blocks = once.reshape(by_cluster) @ mixing.reshape(by_cluster).swapaxes(1, 2)
+            with_waves = np.tensordot(self.omega, blocks, 1)
+            self._noise[tau2] = Noise(self.operators.traces_at(tau2, form)[0], with_waves)
+        return self._noise[tau2]
 
     def contrast_sums(self, contrasts: Array, own: Array) -> "ContrastSums":
         return ContrastSums(self, contrasts, own)
@@ -147,62 +159,67 @@ class ContrastSums:
         starts = self._pairs.operators.compressed.offsets[:-1]
         return np.add.reduceat(self._weights[s] * self._weights[t], starts)
 
-    def _own(self, i: int, s: int, t: int) -> Array:
-        """(C, C): a_c'Ω_i b_d"""
-        if i:
-            return self._left[s] @ self._left[t].T
-        return np.diag(self._local(s, t)) - self._fitted[s] @ self._reach[t].T
+    def _own(self, tau2: float, s: int, t: int) -> Array:
+        """(C, C): a_c'Ωb_d"""
+        own = np.diag(self._local(s, t)) - self._fitted[s] @ self._reach[t].T
+        return own + tau2 * self._left[s] @ self._left[t].T if tau2 else own
 
-    def traces(self, pairs: Array, pooled: Forms, with_tau: bool) -> Array:
-        """(_, 5), for forms that have these pairs' own parts and the `pooled` ones."""
+    def _times(self, matrix: Array) -> Array:
+        """(q, C, CT): a'MB·matrix"""
+        return (self._left.reshape(-1, len(matrix)) @ matrix).reshape(self._left.shape)
+
+    @cached_property
+    def _further(self) -> Array:
+        """a'MBE"""
+        return self._times(self._pairs.left)
+
+    @cached_property
+    def _around(self) -> Array:
+        """a'MBH"""
+        return self._times(self._pairs.weighted)
+
+    def traces_at(self, tau2: float, pairs: Array, pooled: Forms) -> Array:
+        """(_, 2), for forms that have these pairs' own parts and the `pooled` ones."""
         clusters = self._pairs
-        orders = range(1 + with_tau)
-        squares = {column: own for column, own in SQUARES.items() if own[1] in orders}
+        shared = clusters.shared(tau2)
         wave_theta = asked_for(pooled.wave_theta)
         packed = pack(wave_theta)
-        out = np.zeros((len(pairs), 5))
-        for i in orders:
-            out[:, i] = packed @ pack(clusters.pool(clusters.by_waves(i)))
-        for column in squares:
-            out[:, column] = ((packed @ clusters.square(column)) * packed).sum(axis=1)
+        squares = ((packed @ shared.square) * packed).sum(axis=1)
+        out = np.column_stack([packed @ shared.trace, squares])
 
-        # √ω_d a_c'Ω_iB_d, with a row for each pair of clusters
-        root = np.sqrt(clusters.omega).repeat(clusters.n_waves)
-        sides = [self._left, self._left @ clusters.left] if with_tau else [self._left]
-        sides = [(side * root).reshape(len(side), -1, clusters.n_waves) for side in sides]
-        alone = [[self._own(i, s, s) for s in range(len(self._left))] for i in orders]
+        # √ω_d a_c'ΩB_d, with a row for each pair of clusters
+        sides = self._left + tau2 * self._further if tau2 else self._left
+        sides = sides * np.sqrt(clusters.omega).repeat(clusters.n_waves)
+        sides = sides.reshape(len(sides), -1, clusters.n_waves)
+        alone = [self._own(tau2, s, s) for s in range(len(sides))]
         for row, (s, t), waves in zip(out, pairs, wave_theta, strict=True):
-            own = [self._own(i, s, t) for i in orders]
-            mixed = [side[s] @ waves for side in sides]
-            row[: len(own)] += [part.trace() for part in own]
-            for column, (i, j) in squares.items():
-                # tr OΩ_iOΩ_j, and then the terms between O and ωBΘB'
-                apart = np.vdot(alone[i][s], alone[j][t]) + np.vdot(alone[i][t], alone[j][s])
-                row[column] += apart / 4 + np.vdot(own[i], own[j].T) / 2
-                row[column] += np.vdot(mixed[i], sides[j][t]) + np.vdot(mixed[j], sides[i][t])
+            own = alone[s] if s == t else self._own(tau2, s, t)
+            row[0] += own.trace()
+            # tr (OΩ)², and then the terms between O and ωBΘB'
+            row[1] += (np.vdot(alone[s], alone[t]) + np.vdot(own, own.T)) / 2
+            row[1] += 2 * np.vdot(sides[s].T @ sides[t], waves)
+
         theta = asked_for(pooled.theta)
         if theta.any():
-            self._add_noise(out, pairs, theta, wave_theta)
+            noise = clusters.noise(tau2)
+            mixed = self._with_noise(tau2, pairs)
+            mixed += np.einsum("qst,st->q", wave_theta, noise.with_waves)
+            out[:, 0] += theta * noise.traces[0]
+            out[:, 1] += theta * (2 * mixed + theta * noise.traces[1])
         return out
 
-    def _add_noise(self, out: Array, pairs: Array, theta: Array, wave_theta: Array) -> None:
-        """The terms with θωI."""
+    def _with_noise(self, tau2: float, pairs: Array) -> Array:
+        """tr OΩωΩ for each pair."""
         clusters = self._pairs
         omega = clusters.omega
-        weighted = omega[:, None] * self._left + self._reach @ clusters.reweighting  # a'MωMB
-        around = self._left @ clusters.weighted
         spread = self._reach @ clusters.middle - 2 * omega[:, None] * self._fitted
-        # tr (O + ωBΘB')Ω_iωΩ_j
-        mixed = np.zeros(out.shape)
-        for h, (s, t) in enumerate(pairs):
-            row = mixed[h]
-            row[T0] = omega @ self._local(s, t) + np.vdot(spread[s], self._reach[t])
-            row[T1] = (
-                np.vdot(weighted[s], self._left[t]) + np.vdot(weighted[t], self._left[s])
-            ) / 2
-            row[T2] = np.vdot(around[s], self._left[t])
-        for column, weights in clusters.noise_and_waves.items():
-            mixed[:, column] += np.einsum("qst,st->q", wave_theta, weights)
-        out[:, :T0] += np.outer(theta, clusters.noise_traces[:T0])
-        out[:, T0:] += np.outer(theta**2, clusters.noise_traces[T0:])
-        out += 2 * theta[:, None] * mixed
+        out = np.array(
+            [omega @ self._local(s, t) + np.vdot(spread[s], self._reach[t]) for s, t in pairs]
+        )
+        if tau2:
+            # a'MωMB + τ²a'MBH/2, which is to meet B'Mb, and the same with a and b swapped
+            half = omega[:, None] * self._left + self._reach @ clusters.reweighting
+            half += tau2 / 2 * self._around
+            products = half.reshape(len(half), -1) @ self._left.reshape(len(half), -1).T
+            out += tau2 * (products + products.T)[*pairs.T]
+        return out

@@ -9,6 +9,8 @@ from .._typing import Array, asked_for
 
 # The columns of an estimator's traces.
 P, Q, T0, T1, T2 = range(5)
+# The one τ²/σ² at which the traces are wanted, or None for all.
+Ratio = float | None
 
 
 @dataclass(frozen=True)

@@ -24,10 +24,12 @@ from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .forms import T0, T1, T2, Forms, P, Q, between_clusters
+from .forms import T0, T1, T2, Forms, P, Q, Ratio, between_clusters
 from .index import Index
 
 TRACE_VALUES = 2**23
+# Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
+MOST_STEPS = 100
 
 
 class Operators:
@@ -372,18 +374,19 @@ class Operators:
         each = 5 * self.metric.size**2 + 2 * self.n_waves**2 + len(self.compressed.values)
         return max(1, TRACE_VALUES // each)
 
-    def five_traces(self, at: Callable[[float], Array], with_tau: bool) -> Array:
-        """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` three values of τ².
+    def five_traces(self, at: Callable[[float], Array], ratio: Ratio) -> Array:
+        """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` one value of τ², or three.
 
         The traces are p + τ²q and T₀ + 2τ²T₁ + τ⁴T₂. Those are quadratics, so the differences are
         exact for any step. The step makes τ²BB' about as large as D, so that nothing cancels.
         """
-        level = at(0)
+        step = self.wave_counts.sum() / self.compressed.mass.sum() if ratio != 0 else 0
+        alone = ratio if ratio is not None and ratio <= MOST_STEPS * step else None
+        level = at(alone or 0)
         out = np.zeros((len(level), 5))
         out[:, P] = level[:, 0]
         out[:, T0] = level[:, 1]
-        if with_tau:
-            step = self.wave_counts.sum() / self.compressed.mass.sum()
+        if alone is None:
             above = at(step)
             below = at(-step)
             out[:, Q] = (above - below)[:, 0] / (2 * step)

@@ -19,7 +19,7 @@ from .._moments.sums import Moments
 from .._routes import Route
 from .._typing import Array, asked_for
 from .cluster_pairs import ClusterPairs
-from .forms import T0, Forms, P
+from .forms import T0, Forms, P, Ratio
 from .given import Given
 from .operators import Operators
 from .wave_system import make_system
@@ -209,10 +209,10 @@ class PooledStructure:
             first = left[part]
             yield part, first, first if left is right else right[part]
 
-    def traces(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """NaN where the wave system does not converge."""
         if len(left) >= self._many_forms:
-            return self._traces_by_pairs(left, right, with_tau)
+            return self._traces_by_pairs(left, right, ratio)
         out = np.full((len(left), 5), np.nan)
         for part, first, second in self._batches(left, right):
             missed, whole = self._missed_waves(first, second)
@@ -224,12 +224,12 @@ class PooledStructure:
             if self.own is not None:
                 a = self.own @ first.T
                 own = Forms(a, a if first is second else self.own @ second.T)
-            if self._weighs_all_alike and not with_tau:
+            if self._weighs_all_alike and ratio == 0:
                 out[part] = self._short_traces(first, second, own, pooled, 2 * whole - missed)
             else:
                 forms = replace(pooled, left=own.left, right=own.right)
                 at = partial(self.operators.traces_at, forms=forms)
-                out[part] = self.operators.five_traces(at, with_tau)
+                out[part] = self.operators.five_traces(at, ratio)
         return out
 
     @cached_property
@@ -257,10 +257,10 @@ class PooledStructure:
             out[:, T0] += self.operators.traces_at(0, own)[:, 1]
         return out
 
-    def _traces_by_pairs(self, left: Array, right: Array, with_tau: bool) -> Array:
+    def _traces_by_pairs(self, left: Array, right: Array, ratio: Ratio) -> Array:
         if left is right and len(left) > MOST_PAIRED_CONTRASTS:
             parts = np.array_split(left, -(-len(left) // MOST_PAIRED_CONTRASTS))
-            return np.vstack([self._traces_by_pairs(part, part, with_tau) for part in parts])
+            return np.vstack([self._traces_by_pairs(part, part, ratio) for part in parts])
         contrasts, places = np.unique(np.vstack([left, right]), axis=0, return_inverse=True)
         pairs = places.reshape(2, -1).T
         sums = self._pairs.contrast_sums(contrasts, asked_for(self.own))
@@ -268,7 +268,9 @@ class PooledStructure:
             pooled = self._pooled_forms(left, right, *sums.missed_waves(pairs))
         except NotConvergedError:
             return np.full((len(left), 5), np.nan)
-        return sums.traces(pairs, pooled, with_tau)
+        return self.operators.five_traces(
+            partial(sums.traces_at, pairs=pairs, pooled=pooled), ratio
+        )
 
     def _pooled_forms(self, left: Array, right: Array, missed: Array, whole: Array) -> Forms:
         """The borrowed part before the floor. Its weights solve Ψ'(θ, Θ) = what is missed."""

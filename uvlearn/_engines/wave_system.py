@@ -91,7 +91,7 @@ class FactoredSystem(WaveSystem):
         if solver == WaveSolver.BY_COUPLINGS:
             return self._assemble()
         if solver == WaveSolver.BY_PAIRS:
-            return pairs.system()
+            return pairs.system
         size = len(self._scale)
         units = (unpack(np.eye(1, size, j)[0], self.n_waves) for j in range(size))
         return np.array([pack(self.apply(unit)) for unit in units]).T

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from .._covariance.base import Covariance
 from .._covariance.uv1 import invert_psi, plug_in_powers
+from .._engines.forms import Ratio
 from .._kernels.inference import match_traces
 from .._moments.sums import Moments
 from .._regression.fit import is_regular
@@ -42,8 +43,14 @@ class Reference(NamedTuple):
     mean_mass: float
 
     @property
-    def with_tau(self) -> bool:
-        return bool(np.count_nonzero(self.products[:, 1:]))
+    def ratio(self) -> Ratio:
+        """τ²/σ², where it is one number for all outcomes."""
+        if not np.count_nonzero(self.products[:, 1:]):
+            return 0
+        if len(self.products) > 1 or self.rule == "rv1":
+            return None
+        sigma4, mixed, _ = self.products[0].tolist()
+        return mixed / sigma4 if min(sigma4, mixed) > 0 else None
 
     @property
     def may_fail(self) -> bool:
@@ -55,7 +62,7 @@ class Reference(NamedTuple):
         if self.fixed is not None:
             return np.full((1, len(contrasts)), self.fixed)
         with covariance.serial_blas():
-            traces = covariance.traces(contrasts, contrasts, self.with_tau)
+            traces = covariance.traces(contrasts, contrasts, self.ratio)
         return match_traces(self.products, traces, self.mean_mass)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .._covariance.base import Covariance
-from .._engines.forms import T0
+from .._engines.forms import T0, Ratio
 from .._kernels.inference import Problem, judge_variance, match_chi_square
 from .._typing import Array
 from .borrowing import borrowing_notes, borrowing_warnings
@@ -133,17 +133,19 @@ def _independent(weights: Array, values: Array) -> Array:
 
 
 def _for_pairs(
-    traces: Callable[[Array, Array, bool], Array], contrasts: Array, with_tau: bool
+    traces: Callable[[Array, Array, Ratio], Array], contrasts: Array, ratio: Ratio
 ) -> Array:
     """(_, q, q): the traces for each entry of the contrasts' covariance."""
     s, t = np.triu_indices(len(contrasts))
-    found = traces(contrasts[s], contrasts[t], with_tau).T
+    found = traces(contrasts[s], contrasts[t], ratio).T
     out = np.empty((len(found), len(contrasts), len(contrasts)))
     out[:, s, t] = out[:, t, s] = found
     return out
 
 
-def _is_hopeless(covariance: Covariance, contrasts: Array, sigma2: float, tau2: float) -> bool:
+def _is_hopeless(
+    covariance: Covariance, contrasts: Array, sigma2: float, tau2: float, ratio: Ratio
+) -> bool:
     """Whether η is surely below the q − 1 that a test needs.
 
     η is the same for any rotation of the standardised contrasts. So random orthogonal pairs of
@@ -154,8 +156,8 @@ def _is_hopeless(covariance: Covariance, contrasts: Array, sigma2: float, tau2: 
     count = len(contrasts)
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(count, 2 * N_PROBES)))[0]
     probes = rotation.T @ contrasts
-    means = covariance.means(probes, probes, bool(tau2)) @ [sigma2, tau2]
-    traces = covariance.traces(probes[:N_PROBES], probes[N_PROBES:], bool(tau2))
+    means = covariance.means(probes, probes, ratio) @ [sigma2, tau2]
+    traces = covariance.traces(probes[:N_PROBES], probes[N_PROBES:], ratio)
     variances = 2 * traces[:, T0:] @ [sigma2**2, 2 * sigma2 * tau2, tau2**2]
     if not means.min() > 0.5 * means.max():
         return False
@@ -168,19 +170,20 @@ def _wishart_dof(
     covariance: Covariance, reference: Reference, contrasts: Array, outcomes: Array
 ) -> Array:
     """η = Σ(Ω_ss Ω_tt + Ω_st²)/Σ var(v̂_st), for contrasts standardised by their mean Ω."""
-    independent, shared = _for_pairs(covariance.means, contrasts, reference.with_tau)
+    independent, shared = _for_pairs(covariance.means, contrasts, reference.ratio)
 
     def eta(products: Array) -> float:
         sigma2 = np.sqrt(products[0])
         tau2 = np.copysign(np.sqrt(products[2]), products[1])
+        ratio = reference.ratio if tau2 else 0
         standardised = contrasts
         for mean in independent, sigma2 * independent + tau2 * shared:
             values, vectors = np.linalg.eigh(mean)
             if values[0] > 1e-10 * max(values[-1], 1):
                 standardised = (vectors / np.sqrt(values)).T @ contrasts
-        if len(contrasts) >= MANY and _is_hopeless(covariance, standardised, sigma2, tau2):
+        if len(contrasts) >= MANY and _is_hopeless(covariance, standardised, sigma2, tau2, ratio):
             return 0
-        p, q, t0, t1, t2 = _for_pairs(covariance.traces, standardised, bool(tau2))
+        p, q, t0, t1, t2 = _for_pairs(covariance.traces, standardised, ratio)
         terms = [
             weight * (a.trace() * b.trace() + (a * b).sum())
             for weight, a, b in ((0.5, p, p), (1, p, q), (0.5, q, q))
