@@ -53,11 +53,12 @@ class White(Covariance):
         middle = self._sums.middle
         whole = metric.matrix()
         totals = np.zeros((len(left), 2))
-        sums = np.zeros((len(left), 1 if middle is None else 5, *whole.shape))
+        sums = np.zeros((len(left), 1 if middle is None else 3, *whole.shape))
         stretched: list[int] = []
         for chunk in chunks:
             part = rows[chunk]
             leverage = part.forms(whole)
+            spread = 0 if middle is None else part.forms(middle)
             factor = stretch(part, leverage, middle, self.kind)
             stretched += list(chunk.start + np.flatnonzero(factor > STRETCHED))
             forms = (left @ part.z.T) * (right @ part.z.T) * np.where(factor > STRETCHED, 0, factor)
@@ -67,8 +68,8 @@ class White(Covariance):
                     total += c.sum(), (c * c) @ (1 - 2 * leverage)
                     continue
                 d = part.iota**2
-                total += c @ d, (c * d) @ (c * d)
-                own[1:] += [part.gram(w) for w in (c * c * d, c * d, c * d * d, (c * d) ** 2)]
+                total += c @ d, (c * c * d) @ (d - 4 * d * leverage + 2 * spread)
+                own[1:] += [part.gram(c * d), part.gram(c * d * d)]
         totals += [between_clusters(own, metric, middle) for own in sums]
         return totals + self._stretched_traces(stretched, left, right) if stretched else totals
 

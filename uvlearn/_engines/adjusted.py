@@ -75,7 +75,7 @@ def _by_spectrum(
     is_identity = compressed.crossed is None and middle is operators.whole_metric
     unseen = [np.empty((0, compressed.rank))]
     losers = [np.empty(0, np.int64)]
-    for batch, r, m in batches(np.flatnonzero(chosen), index.row_counts, index.column_counts):
+    for batch, r, m in batches(np.flatnonzero(chosen), index.row_counts, index.column_widths):
         places = compressed.offsets[batch, None] + np.arange(r)
         columns, among = operators.columns(batch, r, m)
         local = None if is_identity else middle[among[:, :, None], among[:, None]]
@@ -102,13 +102,14 @@ def adjust_for_sampling(operators: Operators) -> tuple[Array, Array]:
     out = np.empty(compressed.z.shape)
     unseen = [np.empty((0, compressed.rank))]
     everyone = np.arange(len(index.row_counts))
-    for batch, r, m in batches(everyone, index.row_counts, index.column_counts):
+    for batch, r, m in batches(everyone, index.row_counts, index.column_widths):
         rows = compressed.offsets[batch, None] + np.arange(r)
         columns, among = operators.columns(batch, r, m)
         d = variance[rows, None]
         entries = sparse.coo_array(basis[rows.ravel()])
         size = m + int(places_in_cluster[entries.col].max(initial=-1)) + 1
-        if min(r, 2 * size) > LARGEST_SPECTRUM:
+        zeros = m - compressed.rank - index.columns.counts[batch].max()
+        if min(r, 2 * (size - zeros)) > LARGEST_SPECTRUM:
             raise ValueError(
                 f'With sampling weights, cov_type="cr2" takes at most {LARGEST_SPECTRUM // 2:,} '
                 'levels of absorb in one cluster. Use cov_type="cr3" or "scaled_blend".'

@@ -89,7 +89,7 @@ class AlikeOperators(Operators):
         whole = self._everyone.compressed
         return cluster_products(whole.offsets, whole.residuals, whole.z)
 
-    def _sum(
+    def sum(
         self,
         kernel: Callable[..., None],
         width: int,

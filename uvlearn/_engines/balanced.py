@@ -181,7 +181,7 @@ class BalancedOperators(Operators):
         sums = inner @ self.compressed.values.reshape(self._count, -1)
         mean = sums.reshape(self._length, -1)[:, : self.metric.size] / self._count
         parts = rows, inner, alpha, sigma2, wave_cov, mean, np.ascontiguousarray(gram)
-        (half,) = self._sum(add_own_expectation, q, 3, [(q, padded(q))], *parts)
+        (half,) = self.sum(add_own_expectation, q, 3, [(q, padded(q))], *parts)
         return half[:, :q] + half[:, :q].T
 
     def expect_squares(self, sigma2: float, wave_cov: Array, gram: Array) -> Array:

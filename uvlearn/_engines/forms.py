@@ -1,5 +1,6 @@
 """Variance estimates as quadratic forms in the residuals, and their traces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,22 +31,21 @@ class Forms:
         return asked_for(self.left).shape[1] if self.theta is None else len(self.theta)
 
 
-def between_clusters(sums: Array, metric: Metric, middle: Array | None) -> tuple[float, float]:
-    """What M adds to tr AΣ and tr (AΣ)².
+def between_clusters(
+    sums: Sequence[Array], metric: Metric, middle: Array | None
+) -> tuple[float, float]:
+    """−tr WY and tr (WY)², in the notation of `variances.pyx`.
 
-    `sums` is C'XC for X = A; and for AΣA, ΣA, ΣAΣ and ΣAΣA where `middle` is Γ(C'ΣC)Γ. Without
-    it, Σ is I, and the caller has already taken 2 tr ΓC'A²C from the second.
+    `sums` are the blocks of Y: C'XC for X = A, and with a `middle` also for ΣA and ΣAΣ.
     """
     form = metric @ sums[0]
     if middle is None:
-        return -form.trace(), np.vdot(form, form.T)
-    squared, once, around, twice = sums[1:]
+        return -form.trace(), float(np.vdot(form, form.T))
+    once, around = sums[1:]
     mixed = sums[0] @ middle
     pulled = metric @ once.T
     square = (
-        2 * np.vdot(middle, squared)
-        - 4 * metric.trace(twice)
-        + 2 * np.vdot(form.T, metric @ around)
+        2 * np.vdot(form.T, metric @ around)
         + 2 * np.vdot(pulled, pulled.T)
         - 4 * np.vdot(once, metric @ mixed)
         + np.vdot(mixed, mixed.T)

@@ -1,5 +1,7 @@
 """The compressed rows as `Window` reads them, with their codes numbered anew in each cluster."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -9,10 +11,22 @@ from .._linalg.sparse_rows import SparseRows
 from .._moments.sums import CompressedRows
 from .._typing import Array
 
+# A cluster that lacks no more than this share of the waves or columns, or this many, gets zeros for
+# them. That costs less than to pick its own out of each matrix.
+FILLED_SHARE = 0.2
+FILLED = 6
+
+
+class Local(NamedTuple):
+    """What `localise` returns."""
+
+    codes: Array
+    start: Array
+    listed: Array
+    counts: Array
+
 
 class Index:
-    """Each of `waves`, `levels`, `inner` and `columns` is a result of `localise`."""
-
     def __init__(
         self, compressed: CompressedRows, rows: SparseRows, waves: Array, n_waves: int
     ) -> None:
@@ -23,21 +37,24 @@ class Index:
         self.row_variance = compressed.row_variance
         self.n_waves = n_waves
         self.n_columns = compressed.n_columns
-        self.waves = localise(self.offsets, waves[None], n_waves)
-        self.columns = localise(self.offsets, rows.levels, rows.n_levels)
+        self.waves = self._localise(waves[None], n_waves, filled=_filled(n_waves))
+        self.columns = self._localise(rows.levels, rows.n_levels, filled=_filled(self.n_columns))
         self.column_entries = np.ascontiguousarray(rows.entries)
         self._number_levels(compressed)
         self._number_inner(compressed.further)
 
         self.row_counts = np.diff(self.offsets)
-        self.wave_counts = np.diff(self.waves[1])
-        self.column_counts = compressed.rank + np.diff(self.columns[1])
+        self.wave_widths = np.diff(self.waves.start)
+        self.column_widths = compressed.rank + np.diff(self.columns.start)
         self.most_rows = self.row_counts.max()
-        self.most_waves = self.wave_counts.max()
-        self.most_columns = self.column_counts.max()
+        self.most_waves = self.wave_widths.max()
+        self.most_columns = self.column_widths.max()
 
-    def _no_codes(self) -> tuple[Array, Array, Array]:
-        return localise(self.offsets, np.empty((0, len(self.iota)), np.int64), 0)
+    def _localise(self, codes: Array, n_codes: int, filled: int = 0) -> Local:
+        return Local(*localise(self.offsets, codes, n_codes, n_codes - filled))
+
+    def _no_codes(self) -> Local:
+        return self._localise(np.empty((0, len(self.iota)), np.int64), 0)
 
     def _number_levels(self, compressed: CompressedRows) -> None:
         nested = compressed.nested
@@ -45,7 +62,7 @@ class Index:
             self.levels = self._no_codes()
             self.level_entries = np.empty((0, len(self.iota)))
         else:
-            self.levels = localise(self.offsets, nested[None], nested.max() + 1)
+            self.levels = self._localise(nested[None], nested.max() + 1)
             self.level_entries = level_basis(nested, compressed.further, self.iota)
 
     def _number_inner(self, further: FurtherTerms | None) -> None:
@@ -54,14 +71,13 @@ class Index:
             self.inner = self._no_codes()
             self.inner_entries = np.empty((0, len(self.iota)))
             self.inner_inverses = np.empty(0)
-            self.inner_inverse_start = self.inner[1]
+            self.inner_inverse_start = self.inner.start
             self.most_inner = 0
             return
         root = further.root()
-        self.inner = localise(self.offsets, further.places, root.shape[0])
+        self.inner = self._localise(further.places, root.shape[0])
         self.inner_entries = np.ascontiguousarray(further.loadings * self.iota)
-        _, start, listed = self.inner
-        counts = np.diff(start)
+        _, start, listed, counts = self.inner
         self.most_inner = counts.max()
         self.inner_inverse_start = np.append(0, np.cumsum(counts**2))
         inverse = sparse.coo_array(root[listed] @ root[listed].T)
@@ -71,3 +87,7 @@ class Index:
         places = self.inner_inverse_start[cluster] + row * counts[cluster] + column
         self.inner_inverses = np.zeros(self.inner_inverse_start[-1])
         self.inner_inverses[places] = inverse.data
+
+
+def _filled(count: int) -> int:
+    return max(FILLED, int(FILLED_SHARE * count))

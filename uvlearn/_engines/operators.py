@@ -15,17 +15,17 @@ from scipy import sparse
 from .._effects.nested import nested_basis
 from .._kernels import structure
 from .._kernels.cells import cluster_products, wave_sums
-from .._kernels.forms import add_missed_waves, add_plain_traces
+from .._kernels.forms import add_missed_waves
 from .._kernels.simd import aligned_zeros, padded
-from .._kernels.variances import add_traces
 from .._kernels.window import Window
 from .._linalg.tables import Table
 from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .forms import T0, T1, T2, Forms, P, Q, Ratio, between_clusters
+from .forms import T0, T1, T2, Forms, P, Q, Ratio
 from .index import Index
+from .traces import TracesAt
 
 TRACE_VALUES = 2**23
 # Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
@@ -50,6 +50,7 @@ class Operators:
             self._waves = compressed.waves
             self.n_waves = len(compressed.wave_labels)
         self._free_rows = design.free_rows
+        self._last_traces: TracesAt | None = None  # the last, whose sums serve the next forms
         # tr D² and tr D⁴ of each cluster
         self.variance_traces = (
             (design.free_rows,) * 2
@@ -63,7 +64,7 @@ class Operators:
 
     @property
     def wave_counts(self) -> Array:
-        return self.index.wave_counts
+        return self.index.waves.counts
 
     @property
     def iota(self) -> Array:
@@ -90,15 +91,15 @@ class Operators:
         """Of one operator on one column of a cluster."""
         index = self.index
         count = len(self.ones)
-        squares = index.column_counts @ index.column_counts + index.wave_counts @ index.wave_counts
+        squares = index.column_widths @ index.column_widths + index.wave_widths @ index.wave_widths
         return 20 + (squares / 8 + len(index.iota) * (index.rank + 8) / 8) / count
 
     def _each(
         self, kernel: Callable[..., None], width: int, work: float, *arguments: object
     ) -> None:
-        self._sum(kernel, width, work, [], *arguments)
+        self.sum(kernel, width, work, [], *arguments)
 
-    def _sum(
+    def sum(
         self,
         kernel: Callable[..., None],
         width: int,
@@ -183,7 +184,7 @@ class Operators:
         slopes = cluster_products(compressed.offsets, column, compressed.z)[0]
         if not n_levels:
             return slopes
-        if len(self.ones) * n_levels <= 4 * len(self.index.columns[2]):
+        if len(self.ones) * n_levels <= 4 * len(self.index.columns.listed):
             terms = zip(self.rows.levels, self.index.column_entries, strict=True)
             sums = sum(
                 wave_sums(compressed.offsets, levels, n_levels, entries, column)
@@ -201,9 +202,9 @@ class Operators:
         """(K, K): Σ ω C'(σ²D + BΛB')^power C"""
         shapes = [(self.metric.size,) * 2]
         width = self.index.most_columns
-        return self._sum(
-            structure.add_projection, width, 1, shapes, omega, sigma2, wave_cov, power
-        )[0]
+        return self.sum(structure.add_projection, width, 1, shapes, omega, sigma2, wave_cov, power)[
+            0
+        ]
 
     def noise_trace(self, omega: Array, weighted: Array) -> float:
         """tr ωDMDM = tr ωD² − 2 tr ΓC'ωD²C + tr (ΓC'ωDC)(ΓC'DC). `weighted` is C'ωDC."""
@@ -224,7 +225,7 @@ class Operators:
         """(T, T): Σ outer·B'(MΣM)B for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
         gram = self.project(inner, sigma2, wave_cov) if gram is None else gram
         middle = np.ascontiguousarray(self.metric.around(gram))
-        (half,) = self._sum(
+        (half,) = self.sum(
             structure.add_expectation, self.index.most_waves, 3, [(self.n_waves,) * 2],
             inner, outer, sigma2, wave_cov, self.whole_metric, middle,
         )  # fmt: skip
@@ -236,7 +237,7 @@ class Operators:
         """(q, q): Σ rows_c'(MΣM)rows_c for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
         q = rows.shape[1]
         middle = np.ascontiguousarray(self.metric.around(gram))
-        (half,) = self._sum(
+        (half,) = self.sum(
             structure.add_own_expectation, q, 3, [(q, padded(q))],
             rows, inner, sigma2, wave_cov, self.whole_metric, middle,
         )  # fmt: skip
@@ -273,7 +274,7 @@ class Operators:
         directions = aligned_zeros(both.shape[1], padded(len(both)))
         directions[:, : len(both)] = both.T
         shapes = [(count, 2, n_waves, padded(n_waves)), (count, size, padded(size))]
-        by_waves, by_columns = self._sum(
+        by_waves, by_columns = self.sum(
             add_missed_waves, len(both), 3, shapes,
             directions, count, left is not right, own, self.whole_metric, self._stays,
         )  # fmt: skip
@@ -282,7 +283,7 @@ class Operators:
     def sweep_in_place(self, rows: Array) -> Array:
         """Multiply by J, and return C'rows."""
         width = rows.shape[1]
-        return self._sum(structure.add_column_sums, width, 1, [(self.metric.size, width)], rows)[0]
+        return self.sum(structure.add_column_sums, width, 1, [(self.metric.size, width)], rows)[0]
 
     def residuals(self, rows: Array, slopes: slice = slice(None)) -> Array:
         """M·rows. Outside the columns in `slopes`, only the effects are taken out."""
@@ -308,6 +309,7 @@ class Operators:
         clean = copy.copy(self)
         clean.compressed = replace(self.compressed, values=values)
         clean.rows = replace(self.rows, z=clean.compressed.z)
+        clean._last_traces = None
         clean.index = copy.copy(self.index)
         clean.index.values = values
         return clean
@@ -333,36 +335,9 @@ class Operators:
 
     def traces_at(self, tau2: float, forms: Forms) -> Array:
         """(q, 2): tr AΩ and tr (AΩ)² for each form A, with Ω = M(D + τ²BB')M."""
-        omega = self.ones if forms.omega is None else forms.omega
-        middle = None
-        if tau2 == 0 and self.compressed.row_variance is None:
-            sums, totals = self._sums_for_equal_rows(omega, forms)
-        else:
-            width = max(self.index.most_columns, self.index.most_waves + 1)
-            size = self.metric.size
-            shapes = [(len(forms), 5, size, size), (len(forms), 2)]
-            parts = omega, forms.theta, forms.wave_theta, forms.left, forms.right
-            sums, totals = self._sum(add_traces, width, 8 * len(forms), shapes, *parts, tau2)
-            middle = self.metric.around(self.row_gram + (tau2 * self.wave_gram if tau2 else 0))
-        if forms.theta is not None:  # the terms in D alone
-            totals[:, 0] += forms.theta * (omega @ self.variance_traces[0])
-            totals[:, 1] += forms.theta**2 * (omega**2 @ self.variance_traces[1])
-        return totals + [between_clusters(part, self.metric, middle) for part in sums]
-
-    def _sums_for_equal_rows(self, omega: Array, forms: Forms) -> tuple[Array, Array]:
-        count = len(forms)
-        size = self.metric.size
-        shapes = [(count, size, padded(size)), (count, 2)]
-        sums, totals = self._sum(
-            add_plain_traces, max(self.index.most_waves, count), 2 * count, shapes,
-            omega, forms.theta, forms.wave_theta, forms.left, forms.right,
-            forms.left is not forms.right, self.whole_metric,
-        )  # fmt: skip
-        sums = sums[:, None, :, :size]
-        if forms.theta is not None and forms.theta.any():
-            sums[:, 0] += forms.theta[:, None, None] * self.project(omega, 1, None)
-            totals[:, 1] -= 2 * forms.theta**2 * self.metric.trace(self.project(omega**2, 1, None))
-        return sums, totals
+        if self._last_traces is None or self._last_traces.tau2 != tau2:
+            self._last_traces = TracesAt(self, tau2)
+        return self._last_traces.of(self, forms)
 
     @cached_property
     def wave_gram(self) -> Array:

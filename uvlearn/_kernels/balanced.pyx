@@ -21,9 +21,9 @@ def add_own_expectation(Window view, size start, size stop, const double[:, ::1]
     cdef double* reach = &work[2, 0, 0]
     cdef double* mixed = &work[3, 0, 0]
     cdef double* shared = &work[4, 0, 0]
-    cdef Form form = Form(sigma2, 0, NULL, NULL)
+    cdef Form form = Form(sigma2, 0, NULL)
     if wave_cov is not None:
-        form = Form(sigma2, 1, &wave_cov[0, 0], NULL)
+        form = Form(sigma2, 1, &wave_cov[0, 0])
     with nogil:
         for c in range(start, stop):
             view.look_at(c)

@@ -15,17 +15,3 @@ def add_missed_waves(
     by_waves: Array,
     by_columns: Array,
 ) -> None: ...
-def add_plain_traces(
-    view: Window,
-    start: int,
-    stop: int,
-    omega: Array,
-    sigma2: Array | None,
-    wave_cov: Array | None,
-    left: Array | None,
-    right: Array | None,
-    pairs: bool,
-    metric: Array,
-    sums: Array,
-    totals: Array,
-) -> None: ...

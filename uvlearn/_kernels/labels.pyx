@@ -145,21 +145,25 @@ def add_pairs(const int64_t[::1] first, const int64_t[::1] second, const double[
                 table[first[i], second[i]] += weights[i] if weighted else 1
 
 
-def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n_codes):
+def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n_codes,
+             Py_ssize_t fewest):
     """Number the codes anew from 0 in each cluster. `codes` has a row for each factor.
 
-    Returns the new codes, and the old ones of cluster c as listed[start[c]:start[c + 1]].
-    A cluster that has every code keeps their numbers.
+    Returns the new codes, the old ones of cluster c as listed[start[c]:start[c + 1]], and how many
+    each cluster has. One that has `fewest` or more is given all of them, under their old numbers.
     """
     cdef Py_ssize_t c, f, i, code, first, count = 0, n_factors = codes.shape[0]
     local_array = np.empty((n_factors, codes.shape[1]), np.int64)
     start_array = np.zeros(offsets.shape[0], np.int64)
-    listed_array = np.empty(min(local_array.size, n_codes * offsets.shape[0]), np.int64)
+    counts_array = np.empty(offsets.shape[0] - 1, np.int64)
+    fewest = max(fewest, 1)
+    room = local_array.size + max(n_codes - fewest, 0) * (local_array.size // fewest)
+    listed_array = np.empty(min(room, n_codes * len(counts_array)), np.int64)
     cdef int64_t[:, ::1] local = local_array
-    cdef int64_t[::1] start = start_array, listed = listed_array
+    cdef int64_t[::1] start = start_array, listed = listed_array, counts = counts_array
     cdef int64_t[::1] place = np.full(n_codes, -1, np.int64)
     with nogil:
-        for c in range(offsets.shape[0] - 1):
+        for c in range(counts.shape[0]):
             first = count
             for f in range(n_factors):
                 for i in range(offsets[c], offsets[c + 1]):
@@ -169,11 +173,13 @@ def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n
                         listed[count] = code
                         count += 1
                     local[f, i] = place[code] - first
-            if count - first == n_codes:
+            counts[c] = count - first
+            if counts[c] >= fewest:
+                count = first + n_codes
                 for code in range(n_codes):
                     listed[first + code] = code
                 for f in range(n_factors):
                     for i in range(offsets[c], offsets[c + 1]):
                         local[f, i] = codes[f, i]
             start[c + 1] = count
-    return local_array, start_array, listed_array[:count]
+    return local_array, start_array, listed_array[:count], counts_array

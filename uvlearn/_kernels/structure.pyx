@@ -156,7 +156,7 @@ def add_projection(Window view, size start, size stop, const double[:] omega, do
     """out += Σ ω C'(σ²D + BΛB')^power C, for a power of 1 or 2."""
     cdef double[:, :, ::1] work = blocks(view, 3)
     cdef double[:, ::1] local = squares(1, view.most_waves)
-    cdef Form form = Form(sigma2, wave_cov is not None, NULL, NULL)
+    cdef Form form = Form(sigma2, wave_cov is not None, NULL)
     cdef size c, j, first, w
     cdef double* result = &work[power, 0, 0]
     with nogil:
@@ -200,10 +200,10 @@ def add_expectation(Window view, size start, size stop, const double[:] inner,
     """Half of Σ outer·B'ΩB, where Σ = inner·(σ²D + BΛB'). Add the transpose."""
     cdef double[:, :, ::1] work = blocks(view, 4)
     cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
-    cdef Form form = Form(0, 0, NULL, NULL)
+    cdef Form form = Form(0, 0, NULL)
     cdef const double* own_metric
     cdef const double* own_middle
-    cdef size c, i, j, first, w
+    cdef size c, first, w
     cdef bint shared = wave_cov is not None
     with nogil:
         for c in range(start, stop):
@@ -220,9 +220,7 @@ def add_expectation(Window view, size start, size stop, const double[:] inner,
                 view.wave_block(first, w, &work[0, 0, 0])
                 half_block(view, w, &form, own_metric, own_middle, work)
                 view.to_waves(w, &work[1, 0, 0], &work[2, 0, 0])
-                for i in range(view.t):
-                    for j in range(w):
-                        out[view.waves[i], view.waves[first + j]] += outer[c] * work[2, i, j]
+                view.add_waves(first, w, outer[c], &work[2, 0, 0], &out[0, 0])
                 first += w
 
 
@@ -233,7 +231,7 @@ def add_own_expectation(Window view, size start, size stop, const double[:, :] r
     """Half of Σ rows_c'Ω rows_c, where Σ = inner·(σ²D + BΛB'), in a padded `out`."""
     cdef double[:, :, ::1] work = blocks(view, 4)
     cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
-    cdef Form form = Form(0, 0, NULL, NULL)
+    cdef Form form = Form(0, 0, NULL)
     cdef bint shared = wave_cov is not None
     cdef const double* own_metric
     cdef const double* own_middle
@@ -279,7 +277,7 @@ def expect_squares(Window view, size start, size stop, double sigma2,
     cdef double* v = &work[0, 0, 0]
     cdef double* applied = &work[1, 0, 0]
     cdef double* sums = &work[2, 0, 0]
-    cdef Form form = Form(sigma2, 1, NULL, NULL)
+    cdef Form form = Form(sigma2, 1, NULL)
     cdef const double* own_metric
     cdef const double* own_middle
     cdef size c, first, w

@@ -5,10 +5,9 @@ from .simd cimport Vector, size
 
 
 cdef struct Form:
-    # J(σ²D + shared·BΘB' + (ab' + ba')/2)J on one cluster.
+    # J(σ²D + shared·BΘB')J on one cluster.
     double sigma2, shared
     const double* wave_cov  # Θ on the cluster's own waves, or NULL for I
-    const double* own  # a and b side by side, or NULL
 
 
 @cython.final
@@ -31,6 +30,7 @@ cdef class Window:
     cdef double[:, :, ::1] spare
 
     cdef void look_at(self, size c) noexcept nogil
+    cdef size count_alike(self, size start, size stop) noexcept nogil
     cdef const double* among_columns(self, const double* matrix, double* out) noexcept nogil
     cdef const double* among_waves(self, const double* matrix, double* out) noexcept nogil
     cdef void read(self, const double[:, :] rows, size first, size w, double* out) noexcept nogil
@@ -44,3 +44,5 @@ cdef class Window:
     cdef void to_waves(self, size w, const double* v, double* out) noexcept nogil
     cdef void apply(self, size w, const Form* form, const double* v, double* out) noexcept nogil
     cdef void add_columns(self, size first, size w, const double* v, double* out) noexcept nogil
+    cdef void add_waves(self, size first, size w, double scale, const double* sums,
+                        double* out) noexcept nogil

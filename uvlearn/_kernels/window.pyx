@@ -1,8 +1,8 @@
 """One cluster's compressed rows as linear operators, none of which is formed as a matrix.
 
 J sweeps out what is absorbed within the cluster. C = J[z, dummies] has the K columns of the slopes
-and of the crossed terms, of which a cluster touches m. B has ι in one column per wave, and D has
-each row's variance. The operators act on blocks of w ≤ ld columns that lie in the range of J.
+and of the crossed terms, of which a cluster has m. B has ι in one column per wave, and D has each
+row's variance. The operators act on blocks of w ≤ ld columns that lie in the range of J.
 """
 
 cimport cython
@@ -31,14 +31,14 @@ cdef class Window:
         self.iotas = index.iota
         self.row_variances = index.row_variance
         self.unequal = index.row_variance is not None
-        self.wave_of, self.wave_start, self.wave_list = index.waves
-        self.level_of, self.level_start, _ = index.levels
+        self.wave_of, self.wave_start, self.wave_list, _ = index.waves
+        self.level_of, self.level_start, _, _ = index.levels
         self.level_entries = index.level_entries
-        self.inner_of, self.inner_start, _ = index.inner
+        self.inner_of, self.inner_start, _, _ = index.inner
         self.inner_entries = index.inner_entries
         self.inner_inverses = index.inner_inverses
         self.inner_inverse_start = index.inner_inverse_start
-        self.column_of, self.column_start, self.column_list = index.columns
+        self.column_of, self.column_start, self.column_list, _ = index.columns
         self.column_entries = index.column_entries
         self.n_waves = index.n_waves
         self.n_columns = index.n_columns
@@ -48,7 +48,8 @@ cdef class Window:
         self.most_columns = index.most_columns
         self.simd = vector()
         self.ld = padded(min(width, BLOCK))
-        cdef size tallest = max(self.most_rows, self.most_columns, index.most_inner, 2)
+        cdef size tallest = max(self.most_rows, self.most_columns, self.most_waves,
+                                index.most_inner)
         self.columns = np.arange(self.most_columns)
         self.count_up = np.arange(self.most_rows)
         self.spare = aligned_zeros(4, tallest, self.ld)
@@ -68,6 +69,14 @@ cdef class Window:
         self.m = k + self.column_start[c + 1] - self.column_start[c]
         for j in range(self.m - k):
             self.columns[k + j] = k + self.column_list[self.column_start[c] + j]
+
+    cdef size count_alike(self, size start, size stop) noexcept nogil:
+        """How many clusters from `start` on have all waves and columns; or 1."""
+        cdef size c = start
+        while (c < stop and self.wave_start[c + 1] - self.wave_start[c] == self.n_waves
+               and self.k + self.column_start[c + 1] - self.column_start[c] == self.n_columns):
+            c += 1
+        return max(c - start, 1)
 
     cdef const double* among_columns(self, const double* matrix, double* out) noexcept nogil:
         """The m x m part of a K x K matrix."""
@@ -190,11 +199,6 @@ cdef class Window:
                              form.sigma2, out, ld, OVERWRITE)
         else:
             self.simd.mix(r, w, ld, form.sigma2, v, 0, v, out)
-        if form.own != NULL:
-            # out += [a, b]·[b, a]'v/2, where the step of −1 swaps a and b
-            self.simd.multiply(2, r, w, form.own + 1, -1, 2, v, ld, sums, ld, OVERWRITE)
-            self.simd.mix(2, w, ld, 0.5, sums, 0, sums, sums)
-            self.simd.multiply(r, 2, w, form.own, 2, 1, sums, ld, out, ld, ADD)
         if form.shared != 0:
             # out += shared·BΘB'v
             self.to_waves(w, v, sums)
@@ -222,6 +226,21 @@ cdef class Window:
             else:
                 for j in range(w):
                     row[columns[first + j]] += sums[j]
+            sums += self.ld
+
+    cdef void add_waves(self, size first, size w, double scale, const double* sums,
+                        double* out) noexcept nogil:
+        """Add scale·sums to the T x T matrix `out`, under the cluster's waves from `first` on."""
+        cdef size i, j
+        cdef double* row
+        for i in range(self.t):
+            row = out + self.waves[i] * self.n_waves
+            if self.t == self.n_waves:
+                for j in range(w):
+                    row[first + j] += scale * sums[j]
+            else:
+                for j in range(w):
+                    row[self.waves[first + j]] += scale * sums[j]
             sums += self.ld
 
 
