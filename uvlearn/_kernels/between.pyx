@@ -6,6 +6,7 @@ from libc.string cimport memcpy
 from .simd cimport ADD, OVERWRITE, Vector, padded, size, vector
 
 import numpy as np
+from scipy.linalg.lapack import dsyevd
 
 from .simd import aligned_zeros
 
@@ -13,10 +14,28 @@ cdef enum:
     TILE = 64
 
 
-def transform_sums(double[:, ::1] table, const double[:, ::1] basis, size rank):
-    """Replace each row s of the table by s·basis, and return the Gram matrix of the new rows."""
-    cdef size count, start = 0, ld = table.shape[1]
+def diagonalise_between(double[:, ::1] table, matrix, double scale):
+    """Turn the table's rows s into z_c = scale·s·matrix·rotation, in place.
+
+    Returns the rotation of Z that makes T = Σ z_c z_c' diagonal, and that diagonal.
+    """
+    gram = transform_sums(table, matrix, scale)
+    rotation = np.eye(0)
+    if len(gram):
+        _, rotation, failed = dsyevd(gram)
+        if failed:
+            raise np.linalg.LinAlgError("The eigenvalues of the cluster sums did not converge.")
+    return rotation, transform_sums(table, rotation, 1).diagonal().copy()
+
+
+cdef transform_sums(double[:, ::1] table, const double[:, :] matrix, double scale):
+    """Replace each row s of the table by scale·s·matrix. Returns the new rows' Gram matrix."""
+    cdef size i, j, count, start = 0, ld = table.shape[1], rank = matrix.shape[1]
     cdef double[:, ::1] tile = aligned_zeros(TILE, ld)
+    cdef double[:, ::1] basis = aligned_zeros(max(matrix.shape[0], 1), ld)
+    for i in range(matrix.shape[0]):
+        for j in range(rank):
+            basis[i, j] = scale * matrix[i, j]
     gram_array = aligned_zeros(ld, ld)
     cdef double[:, ::1] gram = gram_array
     cdef const Vector* simd = vector()
@@ -32,10 +51,32 @@ def transform_sums(double[:, ::1] table, const double[:, ::1] basis, size rank):
     return gram_array[:rank, :rank]
 
 
-def describe_clusters(double[:, ::1] table, const double[::1] mass, const double[::1] between):
+def trace_powers(table, mass, between):
+    """tr Gʲ for j = 1..4. Also completes the table with n_c, G_cc and (G²)_cc.
+
+    G = D − UΣU' is diagonal plus low rank. For a cluster that the regressors mostly explain,
+    n_c⁴ would cancel and take the small clusters' digits with it. There are fewer than 2k
+    such heavy clusters, so their block of G goes into Σ whole, and their part of D is zero.
+    """
+    heavy, diagonal, light = describe_clusters(table, mass, between)
+    cdef size count = len(heavy), rank = len(between)
+    if not count:
+        moments = np.ascontiguousarray(light)
+        return power_traces(diagonal, moments, moments[0].dot(moments[0]))
+    # With M_j = Σ U'DʲU, where U'DʲU is Σ n_cʲ z_c z_c' beside an identity or zero block.
+    z = table[heavy, :rank]
+    moments = np.zeros((4, count + rank, count + rank))
+    moments[:, count:, count:] = light
+    moments[:, :count, count:] = z @ light
+    moments[0, :count, :count] = z @ z.T - np.diag(mass[heavy])
+    moments[0, count:, :count] = z.T
+    return power_traces(diagonal, moments, moments[0].dot(moments[0]))
+
+
+cdef describe_clusters(double[:, ::1] table, const double[::1] mass, const double[::1] between):
     """Write n_c, G_cc and (G²)_cc after each z_c, and sum powers of n_c over light clusters.
 
-    A cluster is heavy if z_c'z_c > n_c/2. Returns their flags, and for j = 0..4 the light
+    A cluster is heavy if z_c'z_c > n_c/2. Returns their places, and for j = 0..4 the light
     clusters' Σ n_cʲ and, up to j = 3, Σ n_cʲ z_c z_c'.
     """
     cdef size k = between.shape[0], width = padded(k), last = table.shape[1] - 1
@@ -71,7 +112,7 @@ def describe_clusters(double[:, ::1] table, const double[::1] mass, const double
             vector().multiply(k, count, 4 * width, &tile[0, 0, 0], 1, 4 * width, &tile[0, 0, 0],
                               4 * width, &grams[0, 0, 0], 4 * width, ADD)
             start += count
-    return heavy_array, totals_array, grams_array[:k, :, :k].transpose(1, 0, 2)
+    return heavy_array.nonzero()[0], totals_array, grams_array[:k, :, :k].transpose(1, 0, 2)
 
 
 cdef double trace(const double[:, ::1] a) noexcept nogil:
@@ -91,8 +132,8 @@ cdef double product_trace(const double[:, ::1] a, const double[:, ::1] b) noexce
     return total
 
 
-def power_traces(const double[::1] diagonal, const double[:, :, ::1] m,
-                 const double[:, ::1] square):
+cdef power_traces(const double[::1] diagonal, const double[:, :, ::1] m,
+                  const double[:, ::1] square):
     """tr (D − UΣU')ʲ for j = 1..4, from diagonal[j] = tr Dʲ, m[j] = ΣU'DʲU and m[0]²."""
     return (
         diagonal[1] - trace(m[0]),

@@ -33,6 +33,41 @@ cdef bint factor_upper(double[:, ::1] a, size k, size width, double ridge) noexc
     return True
 
 
+def rows_from_grams(grams, const double[:, :] matrix, const double[:] scale, size k,
+                    double iota_scale):
+    """From each cluster's Gram matrix of [ι, X, Y], what `complete_clusters` takes for one cell.
+
+    `matrix` and `scale` are those of a `Projection`. Returns the Gram matrices of [z, ι, e], the
+    rows, their offsets, and each cluster's e'e and ι'e.
+    """
+    cdef size c, i, j, d = matrix.shape[0], m = scale.shape[0], count = len(grams)
+    to_rows_array = np.zeros((d + m, k + 1 + m))
+    cdef double[:, ::1] to_rows = to_rows_array
+    for i in range(d):
+        for j in range(k):
+            to_rows[i, j] = matrix[i, j]
+        for j in range(m):
+            to_rows[i, k + 1 + j] = matrix[i, d + j] * scale[j]
+    to_rows[0, k] = iota_scale
+    for j in range(m):
+        to_rows[d + j, k + 1 + j] = scale[j]
+    turned_array = to_rows_array.T @ grams @ to_rows_array
+
+    values_array = np.zeros((count * (k + 1), k + 1 + m))
+    totals_array = np.empty((2, count, m))
+    cdef const double[:, :, :] turned = turned_array
+    cdef double[:, ::1] values = values_array
+    cdef double[:, :, ::1] totals = totals_array
+    for c in range(count):
+        for j in range(k + 1 + m):
+            values[c * (k + 1), j] = turned[c, k, j]
+        for j in range(m):
+            totals[0, c, j] = max(turned[c, k + 1 + j, k + 1 + j], 0)
+            totals[1, c, j] = turned[c, k, k + 1 + j]
+    offsets = np.arange(0, (count + 1) * (k + 1), k + 1)
+    return turned_array, values_array, offsets, totals_array[0], totals_array[1]
+
+
 def complete_clusters(size start, size stop, const int64_t[::1] clusters,
                       const int64_t[::1] offsets, const double[:, :, :] grams,
                       const double[:, :, :] scores, double[:, ::1] values):

@@ -60,8 +60,8 @@ cython += '--shared=uvlearn._kernels.cython_shared'
 
 py.install_sources('__init__.py', subdir: 'uvlearn/_kernels')
 foreach name : [
-  'simd', 'labels', 'reader', 'gram', 'residuals', 'between', 'cells', 'factors', 'systems',
-  'traces', 'blend', 'window', 'structure', 'forms', 'variances',
+  'simd', 'labels', 'reader', 'gram', 'basis', 'residuals', 'between', 'cells', 'factors',
+  'systems', 'traces', 'blend', 'window', 'structure', 'forms', 'variances',
   'balanced', 'inference',
 ]
   source = custom_target(

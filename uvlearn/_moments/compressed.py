@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._effects.layout import Layout
 from .._effects.nested import FurtherTerms, nested_basis, swept_variance_traces
-from .._kernels.cells import complete_clusters
+from .._kernels.cells import complete_clusters, rows_from_grams
 from .._regression.first_read import FirstRead
 from .._threads import Span, map_slabs, pieces, serial_blas
 from .._typing import Array, asked_for
@@ -86,27 +86,17 @@ def compressed_from_grams(
 ) -> tuple[Residuals, CompressedRows]:
     """Without a second read, from each cluster's Gram matrix of [ι, X, Y]."""
     projection = first.projection
-    (count, columns, _) = grams.shape
     k = projection.rank
-    design = len(projection.matrix)
-    width = k + 1 + columns - design
-    to_rows = np.zeros((columns, width))
-    to_rows[:design, :k] = projection.matrix[:, :k]
-    to_rows[0, k] = first.design.iota_scale
-    to_rows[:design, k + 1 :] = projection.matrix[:, design:columns] * projection.scale
-    to_rows.reshape(-1)[design * width + k + 1 :: width + 1] = projection.scale  # each y's own
-    with serial_blas(columns):
-        grams = to_rows.T @ grams @ to_rows
-    values = np.zeros((count, k + 1, grams.shape[2]))
-    values[:, 0] = grams[:, k]
-    values = values.reshape(-1, grams.shape[2])
-    offsets = np.arange(count + 1) * (k + 1)
-    _complete(np.arange(count), offsets, grams[:, :k, :k], grams[:, :k, k + 1 :], values, n_threads)
-    squares = np.maximum(grams.diagonal(axis1=1, axis2=2)[:, k + 1 :], 0)
+    with serial_blas(grams.shape[1]):
+        grams, values, offsets, squares, sums = rows_from_grams(
+            grams, projection.matrix, projection.scale, k, first.design.iota_scale
+        )
+    clusters = np.arange(len(grams))
+    _complete(clusters, offsets, grams[:, :k, :k], grams[:, :k, k + 1 :], values, n_threads)
     compressed = CompressedRows(
         offsets, values, k, projection.iota_scale, first.mass, np.empty((0, k))
     )
-    return Residuals(squares, grams[:, k, k + 1 :].copy(), None, None), compressed
+    return Residuals(squares, sums, None, None), compressed
 
 
 def _complete(

@@ -6,11 +6,11 @@ is as accurate as Householder QR, and still needs only sums that merge.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from .._kernels.basis import inverse_cholesky, judge_residuals, largest_inflation, largest_terms
 from .._kernels.simd import aligned_zeros, padded
 from .._typing import Array
 from .gram import GramSums
@@ -98,10 +98,9 @@ def _solve(
     explained = matrix.T.dot(sums.gram[:, design:])
     correction = matrix.dot(explained)
     coef = coef + transform.dot(correction)
-    residual = np.sqrt(np.maximum(sums.squares - (explained**2).sum(axis=0), 0))
-    rounding = DATA_ROUNDING * (norms[design:] + norms[:design].dot(np.abs(coef)))
-    accurate = step.inflation <= MAX_GROWTH and not np.count_nonzero(
-        step.inflation / MAX_GROWTH * np.sqrt(sums.squares) > np.maximum(residual, rounding)
+    growth = step.inflation / MAX_GROWTH
+    residual, rounding, accurate = judge_residuals(
+        explained, coef, sums.squares, norms, DATA_ROUNDING, growth
     )
     basis = Basis(
         sums,
@@ -115,31 +114,20 @@ def _solve(
         rounding,
         step.inflation,
     )
-    return basis, accurate
+    return basis, accurate and growth <= 1
 
 
 def _data_rounding(combination: Array, transform: Array, norms: Array) -> Array:
     return DATA_ROUNDING * norms[: len(transform)].dot(np.abs(transform.dot(combination)))
 
 
-def _inflation(matrix: Array, squares: Array) -> float:
-    """The largest variance inflation factor."""
-    return max(((matrix * matrix).sum(axis=1) * squares).tolist())
-
-
 def _cholesky(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step | None:
     """The quick way, if no column is in any doubt."""
-    matrix = np.zeros(gram.shape)
-    (columns,) = kept.nonzero()
-    if not len(columns):
-        return _Step(matrix, kept, kept, 1)
-    block: Any = slice(None) if len(columns) == len(kept) else (columns[:, None], columns)
-    factor, failed = lapack.dpotrf(gram[block])
-    if failed:
+    matrix = inverse_cholesky(gram, kept)
+    if matrix is None:
         return None
-    matrix[block] = lapack.dtrtri(factor)[0]
-    inflation = _inflation(matrix, gram.diagonal())
-    if not (inflation < 1e10 and max(_data_rounding(matrix, transform, norms).tolist()) < 1):
+    inflation = largest_inflation(matrix, gram) or 1
+    if not (inflation < 1e10 and DATA_ROUNDING * largest_terms(transform.dot(matrix), norms) < 1):
         return None
     return _Step(matrix, kept, kept, inflation)
 
@@ -162,5 +150,5 @@ def _sweep(gram: Array, kept: Array, transform: Array, norms: Array) -> _Step:
             continue
         resolved[j] = square > 100 * rounding
         matrix[: j + 1, j] = column / np.sqrt(square if resolved[j] else square + rounding)
-    inflation = _inflation(matrix, gram.diagonal()) if (resolved == kept).all() else np.inf
+    inflation = largest_inflation(matrix, gram) if (resolved == kept).all() else np.inf
     return _Step(matrix, kept, resolved, inflation)

@@ -12,13 +12,14 @@ from .._effects.layout import Layout
 from .._effects.sweep import Solution, solve_effects
 from .._inputs import Data, locate
 from .._inputs.waves import in_merging_order
+from .._kernels.basis import describe_outcomes, uncentre
+from .._kernels.between import diagonalise_between, trace_powers
 from .._kernels.simd import aligned_zeros, padded
 from .._linalg.sparse_rows import Metric
 from .._linalg.tables import dense, scale_rows
 from .._threads import serial_blas
 from .._typing import Array
 from .basis import DATA_ROUNDING, MAX_GROWTH, Basis, find_basis
-from .between import diagonalise_between, trace_powers
 from .fit import Design, Fit
 from .gram import GramSums, View, read_first_gram, read_gram
 from .projection import Projection
@@ -65,18 +66,18 @@ def first_read(
         norms = _norms(first, solution)
         candidates = np.arange(len(first.gram)) >= (not intercept)
         basis = find_basis(first, candidates, norms, reread)
-        mean_weight = first.gram[0, 0] / first.counts[:, 0].sum()
+        rows = first.counts[:, 0].astype(np.int64)
+        mean_weight = first.gram[0, 0] / rows.sum()
         scale = math.ldexp(1, -math.frexp(math.sqrt(mean_weight) / 2**0.5)[1])
         mass = first.sums[:, 0] * scale**2
-        design, rotation = _describe_design(data, first, basis, layout, scale)
+        design, rotation = _describe_design(data, first, rows, basis, layout, scale)
 
     matrix = basis.matrix.dot(rotation)
     (n_design, rank) = basis.matrix.shape
-    unit = _power_of_two(np.maximum(basis.residual_norm, basis.rounding) / design.n_rows**0.5)
     to_rows = aligned_zeros(n_design, padded(len(norms)))
     to_rows[:, :rank] = matrix
     to_rows[:, n_design : len(norms)] = -basis.correction
-    fit = _fit(first, basis, basis.transform.dot(matrix), solution, norms, unit)
+    fit = _fit(first, basis, basis.transform.dot(matrix), solution, norms, design.n_rows)
     effects = None
     if layout is not None and solution is not None:
         with serial_blas(len(first.gram), 8 * max(layout.sizes)):
@@ -87,7 +88,7 @@ def first_read(
         design=design,
         effects=effects,
         layout=layout,
-        projection=Projection(view, to_rows, 1 / unit, rank, scale),
+        projection=Projection(view, to_rows, 1 / fit.unit, rank, scale),
         table=basis.sums.sums,
         mass=mass,
         quartic=first.counts[:, 1] * design.iota_scale**4,
@@ -99,17 +100,16 @@ def first_read(
 
 
 def _describe_design(
-    data: Data, first: GramSums, basis: Basis, layout: Layout | None, scale: float
+    data: Data, first: GramSums, rows: Array, basis: Basis, layout: Layout | None, scale: float
 ) -> tuple[Design, Array]:
     """Also the rotation of Z. The table of `basis.sums` becomes that of ResidualPass."""
-    rows = first.counts[:, 0].astype(np.int64)
     rank = basis.matrix.shape[1]
     one_way = data.has_groups and not data.two_way
-    if layout is not None and not (one_way and not layout.nested and layout.is_exact()):
-        scale = 0.0
+    keeps_cluster_effects = layout is None or (one_way and not layout.nested and layout.is_exact())
+    scale *= keeps_cluster_effects
     mass = first.sums[:, 0] * scale**2
     table = basis.sums.sums
-    rotation, between = diagonalise_between(table, basis.matrix * scale)
+    rotation, between = diagonalise_between(table, basis.matrix, scale)
     powers = np.array([float(rows.sum() - rank), *trace_powers(table, mass, between)])
     free_rows = rows
     if layout is not None:
@@ -117,7 +117,7 @@ def _describe_design(
         places = locate(first.labels, layout.sums.labels[-1]) if one_way else np.empty(0, np.int64)
         if layout.nested:
             free_rows = rows - layout.nested_ranks()[places]
-        elif scale:
+        elif keeps_cluster_effects:
             powers[1:3] -= _crossed_powers(layout, places, table[:, :rank], mass, scale)
             powers[3:] = np.nan
     sums = table[:, :rank]
@@ -163,10 +163,6 @@ def check_two_clusters(labels: Array) -> None:
         )
 
 
-def _power_of_two(values: Array | float) -> Array:
-    return np.ldexp(1.0, np.frexp(values / 2**0.5)[1])
-
-
 def _norms(first: GramSums, solution: Solution | None) -> Array:
     """The lengths of the columns [ι, X, Y] before any centring, roughly.
 
@@ -185,33 +181,21 @@ def _fit(
     matrix: Array,
     solution: Solution | None,
     norms: Array,
-    unit: Array,
+    n_rows: int,
 ) -> Fit:
     """Undo the centring, and move the intercept from first place to last."""
     design = len(matrix)
-    total = first.squares
-    coef = basis.coef.copy()
     origin = first.shift
+    kept = np.concatenate([basis.kept[1:], basis.kept[:1]])
     absorbed = np.zeros(design, bool)
     if solution is not None:
         origin = solution.mean
-        absorbed = first.gram.diagonal() <= (DATA_ROUNDING * norms[:design]) ** 2
-    if basis.kept[0]:
-        total = total - first.gram[0, design:] ** 2 / first.gram[0, 0]
-    coef[0] += origin[design:] - origin[:design].dot(coef)
-    matrix[0] -= first.shift[:design].dot(matrix)
-    order = np.arange(1, design + 1)
-    order[-1] = 0
-    return Fit(
-        coef.take(order, axis=0).T,
-        matrix.take(order, axis=0),
-        basis.kept[order],
-        absorbed[order],
-        unit,
-        (basis.rounding / unit) ** 2,
-        total / unit**2,
-        origin[design:] + first.gram[0, design:] / first.gram[0, 0],
+        absorbed[:-1] = first.gram.diagonal()[1:] <= (DATA_ROUNDING * norms[1:design]) ** 2
+    coef, to_z = uncentre(basis.coef, matrix, origin, first.shift)
+    unit, rounding, total_squares, mean = describe_outcomes(
+        first.gram, first.squares, basis.residual_norm, basis.rounding, origin, n_rows, kept[-1]
     )
+    return Fit(coef, to_z, kept, absorbed, unit, rounding, total_squares, mean)
 
 
 def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effects:
