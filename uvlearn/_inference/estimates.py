@@ -112,6 +112,7 @@ class Inference:
             problems[self.covariance.is_doubtful(directions)] = Problem.ONE_CLUSTER
         problems[~exists] = Problem.NO_ESTIMATOR
         if np.count_nonzero(self.fit.kept) < len(self.fit.kept):
+            weights = self.fit.on_kept(weights)
             problems[weights[:, ~self.fit.kept].any(axis=1)] = Problem.COLLINEAR
             problems[weights[:, self.fit.absorbed].any(axis=1)] = Problem.ABSORBED
         return problems

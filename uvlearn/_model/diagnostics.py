@@ -21,7 +21,7 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
     if not 0 <= rho <= 1:
         raise ValueError(f"rho must lie between 0 and 1; got {rho!r}.")
     (name,) = contrasts.names
-    (weights,) = contrasts.weights
+    (weights,) = fitted.moments.fit.on_kept(contrasts.weights)
     if weights[~fitted.moments.fit.kept].any():
         raise ValueError(f"{name!r} involves a column that the fit dropped. Choose another.")
     if len(fitted.names.groups) > 1:

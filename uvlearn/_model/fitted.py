@@ -151,9 +151,7 @@ class Fitted(Tests):
         if self.gives_tests:
             estimates = self.coefficients if self.names.shown is None else self.shown
             return self.cautions() + self.inference.warnings(estimates)
-        fit = self.moments.fit
-        problems = np.select([fit.absorbed, ~fit.kept], [Problem.ABSORBED, Problem.COLLINEAR])
-        return self.names.cautions + explain(self.names.features, problems[None, :-1])
+        return self.names.cautions
 
     def components(self) -> dict[str, Any]:
         return {

@@ -18,7 +18,7 @@ def migrate(state: State) -> State:
             f"This model was saved in format {number}, but this uvlearn reads formats up to "
             f"{FORMAT}. Upgrade uvlearn to open it."
         )
-    for step in (_from_format_1, _from_format_2)[number - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[number - 1 :]:
         state = step(state)
     return state
 
@@ -117,4 +117,14 @@ def _from_format_2(state: State) -> State:
             moments[key] |= values
     if moments["two_way"] is not None:
         moments["two_way"]["informative"] = moments["two_way"]["counts"]
+    return {**state, "_fitted": {**fitted, "moments": moments}}
+
+
+def _from_format_3(state: State) -> State:
+    """It did not know how its dropped columns depend on the others."""
+    if "_fitted" not in state:
+        return state
+    fitted = state["_fitted"]
+    moments = dict(fitted["moments"])
+    moments["fit"] = {**moments["fit"], "redundancies": None}
     return {**state, "_fitted": {**fitted, "moments": moments}}

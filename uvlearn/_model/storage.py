@@ -18,7 +18,7 @@ from .._moments.sums import CompressedRows, Moments, Panel, Residuals, RowSums, 
 from .._regression.fit import Design, Fit
 from .fitted import Fitted
 
-FORMAT = 3
+FORMAT = 4
 
 # fmt: off
 KEYS: dict[type, dict[str, str]] = {
@@ -41,6 +41,7 @@ KEYS: dict[type, dict[str, str]] = {
     Fit: {
         "coef": "coef", "basis": "basis", "kept": "kept", "absorbed": "absorbed", "unit": "unit",
         "noise": "rounding", "total_squares": "total_squares", "outcome_mean": "outcome_mean",
+        "redundancies": "redundancies",
     },
     Design: {
         "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "mass",

@@ -17,12 +17,17 @@ from .._kernels.between import diagonalise_between, trace_powers
 from .._kernels.simd import aligned_zeros, padded
 from .._linalg.sparse_rows import Metric
 from .._linalg.tables import dense, scale_rows
+from .._linalg.tolerances import FORM_ROUNDING
 from .._threads import serial_blas
 from .._typing import Array
 from .basis import DATA_ROUNDING, MAX_GROWTH, Basis, find_basis
 from .fit import Design, Fit
 from .gram import GramSums, View, read_first_gram, read_gram
 from .projection import Projection
+
+
+# What is left of a constant, relative to the shifts that it was computed from.
+SHIFT_ROUNDING = 1e-11
 
 
 class FirstRead(NamedTuple):
@@ -195,7 +200,25 @@ def _fit(
     unit, rounding, total_squares, mean = describe_outcomes(
         first.gram, first.squares, basis.residual_norm, basis.rounding, origin, n_rows, kept[-1]
     )
-    return Fit(coef, to_z, kept, absorbed, unit, rounding, total_squares, mean)
+    redundancies = None
+    if basis.matrix.shape[1] - kept[-1] < design - 1:
+        redundancies = _redundancies(first, basis.kept, matrix, absorbed[:-1])
+    return Fit(coef, to_z, kept, absorbed, unit, rounding, total_squares, mean, redundancies)
+
+
+def _redundancies(first: GramSums, kept: Array, matrix: Array, absorbed: Array) -> Array:
+    """Regress each dropped feature on the kept columns, and clear what is only rounding."""
+    dropped = 1 + np.flatnonzero(~kept[1:])
+    lengths = np.sqrt(first.gram.diagonal())
+    shift = first.shift[: len(kept)]
+    found = (matrix @ (matrix.T @ first.gram[:, dropped])).T
+    found[absorbed[dropped - 1]] = 0
+    found[np.abs(found) * lengths <= FORM_ROUNDING * lengths[dropped, None]] = 0
+    found[np.arange(len(dropped)), dropped] = -1
+    constant = found[:, 0] - found @ shift
+    terms = np.abs(found[:, 0]) + np.abs(found) @ np.abs(shift)
+    constant[np.abs(constant) <= SHIFT_ROUNDING * terms] = 0
+    return np.column_stack([found[:, 1:], constant])
 
 
 def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effects:

@@ -7,7 +7,9 @@ powers of two, which keep fourth powers in range without any rounding.
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._linalg.tolerances import SATURATION
+import numpy as np
+
+from .._linalg.tolerances import LOADING_ROUNDING, SATURATION
 from .._typing import Array
 
 
@@ -23,10 +25,26 @@ class Fit:
     rounding: Array  # (m,): a residual sum of squares up to this is rounding
     total_squares: Array  # (m,): what R² compares the residuals with
     outcome_mean: Array  # (m,): weighted
+    # (_, p + 1): each dropped feature as a combination of the kept terms, less itself
+    redundancies: Array | None = None
 
     @property
     def has_intercept(self) -> bool:
         return bool(self.kept[-1])
+
+    def is_estimable(self, weights: Array) -> Array:
+        """(q,): whether each contrast is the same whichever collinear columns are dropped."""
+        if self.redundancies is None:
+            return ~weights[:, ~self.kept].any(axis=1)
+        gaps = np.abs(weights @ self.redundancies.T)
+        terms = np.abs(weights) @ np.abs(self.redundancies.T)
+        return (gaps <= LOADING_ROUNDING * terms).all(axis=1)
+
+    def on_kept(self, weights: Array) -> Array:
+        """The same contrasts, with the estimable ones written in the kept terms alone."""
+        if self.redundancies is None:
+            return weights
+        return np.where(self.is_estimable(weights)[:, None] & ~self.kept, 0, weights)
 
 
 @dataclass(frozen=True)
