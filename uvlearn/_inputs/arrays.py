@@ -35,7 +35,10 @@ def _convert(values: Any, name: str, ensure_2d: bool) -> Array:
     check_times(values, name)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
-    if sparse.issparse(values):
+    is_sparse_frame = is_instance(values, "pandas", "DataFrame") and any(
+        kind.name.startswith("Sparse") for kind in values.dtypes
+    )
+    if is_sparse_frame or sparse.issparse(values):
         cells = int(np.prod(values.shape, dtype=object))
         if cells > MAX_SPARSE_CELLS:
             raise ValueError(
@@ -44,7 +47,8 @@ def _convert(values: Any, name: str, ensure_2d: bool) -> Array:
                 f"{MAX_SPARSE_CELLS // 2**27} GiB. Pass fixed effects as labels in absorb= rather "
                 "than as dummies, or pass a Dask array."
             )
-        values = values.astype(np.float64).toarray()
+        values = values.astype(np.float64)
+        values = values.to_numpy(np.float64) if is_sparse_frame else values.toarray()
     if len(getattr(values, "shape", ())) == 2 and values.shape[1] == 0:
         return np.empty(values.shape)
     try:

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._typing import Array
 
+REORDERED = "{name} has the index of {called} in another order, but rows are matched by position."
+
 
 def is_instance(value: object, library: str, *classes: str) -> bool:
     module = None if type(value) is np.ndarray else sys.modules.get(library)

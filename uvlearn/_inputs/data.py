@@ -9,7 +9,7 @@ from .._typing import Array
 from .arrays import as_outcomes, column_names
 from .block import Block, Source, make_block
 from .columns import Columns, name_columns, name_of
-from .containers import is_instance, is_lazy
+from .containers import REORDERED, is_instance, is_lazy
 from .intersections import Intersections
 from .slopes import SlopeBasis, make_slopes
 
@@ -162,8 +162,8 @@ def warn_if_reordered(X: Any, others: dict[str, Any], called: str = "X") -> None
     if not is_instance(X, "pandas", "DataFrame"):
         return
     warn(
-        f"{name} has the index of {called} in another order, but rows are matched by position. "
-        f"If they should match by index, pass {name}.loc[{called}.index]."
+        REORDERED.format(name=name, called=called)
+        + f" If they should match by index, pass {name}.loc[{called}.index]."
         for name, column in others.items()
         if is_instance(column, "pandas", "Series", "DataFrame")
         and len(column) == len(X)

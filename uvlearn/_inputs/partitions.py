@@ -9,11 +9,11 @@ from typing import Any
 import dask
 import numpy as np
 
-from .._exceptions import bad_rows
+from .._exceptions import bad_rows, warn
 from .._typing import Array
 from .arrays import as_matrix, check_columns, check_values
 from .block import Block, Sums, check_length, make_block
-from .containers import aligned, is_instance, is_lazy
+from .containers import REORDERED, aligned, is_instance, is_lazy
 
 FAN_IN = 8
 
@@ -69,6 +69,7 @@ class Partitions:
         constants = {name: given.pop(name) for name in list(given) if np.isscalar(given[name])}
         self._make = partial(make_block, **constants, n_threads=n_threads or 1)
         self._given = given
+        self._has_warned = False
 
     @cached_property
     def _columns(self) -> dict[str, list[Any]]:
@@ -87,10 +88,51 @@ class Partitions:
                 dask.delayed(_merge)(level[start : start + FAN_IN])
                 for start in range(0, len(level), FAN_IN)
             ]
-        sums = level[0].compute()
-        if isinstance(sums, _Failure):
-            raise bad_rows(sums.template, sums.count)
-        return _aligned(sums)
+        found = level[0].compute()
+        if isinstance(found, _Failure):
+            raise bad_rows(found.template, found.count)
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                REORDERED.format(name=name, called="X")
+                + " If they should match by index, join them into one Dask frame first."
+                for name, gap in found.index_gaps.items()
+                if gap % 2**64 == 0
+            )
+        return _aligned(found.sums)
+
+
+@dataclass(frozen=True)
+class _Read:
+    """`index_gaps` has the columns whose index differs from X's in some partition.
+
+    Each has the sum of its index's hashes less X's. Over all rows, that is zero for a reordering.
+    """
+
+    sums: Any
+    index_gaps: dict[str, int]
+
+    def merge(self, other: "_Read") -> "_Read":
+        gaps = dict(self.index_gaps)
+        for name, gap in other.index_gaps.items():
+            gaps[name] = gaps.get(name, 0) + gap
+        return _Read(self.sums.merge(other.sums), gaps)
+
+
+def _index_gaps(parts: dict[str, Any]) -> dict[str, int]:
+    if not is_instance(parts["X"], "pandas", "DataFrame"):
+        return {}
+    from pandas.util import hash_pandas_object
+
+    def total(index: Any) -> int:
+        return int(hash_pandas_object(index).to_numpy().sum())
+
+    index = parts["X"].index
+    return {
+        name: total(part.index) - total(index)
+        for name, part in parts.items()
+        if is_instance(part, "pandas", "Series", "DataFrame") and not part.index.equals(index)
+    }
 
 
 @dataclass(frozen=True)
@@ -166,7 +208,7 @@ def _read(make: Callable[..., Block], task: Callable[[Block], Any], parts: dict[
                 "by position, so take every argument from the same Dask frame."
             )
     try:
-        return _aligned(task)(make(**parts))
+        return _Read(_aligned(task)(make(**parts)), _index_gaps(parts))
     except ValueError as error:
         if "template" not in vars(error):
             raise

@@ -121,9 +121,9 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         self,
         X: Any,
         y: Any,
+        sample_weight: Any = None,
         *,
         groups: Any = None,
-        sample_weight: Any = None,
         time: Any = None,
         absorb: Any = None,
     ) -> Self:
@@ -136,11 +136,11 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+        sample_weight : array-like of shape (n_samples,), default=None
+            Of the kind that `weight_type` names. A zero weight deletes its row.
         groups : array-like of shape (n_samples,) or (n_samples, 2), default=None
             Each row's cluster, as a label of any hashable type, in one clustering or two.
             Without it the model predicts but does not test, except by "hc0" to "hc3".
-        sample_weight : array-like of shape (n_samples,), default=None
-            Of the kind that `weight_type` names. A zero weight deletes its row.
         time : array-like of shape (n_samples,), default=None
             Each row's wave, such as its year, for the blends and the panel estimators.
         absorb : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
