@@ -1,7 +1,8 @@
 """The ways to write a contrast, as rows of weights on the features and then the intercept."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from .._inputs import Names
 from .._inputs.containers import is_instance
 from .._typing import Array
 from .._wording import list_names
-from .equations import NotLinearError, read_equations
+from .equations import NotLinearError, Restriction, UndefinedError, UnreadableError, read_equations
 
 INTERCEPT = "intercept"
 
@@ -20,25 +21,49 @@ class Contrasts(NamedTuple):
     names: list[str]
     weights: Array  # (q, p + 1)
     constants: Array | float = 0.0  # (q,): what equations set them equal to
+    # For functions of the coefficients, the weights are a tangent's, and these are its constants.
+    offsets: Array | float = 0.0
+    denominators: "Contrasts | None" = None
 
     def null_values(self, value: Any, n_outcomes: int) -> Array:
         """(m, q)"""
         return read_values(value, (n_outcomes, len(self.names))) + self.constants
 
 
-def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrasts:
-    """None stands for every feature, and then the intercept."""
+class FunctionContrastError(ValueError):
+    """A function of the coefficients was given where only a linear contrast can go."""
+
+
+def read_contrasts(
+    contrast: Any, names: Names, has_intercept: bool, coef: Array | None = None
+) -> Contrasts:
+    """None stands for every feature, and then the intercept.
+
+    With one outcome's `coef`, a function of the coefficients becomes its tangent there.
+    """
     features = names.features
     terms = [*features, INTERCEPT] if has_intercept else list(features)
     if contrast is None:
         return Contrasts(terms, np.eye(len(terms), len(features) + 1))
     if isinstance(contrast, Contrasts):
         return contrast
+
     # An alias is one more column, until the rows have their names.
     aliases = {name: row for name, row in names.aliases.items() if name not in terms}
     known = [*terms, *aliases]
-    contrast, constants = _expand(contrast, known, names.terms)
-    rows = _rows(contrast, known, len(features), len(terms))
+    estimates = None
+    if coef is not None:
+        estimates = np.append(coef[: len(terms)], [row @ coef for row in aliases.values()])
+
+    def weigh(rows: Array) -> Array:
+        weights = np.zeros((len(rows), len(features) + 1))
+        weights[:, : min(rows.shape[1], len(terms))] = rows[:, : len(terms)]
+        if rows.shape[1] > len(terms):
+            weights += rows[:, len(terms) :] @ np.array(list(aliases.values()))
+        return weights
+
+    items = _expand(contrast, known, names.terms, estimates)
+    rows = _rows(items, known, len(features), len(terms))
     if not len(rows):
         raise ValueError(f"contrast is empty. Name one or more of {list_names(terms, 50)}.")
     if not np.isfinite(rows).all():
@@ -47,11 +72,33 @@ def read_contrasts(contrast: Any, names: Names, has_intercept: bool) -> Contrast
         raise ValueError(
             f"contrast {rows.any(axis=1).argmin()} is all zero, so there is nothing to test."
         )
-    weights = np.zeros((len(rows), len(features) + 1))
-    weights[:, : min(rows.shape[1], len(terms))] = rows[:, : len(terms)]
-    if rows.shape[1] > len(terms):
-        weights += rows[:, len(terms) :] @ np.array(list(aliases.values()))
-    return Contrasts([_describe(row, known) for row in rows], weights, constants)
+    found = Contrasts([_describe(row, known) for row in rows], weigh(rows))
+    if isinstance(items, list) and any(isinstance(item, Restriction) for item in items):
+        return _with_restrictions(found, items, weigh)
+    return found
+
+
+def _with_restrictions(
+    contrasts: Contrasts, items: list[Any], weigh: Callable[[Array], Array]
+) -> Contrasts:
+    """Add what the equations among the items say beyond their weights."""
+    names = list(contrasts.names)
+    constants, offsets = np.zeros((2, len(items)))
+    divisors = {}
+    for place, item in enumerate(items):
+        if isinstance(item, Restriction):
+            names[place] = item.tangent.text or names[place]
+            constants[place] = item.value
+            offsets[place] = item.tangent.constant
+            divisors |= item.denominators
+    denominators = None
+    if divisors:
+        denominators = Contrasts(
+            list(divisors),
+            weigh(np.array([tangent.weights for tangent in divisors.values()])),
+            offsets=np.array([tangent.constant for tangent in divisors.values()]),
+        )
+    return Contrasts(names, contrasts.weights, constants, offsets, denominators)
 
 
 def read_values(value: Any, shape: tuple[int, ...]) -> Array:
@@ -71,30 +118,60 @@ def read_values(value: Any, shape: tuple[int, ...]) -> Array:
     return values
 
 
-def _expand(contrast: Any, columns: list[str], terms: dict[str, list[int]]) -> tuple[Any, Any]:
-    """Text is a column's name, or else a formula's term, or else equations. Those have values."""
+def _expand(
+    contrast: Any, columns: list[str], terms: dict[str, list[int]], estimates: Array | None
+) -> Any:
+    """Text is a column's name, or else a formula's term, or else equations."""
     items = [contrast] if isinstance(contrast, str) else contrast
     if not isinstance(items, list | tuple):
-        return contrast, 0.0
-    expanded: list[tuple[Any, float]] = []
+        return contrast
+    expanded: list[Any] = []
     for item in items:
         if not isinstance(item, str) or item in columns:
-            expanded.append((item, 0))
-        elif term_key(item) in terms:
-            expanded += [({place: 1}, 0) for place in terms[term_key(item)]]
+            expanded.append(item)
+        elif places := terms.get(term_key(item)) or terms.get(term_key(item.strip(" {}"))):
+            expanded += [{place: 1} for place in places]
         elif _respelled(item, columns):
-            expanded.append((item, 0))
+            expanded.append(item)
         else:
-            try:
-                expanded += read_equations(item, columns)
-            except NotLinearError as error:
-                cause = f", but {error}" if "=" in item else ""
-                valid = list_names(columns, 50)
-                raise ValueError(
-                    f"contrast names {item!r}{cause}; the valid names are {valid}."
-                ) from None
-    constants = np.array([constant for _, constant in expanded])
-    return [item for item, _ in expanded], constants if constants.any() else 0.0
+            expanded += _equations(item, columns, terms, estimates)
+    return expanded
+
+
+def _equations(
+    text: str, columns: list[str], terms: dict[str, list[int]], estimates: Array | None
+) -> list[Restriction]:
+    try:
+        return read_equations(text, columns, _spellings(text, columns, terms), estimates)
+    except UnreadableError as error:
+        cause = f", but {error}" if re.search(r"[=/*(]", text) else ""
+        valid = list_names(columns, 50)
+        raise ValueError(f"contrast names {text!r}{cause}; the valid names are {valid}.") from None
+    except UndefinedError as error:
+        raise ValueError(f"contrast {text!r} cannot be tested: {error}.") from None
+    except NotLinearError:
+        raise FunctionContrastError(
+            f"contrast {text!r} is not linear in the coefficients. Only a fitted model's t_test "
+            "and wald_test take such a function. Write a ratio a / b = 2 as a = 2*b."
+        ) from None
+
+
+def _spellings(text: str, columns: list[str], terms: dict[str, list[int]]) -> dict[str, int]:
+    """Patterns for the names in `text` as a formula may spell them, with their places."""
+    keys = {key: places[0] for key, places in terms.items() if len(places) == 1}
+    for place, name in enumerate(columns):
+        keys.setdefault(term_key(name), place)
+        keys.setdefault(term_key(_spelling(name)), place)
+    found = {}
+    bare = term_key(text)
+    for key, place in keys.items():
+        # Without a bracket or a colon, spaces can turn a name into arithmetic, as in "a - b".
+        if key in bare and (re.search(r"[(\[:]", key) or key.isidentifier()):
+            letters = ["['\"]" if letter == "'" else re.escape(letter) for letter in key]
+            found[("" if key.isidentifier() else r"[\s`]*").join(letters)] = place
+        elif key in terms and f"{{{key}}}" in bare:
+            found[r"[\s`]*".join(map(re.escape, f"{{{key}}}"))] = place
+    return found
 
 
 def term_key(term: str) -> str:
@@ -109,9 +186,12 @@ def _rows(contrast: Any, terms: list[str], n_features: int, n_coefficients: int)
         contrast = contrast.to_dict()
     single = isinstance(contrast, str | Integral | Mapping) or not np.iterable(contrast)
     items = [contrast] if single else list(contrast)
-    if single or all(isinstance(item, str | Mapping) for item in items):
+    if single or all(isinstance(item, str | Mapping | Restriction) for item in items):
         rows = np.zeros((len(items), len(terms)))
         for row, item in zip(rows, items, strict=True):
+            if isinstance(item, Restriction):
+                row[:] = item.tangent.weights
+                continue
             for key, weight in item.items() if isinstance(item, Mapping) else [(item, 1)]:
                 row[_position(key, terms, n_features)] += float(weight)
         return rows

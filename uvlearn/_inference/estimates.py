@@ -138,7 +138,7 @@ class Inference:
             borrowed = np.full(len(usable), np.nan)
         if 0 < n_usable < len(usable):
             borrowed[usable] = self.covariance.borrowed(directions[usable])
-        estimate = self.fit.coef.dot(contrasts.weights.T)
+        estimate = self.fit.coef.dot(contrasts.weights.T) + contrasts.offsets
         return Estimates(contrasts.names, estimate, cov, stderr, df, problems, borrowed, directions)
 
     def with_dof(self, estimates: Estimates) -> Estimates:

@@ -31,6 +31,7 @@ class JointTest:
 
 
 def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> JointTest:
+    values = values - contrasts.offsets
     chosen = _independent(inference.fit.on_kept(contrasts.weights), values)
     weights = contrasts.weights[chosen]
     count = len(chosen)

@@ -32,7 +32,8 @@ class Testing:
             A name, a formula's term, an equation such as "a = b" or "a + 2*b = 1", a column
             index, a dict of name to weight, a list of texts or dicts, or weights of shape
             (n_contrasts, n_features), with one more column to include the intercept. None is
-            every feature and then the intercept.
+            every feature and then the intercept. Text may also be a function of coefficients,
+            such as "a / b" or "exp(a) - 1", which is tested by the delta method.
         value : float or array-like of shape (n_contrasts,), default=0.0
             The value under the null hypothesis.
         alternative : {"two-sided", "less", "greater"}, default="two-sided"

@@ -25,7 +25,6 @@ from .fit import Design, Fit
 from .gram import GramSums, View, read_first_gram, read_gram
 from .projection import Projection
 
-
 # What is left of a constant, relative to the shifts that it was computed from.
 SHIFT_ROUNDING = 1e-11
 

@@ -1,5 +1,6 @@
 """The results of t-tests and joint tests, and a model's summary."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,6 +75,7 @@ def t_test_result(
     values: Array,
     alternative: str,
     outcomes: list[str] | None,
+    notes: Sequence[str] = (),
 ) -> TTestResult:
     statistic = (estimates.estimate - values) / estimates.stderr
     pvalue = student.pvalue(statistic, estimates.df, alternative)
@@ -87,7 +89,7 @@ def t_test_result(
         pvalue[pick],
         estimates.cov[pick],
         estimates.borrowed,
-        (*inference.warnings(estimates), *inference.remarks(estimates)),
+        (*inference.warnings(estimates), *inference.remarks(estimates), *notes),
         inference.method,
         values[pick].copy(),
         alternative,

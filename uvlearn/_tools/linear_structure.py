@@ -9,7 +9,7 @@ from .._exceptions import check_flag, warn
 from .._inference.dof import fit_reference
 from .._inference.estimates import Inference
 from .._inputs import Block, Names, read_data
-from .._model.fitted import Tests
+from .._model.tests import Tests
 from .._moments.second_read import Reading, second_read
 from .._moments.structure import read_structure, sum_structure
 from .._regression.first_read import first_read
