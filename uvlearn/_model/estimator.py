@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -17,9 +18,14 @@ from .._moments.second_read import Need
 from .._typing import Array
 from .fitted import Fitted
 from .pickling import Pickling
-from .prediction import Predictor, describe_effects, kept_effects
+from .prediction import Predictor, describe_effects, kept_effects, standard_errors
 from .table_plugin import TablePlugin
 from .testing import Testing
+
+UNSCORED_EFFECTS = (
+    "This score leaves out the fixed effects, as it was not given absorb. Pass it, which in a "
+    "search needs sklearn.set_config(enable_metadata_routing=True), or use FormulaOLS."
+)
 
 
 class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstimator):
@@ -95,6 +101,7 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
     __module__ = "uvlearn"  # pickles name the public path
     __metadata_request__fit: ClassVar = {"groups": True, "time": True, "absorb": True}
     __metadata_request__predict: ClassVar = {"absorb": True}
+    __metadata_request__score: ClassVar = {"absorb": True}
     # What a fit by cluster keeps beyond its estimator's needs.
     _extra_needs: ClassVar = Need.NOTHING
     # Whether "auto" without groups gives tests by row.
@@ -215,7 +222,7 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
     def _read(self, X: Any, y: Any, columns: dict[str, Any]) -> Data:
         return read_data(X, y, **columns, weight_type=self.weight_type, n_threads=self.n_threads)
 
-    def predict(self, X: Any, *, absorb: Any = None) -> Any:
+    def predict(self, X: Any, *, absorb: Any = None, return_std: bool = False) -> Any:
         """Predict y. For a Dask collection the result is lazy.
 
         Parameters
@@ -224,10 +231,14 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         absorb : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             Add these rows' fixed effects, rather than the mean effect. A level that the fit did
             not see gives NaN, and so do levels that its rows did not connect.
+        return_std : bool, default=False
+            Whether to give the standard error of each fitted mean too. It is refused after
+            `absorb`, as the error of an absorbed effect is unknown.
 
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_outcomes)
+            With `return_std`, two such arrays.
 
         Examples
         --------
@@ -238,24 +249,69 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         (2800,)
         """
         check_is_fitted(self)
+        check_flag("return_std", return_std)
+        if not return_std:
+            return self._predict(X, absorb, self._predictor())
+        if is_lazy(X):
+            raise ValueError("return_std needs X in memory. Call .compute() on it first.")
+        stderr = standard_errors(self._clustered(), self._design(X))
+        return self._predict(X, absorb, self._predictor()), stderr
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, absorb: Any = None) -> float:
+        """The R² of the predictions, with the rows' fixed effects.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`.
+        absorb : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            The rows' labels, which metadata routing passes by default. A level that the fit did
+            not see takes the mean effect.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import uvlearn
+        >>> data = uvlearn.datasets.make_design(n_treated=4, random_state=0)
+        >>> x = data.X[:, 1:]
+        >>> model = uvlearn.ClusterRobustOLS().fit(x, data.y, absorb=data.groups)
+        >>> round(model.score(x, data.y, absorb=data.groups), 1)
+        0.1
+        """
+        return float(r2_score(y, self._scored_predictions(X, absorb), sample_weight=sample_weight))
+
+    def _scored_predictions(self, X: Any, absorb: Any) -> Any:
+        check_is_fitted(self)
+        if absorb is None and self._needs_absorb:
+            warn([UNSCORED_EFFECTS])
+        return self._predict(X, absorb, self._predictor(fills_unknown=True))
+
+    @property
+    def _needs_absorb(self) -> bool:
+        return bool(self._fitted.names.absorb)
+
+    def _predict(self, X: Any, absorb: Any, predictor: Predictor) -> Any:
         if is_lazy(X):
             from .._inputs.partitions import predict_lazily
 
             validate_data(self, _stand_in(X), reset=False, skip_check_array=True)
-            return predict_lazily(X, absorb, self._predictor())
-        if self.n_features_in_ == 0 and np.shape(X)[1:] == (0,):
-            X = np.empty(np.shape(X))
-        else:
-            check_times(X, "X")
-            X = validate_data(
-                self, X, reset=False, accept_sparse=["csr", "csc", "coo"], dtype=float
-            )
-        return self._predictor()(X, absorb)
+            return predict_lazily(X, absorb, predictor)
+        return predictor(self._design(X), absorb)
 
-    def _predictor(self) -> Predictor:
+    def _design(self, X: Any) -> Any:
+        """The columns of new rows."""
+        if self.n_features_in_ == 0 and np.shape(X)[1:] == (0,):
+            return np.empty(np.shape(X))
+        check_times(X, "X")
+        return validate_data(self, X, reset=False, accept_sparse=["csr", "csc", "coo"], dtype=float)
+
+    def _predictor(self, fills_unknown: bool = False) -> Predictor:
         effects = self._fitted.moments.effects
         factors = self._fitted.names.absorb
-        return Predictor(self.coef_, self.intercept_, effects, factors)
+        return Predictor(self.coef_, self.intercept_, effects, factors, fills_unknown)
 
     @property
     def cov_(self) -> Array:

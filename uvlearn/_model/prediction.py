@@ -6,18 +6,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import Bunch
 
 from .._effects.fitted import Effects
+from .._exceptions import warn
+from .._inference.contrasts import Contrasts
 from .._inputs import encode
 from .._inputs.block import check_length
 from .._inputs.columns import name_columns, split_columns
 from .._inputs.labels import look_up
 from .._inputs.plain import plain_labels
+from .._linalg.tables import dense
 from .._typing import Array
+from .fitted import Fitted
 
 # The hidden effects are random numbers of size 1, so a sum below this is zero.
 IDENTIFIED = 1e-5
+# Their covariance matrix is formed along with their standard errors.
+ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Predictor:
     intercept: Array
     effects: Effects | None
     factors: list[str]
+    fills_unknown: bool = False  # whether an effect that the fit does not know is the mean one
 
     def __call__(self, X: Any, absorb: Any) -> Array:
         values = X @ self.coef.T + self.intercept
@@ -60,10 +68,52 @@ class Predictor:
         total = np.zeros((n_rows, len(effects.total_squares)))
         hidden = np.zeros(n_rows)
         for term, (levels, loading) in enumerate(zip(places, loadings, strict=True)):
+            loading = np.where(levels < 0, 0, loading)
             total += loading[:, None] * effects.values[term].T[levels]
-            hidden += np.where(levels < 0, np.inf, loading * effects.hidden[term][levels])
-        total[np.abs(hidden) > IDENTIFIED] = np.nan
+            hidden += loading * effects.hidden[term][levels]
+        unseen = np.min(places, axis=0) < 0
+        unconnected = ~unseen & (np.abs(hidden) > IDENTIFIED)
+        if self.fills_unknown:
+            total[unconnected] = 0
+        else:
+            total[unseen | unconnected] = np.nan
         return total
+
+
+def standard_errors(fitted: Fitted, X: Any) -> Array:
+    """Of each row's fitted mean, in the shape of the predictions. A row of NaN gives NaN."""
+    if fitted.names.absorb:
+        raise ValueError(
+            "return_std needs the error of every term, and that of an absorbed effect is unknown. "
+            "Fit those effects as columns, as with C(state) in a formula."
+        )
+    inference = fitted.inference
+    fit = inference.fit
+    stderr = np.full((len(fit.unit), X.shape[0]), np.nan)
+    problems = np.zeros(stderr.shape, np.int8)
+    X = X.tocsr() if sparse.issparse(X) else X
+    unidentified = 0
+    for start in range(0, X.shape[0], ROWS_AT_ONCE):
+        part = dense(X[start : start + ROWS_AT_ONCE])
+        weights = np.column_stack([part, np.full(len(part), float(fit.has_intercept))])
+        stderr[:, start + np.flatnonzero(~weights.any(axis=1))] = 0
+        usable = np.isfinite(weights).all(axis=1) & weights.any(axis=1)
+        estimable = fit.is_estimable(weights)
+        unidentified += int(np.count_nonzero(usable & ~estimable))
+        (rows,) = (usable & estimable).nonzero()
+        if len(rows):
+            found = inference.examine(Contrasts([], weights[rows]))
+            stderr[:, start + rows] = found.stderr
+            problems[:, start + rows] = found.problems
+    (rows,) = problems.any(axis=0).nonzero()
+    messages = inference.explain([f"row {row}" for row in rows], problems[:, rows])
+    if unidentified:
+        messages.append(
+            f"No standard error for {unidentified:,} rows: their means depend on which collinear "
+            "column was dropped. Predict only combinations of the kind that the fit saw."
+        )
+    warn(messages)
+    return fitted.per_outcome(stderr).T
 
 
 def find_levels(column: Any, known: Array) -> Array:
