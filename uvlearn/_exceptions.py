@@ -20,6 +20,10 @@ class MissingGroupsError(ValueError, AttributeError):
     """Inference was asked of a model that was fitted without `groups`."""
 
 
+class MissingColumnError(ValueError):
+    """A formula or its arguments need a column that the data do not have."""
+
+
 def bad_rows(template: str, count: int) -> ValueError:
     """An error about some rows. It carries its parts, so that partitions can add up counts."""
     error = ValueError(template.replace("{rows}", "1 row" if count == 1 else f"{count} rows"))

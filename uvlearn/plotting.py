@@ -17,6 +17,7 @@ from ._tools.drawing import (
     wrap,
 )
 from ._tools.event_curves import label_periods, lay_out, read_curves
+from ._tools.pipelines import final_model
 from ._tools.size_study import SizeStudy
 from ._typing import Array
 from ._wording import list_names
@@ -71,10 +72,10 @@ def _by_label(models: Any) -> Mapping[Any, Any]:
     if isinstance(models, list | tuple):
         models = {f"({place})": own for place, own in enumerate(models, 1)}
     if not isinstance(models, Mapping):
-        return {"": models}
+        models = {"": models}
     if not models:
         raise ValueError("There is no model to plot.")
-    return models
+    return {label: final_model(model) for label, model in models.items()}
 
 
 def _coefficients(

@@ -138,7 +138,7 @@ def test_names_in_equations_may_hold_any_character():
     expected = model.t_test([[1, -2, -1]], 1)
     assert (found.names, found.pvalue) == (expected.names, expected.pvalue)
     for text, message in {
-        "t::-2 * `a = b` = 0": "not linear",
+        "t::-2 % `a = b` = 0": "only arithmetic",
         "t::-2 = z": "unknown name 'z'",
     }.items():
         with pytest.raises(ValueError, match=message):

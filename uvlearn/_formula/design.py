@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._inference.contrasts import term_key
+from .._inputs.block import check_length
 from .._inputs.data import warn_if_reordered
 from .._inputs.lookalikes import label_cautions
 from .._inputs.plain import plain_label
@@ -49,7 +50,7 @@ class Request:
     effects: list[list[str]]  # the columns of those that `predict` reads from a frame
 
 
-def read_request(formula: str, data: Any, columns: dict[str, Any]) -> Request:
+def read_request(formula: Any, data: Any, columns: dict[str, Any]) -> Request:
     """`columns` has groups, sample_weight, time, absorb and unit, and perhaps more."""
     frame = Frame(data)
     named = {key: named_columns(frame, value) for key, value in columns.items()}
@@ -131,7 +132,7 @@ def evaluate(
 
 def design_for(
     recipe: dict[str, Any], data: Any, absorb: Any, namespace: Mapping[str, Any]
-) -> tuple[Array, Any, Array | None]:
+) -> tuple[Array, Any, Array]:
     """The complete rows' columns, the labels of their effects, and which rows they are."""
     frame = Frame(data)
     parsed = parse(recipe["formula"], recipe["available"], checked=False)
@@ -155,7 +156,35 @@ def design_for(
             f"These data give the columns {list_names(X.names)}, but the fit had "
             f"{list_names(expected)}. Check the types of the variables."
         )
-    return X.values, arguments.take(sample.rows)["absorb"], sample.rows
+    rows = np.arange(frame.n_rows) if sample.rows is None else sample.rows
+    return X.values, arguments.take(sample.rows)["absorb"], rows
+
+
+def outcomes_for(recipe: dict[str, Any], data: Any, namespace: Mapping[str, Any]) -> Array:
+    """(n, m): the formula's left side, with NaN in the incomplete rows."""
+    frame = Frame(data)
+    parsed = parse(recipe["formula"], recipe["available"], checked=False)
+    variables = Variables(frame, namespace, recipe["constants"])
+    expressions = Expressions(parsed, variables, _new_panel(frame, recipe), recipe["transforms"])
+    no_arguments = Arguments({}, {})
+    sample = choose_sample(parsed, parsed.outcomes, expressions, no_arguments, frame.n_rows, {})
+    sample.check_not_empty(frame.n_rows)
+    values = build(parsed, parsed.outcomes, sample.factors, sample.n_rows).values
+    out = np.full((frame.n_rows, values.shape[1]), np.nan)
+    out[slice(None) if sample.rows is None else sample.rows] = values
+    return out
+
+
+def absent_outcomes(request: Request, y: Any) -> dict[str, Array]:
+    """The columns of y by name, if the left side is names that the frame does not have."""
+    names = [request.parsed.column(str(term)) for term in request.parsed.outcomes]
+    factors = [factor for term in request.parsed.outcomes for factor in term.factors]
+    are_names = all(factor.eval_method.value == "lookup" for factor in factors)
+    if y is None or not are_names or any(map(request.frame.find, names)):
+        return {}
+    columns = np.asarray(y).reshape(len(y), -1).T
+    check_length("y", len(y), request.frame.n_rows)
+    return dict(zip(names, columns, strict=True)) if len(columns) == len(names) else {}
 
 
 def _new_panel(frame: Frame, recipe: dict[str, Any]) -> PanelRows:

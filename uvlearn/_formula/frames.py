@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import import_optional
+from .._exceptions import MissingColumnError, import_optional
 from .._inputs.containers import is_instance
 from .._typing import Array
 from .._wording import list_names
+
+
+def is_data_frame(data: Any) -> bool:
+    return is_instance(data, "pandas", "DataFrame") or is_instance(data, "polars", "DataFrame")
 
 
 class Frame:
@@ -21,7 +25,7 @@ class Frame:
         pandas = import_optional("pandas", "formula")
         if is_instance(data, "polars", "LazyFrame"):
             raise TypeError("data is a polars LazyFrame. Call .collect() on it first.")
-        if not (isinstance(data, pandas.DataFrame) or is_instance(data, "polars", "DataFrame")):
+        if not is_data_frame(data):
             raise TypeError(
                 f"data must be a pandas or polars DataFrame in memory; got {type(data).__name__}."
             )
@@ -41,7 +45,7 @@ class Frame:
     def column(self, name: str, asked_by: str) -> Any:
         if name not in self._read:
             if name not in self.names:
-                raise ValueError(
+                raise MissingColumnError(
                     f"{asked_by} {name!r}, which is not a column of the data. The columns are "
                     f"{list_names(list(self._data.columns), 50)}."
                 )

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._exceptions import MissingColumnError
 from .._inputs.containers import is_instance
 from .._wording import list_names
 from .factors import OWN_FUNCTIONS
@@ -30,9 +31,10 @@ _STATA = {"i": "C({})", "c": "{}", "l": "l({})", "f": "f({})", "d": "d({})", "s"
 
 
 def caller_namespace() -> Mapping[str, Any]:
-    """The names in the nearest calling code that is neither this package nor scikit-learn."""
+    """The names in the nearest calling code outside this package, scikit-learn and joblib."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    skipped = package, os.path.dirname(str(sys.modules["sklearn"].__file__)) + os.sep
+    runners = (os.path.dirname(str(sys.modules[name].__file__)) for name in ("sklearn", "joblib"))
+    skipped = package, *(folder + os.sep for folder in runners)
     frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(skipped):
         frame = frame.f_back
@@ -101,7 +103,9 @@ class Variables:
         if rest in self.frame.names and operator:
             typed = f"{rest}, {operator[2]}" if operator[2] and operator[1] in "lfs" else rest
             hint = f"Write {_STATA[operator[1]].format(typed)}."
-        raise ValueError(f"The formula uses {name!r}, which is not a column of the data. {hint}")
+        raise MissingColumnError(
+            f"The formula uses {name!r}, which is not a column of the data. {hint}"
+        )
 
     def _align(self, name: str, value: Any) -> Any:
         """A caller's variable in the order of the frame's rows, or None if it has no such rows."""

@@ -12,7 +12,14 @@ from .._inputs import Names
 from .._inputs.containers import is_instance
 from .._typing import Array
 from .._wording import list_names
-from .equations import NotLinearError, Restriction, UndefinedError, UnreadableError, read_equations
+from .equations import (
+    NotLinearError,
+    Restriction,
+    Tangent,
+    UndefinedError,
+    UnreadableError,
+    read_equations,
+)
 
 INTERCEPT = "intercept"
 
@@ -84,7 +91,7 @@ def _with_restrictions(
     """Add what the equations among the items say beyond their weights."""
     names = list(contrasts.names)
     constants, offsets = np.zeros((2, len(items)))
-    divisors = {}
+    divisors: dict[str, Tangent] = {}
     for place, item in enumerate(items):
         if isinstance(item, Restriction):
             names[place] = item.tangent.text or names[place]

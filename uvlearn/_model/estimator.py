@@ -166,10 +166,16 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         'blend'
         """
         columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-        return self._fit(X, y, columns, described={})
+        return self._fit(X, y, columns, self.fit_intercept, described={})
 
     def _fit(
-        self, X: Any, y: Any, columns: dict[str, Any], described: dict[str, Any], n_missing: int = 0
+        self,
+        X: Any,
+        y: Any,
+        columns: dict[str, Any],
+        intercept: bool,
+        described: dict[str, Any],
+        n_missing: int = 0,
     ) -> Self:
         """`described` has the fields of `Names` that a formula knows better than its arrays."""
         self._forget()
@@ -192,7 +198,7 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
             if type(X) is not np.ndarray:  # only to record the column names
                 validate_data(self, _stand_in(X), skip_check_array=True)
             extra = self._extra_needs if len(data.names.groups) == 1 else Need.NOTHING
-            read = read_moments(data, self.fit_intercept, choice, tests, extra)
+            read = read_moments(data, intercept, choice, tests, extra)
             fitted = Fitted(
                 moments=read.moments,
                 choice=read.choice,

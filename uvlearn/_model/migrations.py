@@ -9,8 +9,12 @@ from .storage import FORMAT
 
 State = dict[str, Any]
 
+# In place of a parameter that was given as values, or that an earlier format did not store.
+NOT_KEPT = "<not kept>"
 
-def migrate(state: State) -> State:
+
+def migrate(state: State, parameters: State) -> State:
+    """`parameters` are the class's, with their defaults."""
     state = dict(state)
     number = state.pop("format", None)
     if number not in range(1, FORMAT + 1):
@@ -20,7 +24,28 @@ def migrate(state: State) -> State:
         )
     for step in (_from_format_1, _from_format_2, _from_format_3)[number - 1 :]:
         state = step(state)
-    return state
+    if number < 4 and "_recipe" in state:
+        state = _formula_parameters(state, number) | state
+    return parameters | state
+
+
+def _formula_parameters(state: State, number: int) -> State:
+    """Before format 4 the formula and its labels were no parameters, but mostly they are known."""
+    recipe = state["_recipe"]
+    names = state["_fitted"]["names"]
+    found = {
+        "formula": recipe["formula"],
+        "groups": names["groups"] or None,
+        "absorb": names["absorb"] or None,
+        "time": names["time"] if number == 3 else NOT_KEPT,
+        "weights": names["weights"] if number == 3 else NOT_KEPT,
+        "unit": recipe["panel"] and "^".join(recipe["panel"]["unit"]),
+    }
+    if "cells" in recipe:
+        cells = recipe["cells"]
+        found |= {"unit": names["absorb"][0], "absorb": names["absorb"][2:] or None}
+        found |= {cells["kind"]: cells["column"], "comparison": cells["comparison"]}
+    return found
 
 
 def _from_format_1(state: State) -> State:

@@ -22,7 +22,7 @@ class Pickling:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = migrate(state)
+        state = migrate(state, vars(type(self)()))
         if "_fitted" in state:
             state["_fitted"] = storage.load(state["_fitted"])
         requests = state.pop("requests", {})

@@ -100,7 +100,7 @@ def standard_errors(fitted: Fitted, X: Any) -> Array:
         usable = np.isfinite(weights).all(axis=1) & weights.any(axis=1)
         estimable = fit.is_estimable(weights)
         unidentified += int(np.count_nonzero(usable & ~estimable))
-        (rows,) = (usable & estimable).nonzero()
+        rows = np.flatnonzero(usable & estimable)
         if len(rows):
             found = inference.examine(Contrasts([], weights[rows]))
             stderr[:, start + rows] = found.stderr

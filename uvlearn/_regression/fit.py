@@ -38,7 +38,7 @@ class Fit:
             return ~weights[:, ~self.kept].any(axis=1)
         gaps = np.abs(weights @ self.redundancies.T)
         terms = np.abs(weights) @ np.abs(self.redundancies.T)
-        return (gaps <= LOADING_ROUNDING * terms).all(axis=1)
+        return np.asarray((gaps <= LOADING_ROUNDING * terms).all(axis=1))
 
     def on_kept(self, weights: Array) -> Array:
         """The same contrasts, with the estimable ones written in the kept terms alone."""

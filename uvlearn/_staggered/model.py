@@ -1,15 +1,16 @@
 """The model of staggered adoption, and the function that fits it."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._exceptions import check_option
-from .._formula.design import read_request
+from .._formula.design import Request
 from .._formula.model import FormulaOLS
-from .._formula.variables import caller_namespace
 from .._inference.contrasts import Contrasts
 from .._model.fitted import Fitted
+from .._model.prediction import Predictor
 from .._results.tests import TTestResult, WaldTestResult
 from .._typing import Array
 from .._wording import list_names
@@ -26,6 +27,58 @@ class StaggeredOLS(FormulaOLS):
     """
 
     __module__ = "uvlearn"
+    _labels: ClassVar = (*FormulaOLS._labels, "treated", "cohort")
+
+    def __init__(
+        self,
+        *,
+        formula: str | None = None,
+        unit: Any = None,
+        time: Any = None,
+        treated: Any = None,
+        cohort: Any = None,
+        comparison: str = "never",
+        groups: Any = None,
+        weights: Any = None,
+        absorb: Any = None,
+        cov_type: str = "auto",
+        dof: str = "auto",
+        fit_intercept: bool = True,
+        psd: bool = False,
+        weight_type: str = "precision",
+        n_threads: int | None = None,
+    ) -> None:
+        super().__init__(
+            formula=formula,
+            groups=groups,
+            time=time,
+            unit=unit,
+            weights=weights,
+            absorb=absorb,
+            cov_type=cov_type,
+            dof=dof,
+            fit_intercept=fit_intercept,
+            psd=psd,
+            weight_type=weight_type,
+            n_threads=n_threads,
+        )
+        self.treated = treated
+        self.cohort = cohort
+        self.comparison = comparison
+
+    def _request(self, data: Any, labels: dict[str, Any]) -> Request:
+        check_option("comparison", self.comparison, ["never", "not_yet"])
+        if (self.treated is None) == (self.cohort is None):
+            raise ValueError(
+                "Pass one of treated=, a column that is true from adoption on, and cohort=, each "
+                "unit's first treated period."
+            )
+        if labels["unit"] is None or labels["time"] is None:
+            raise ValueError("did needs unit= and time=, the columns that say who and when.")
+        return super()._request(data, labels)
+
+    def _fit_request(self, request: Request, namespace: Mapping[str, Any]) -> Self:
+        return self._fit_formula(evaluate_staggered(request, self.comparison, namespace))
 
     def average(self, by: str | None = None, *, window: Any = None) -> TTestResult:
         """Test the average effect on the treated, overall or in parts.
@@ -121,14 +174,16 @@ class StaggeredOLS(FormulaOLS):
             )
         raise ValueError(f"The data do not identify {list_names(lost, 6)}. {remedy}")
 
-    def _predict_rows(self, data: Any, rows: Array, design: Array, labels: Any) -> Array:
+    def _predict_rows(
+        self, data: Any, rows: Array, design: Array, labels: Any, predictor: Predictor
+    ) -> Array:
         names = self._fitted.names.absorb[:2]
         if not set(names) <= labels.keys():
             raise ValueError(
                 f"A prediction needs the columns {list_names(names)} among its effects."
             )
         cells = cell_columns(self._cells(), data, rows, *(labels[name] for name in names))
-        return super()._predict_rows(data, rows, np.hstack([cells, design]), labels)
+        return super()._predict_rows(data, rows, np.hstack([cells, design]), labels, predictor)
 
 
 def did(
@@ -189,18 +244,20 @@ def did(
     >>> model.average().estimate.round(3)
     array([0.019])
     """
-    check_option("comparison", comparison, ["never", "not_yet"])
-    if (treated is None) == (cohort is None):
-        raise ValueError(
-            "Pass one of treated=, a column that is true from adoption on, and cohort=, each "
-            "unit's first treated period."
-        )
-    if unit is None or time is None:
-        raise ValueError("did needs unit= and time=, the columns that say who and when.")
-    columns = {"groups": groups, "sample_weight": weights, "time": time, "absorb": absorb}
-    columns |= {"unit": unit, "treated": treated, "cohort": cohort}
-    given = evaluate_staggered(read_request(formula, data, columns), comparison, caller_namespace())
     model = StaggeredOLS(
-        cov_type=cov_type, dof=dof, psd=psd, weight_type=weight_type, n_threads=n_threads
+        formula=formula,
+        unit=unit,
+        time=time,
+        treated=treated,
+        cohort=cohort,
+        comparison=comparison,
+        groups=groups,
+        weights=weights,
+        absorb=absorb,
+        cov_type=cov_type,
+        dof=dof,
+        psd=psd,
+        weight_type=weight_type,
+        n_threads=n_threads,
     )
-    return model._fit_formula(given)
+    return model._fit_once(data)

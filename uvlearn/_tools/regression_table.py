@@ -3,13 +3,12 @@
 import re
 from typing import Any
 
-from sklearn.pipeline import Pipeline
-
 from .._exceptions import import_optional
 from .._inference.borrowing import borrowing_notes
 from .._inference.contrasts import INTERCEPT
 from .._model.fitted import Fitted
 from .._model.table_plugin import TablePlugin
+from .pipelines import final_model
 from .publication import RegressionTable
 
 # maketables splits the names of fixed effects at plus signs, so it is shown a private character.
@@ -70,9 +69,7 @@ class _Column(TablePlugin):
 
 
 def _columns(model: Any, labels: dict[str, str]) -> list[Any]:
-    """A pipeline stands for its last step, and a search for its best model."""
-    while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
-        model = model[-1] if isinstance(model, Pipeline) else model.best_estimator_
+    model = final_model(model)
     if not isinstance(model, TablePlugin):
         return [model]
     return [_Column(model, j, labels) for j in range(len(model._clustered().names.outcomes))]
