@@ -5,9 +5,11 @@ from contextlib import contextmanager
 import pytest
 
 from uvlearn import _threads
+from uvlearn._engines import couplings, errors, operators, wave_sums
 from uvlearn._fit import plan
-from uvlearn._routes import Engine, WaveSolver
+from uvlearn._routes import Engine
 
+MODULES = plan, couplings, errors, operators, wave_sums
 HUGE = 10**9
 GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
 
@@ -18,12 +20,12 @@ ROUTES = {
     "by cell": {"MOST_GRAMS": 0, "ROWS_PER_COLUMN": 0},
     "from Gram matrices": {"FEWEST_GRAM_ROWS": 0, "GRAM_ROWS_PER_COLUMN": 0},
     "operators": {"ENGINES": GENERAL_FIRST},
-    "balanced": {"FEWEST_BALANCED_PERIODS": 0},
-    "kinds of cluster": {"FEWEST_OF_A_KIND": 1, "FEWEST_MERGED_COLUMNS": 0},
-    "couplings": {"WAVE_SOLVERS": [WaveSolver.BY_COUPLINGS]},
-    "pairs of clusters": {"WAVE_SOLVERS": [WaveSolver.BY_PAIRS], "PAIRED_SUMS": 0},
-    "a column at a time": {"WAVE_SOLVERS": [WaveSolver.BY_COLUMNS]},
-    "iterated": {"WAVE_SOLVERS": [WaveSolver.ITERATED]},
+    "direct": {"DIRECT_WAVES": HUGE, "DIRECT_WAVES_FOR_MANY": HUGE},
+    "iterated": {"DIRECT_WAVES": 1, "DIRECT_WAVES_FOR_MANY": 1},
+    "vectors": {"MOST_TABLE_VALUES": 0},
+    "tables": {"TABLE_COST": 0},
+    "narrow batches": {"WIDENING": 0, "NARROW_VALUES": 0},
+    "small stacks": {"STACK_VALUES": 0, "CHUNK_VALUES": 0, "ROW_VALUES": 0},
 }
 
 
@@ -31,7 +33,10 @@ ROUTES = {
 def forced(route, threads=False):
     with pytest.MonkeyPatch.context() as patch:
         for name, value in ROUTES[route].items():
-            patch.setattr(plan, name, value)
+            owners = [module for module in MODULES if hasattr(module, name)]
+            assert owners, name
+            for module in owners:
+                patch.setattr(module, name, value)
         if threads:
             patch.setattr(_threads, "PARALLEL_COST", 0)
             patch.setattr(_threads, "PIECE_COST", 1)

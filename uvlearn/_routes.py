@@ -1,10 +1,7 @@
 """The names of the routes that a fit can take. `_fit/plan.py` alone chooses among them."""
 
 import enum
-import math
-from dataclasses import dataclass, field
-
-from ._typing import Array
+from dataclasses import dataclass
 
 
 class Engine(enum.StrEnum):
@@ -21,9 +18,7 @@ class Engine(enum.StrEnum):
 class WaveSolver(enum.StrEnum):
     """How the equations for the covariance over the waves are solved."""
 
-    BY_COUPLINGS = "factored, from each cluster's couplings"
-    BY_PAIRS = "factored, from all pairs of clusters"
-    BY_COLUMNS = "factored, a column at a time"
+    DIRECT = "direct"
     ITERATED = "iterated"
 
 
@@ -31,18 +26,6 @@ class WaveSolver(enum.StrEnum):
 class Route:
     engine: Engine | None  # None where the method has only one, or there are no residuals
     wave_solver: WaveSolver | None = None
-    many_forms: float = math.inf  # from this many on, their traces come from pairs of clusters
-    # At most one of these is there: a balanced panel's rows, or the kind of each cluster.
-    balanced: Array | None = field(default=None, repr=False, compare=False)
-    kinds: Array | None = field(default=None, repr=False, compare=False)
 
     def describe(self) -> dict[str, str]:
-        engine: str = self.engine or "none"
-        if self.balanced is not None:
-            engine += ", balanced"
-        if self.kinds is not None:
-            engine += f", on {self.kinds.max() + 1} kinds of cluster"
-        traces = "by cluster"
-        if self.many_forms < math.inf:
-            traces = f"by pairs of clusters, from {math.ceil(self.many_forms)} forms on"
-        return {"engine": engine, "wave system": self.wave_solver or "none", "traces": traces}
+        return {"engine": self.engine or "none", "wave system": self.wave_solver or "none"}

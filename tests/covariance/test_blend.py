@@ -7,6 +7,7 @@ import pytest
 from blend_reference import BlendReference
 from designs import DESIGNS, EFFECTS, PEOPLE, assert_same_cov, fit, fit_quietly, make, people
 from reference import dummies
+from routes import ROUTES
 
 from uvlearn import InferenceWarning
 from uvlearn._fit import plan
@@ -55,7 +56,8 @@ def test_other_degrees_of_freedom(name, weights, dof):
     "name", ["unequal", "one treated unit", "units and waves", "waves alone", "cluster dummies"]
 )
 def test_iteration_gives_the_same(monkeypatch, name, weights):
-    monkeypatch.setattr(plan, "WAVE_SOLVERS", [plan.WaveSolver.ITERATED])
+    for name, value in ROUTES["iterated"].items():
+        monkeypatch.setattr(plan, name, value)
     assert_is_the_definition(prepare(name, weights, True), WEIGHTS[weights], tolerance=1e-7)
 
 

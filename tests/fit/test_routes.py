@@ -2,7 +2,6 @@
 
 import dataclasses
 from functools import partial
-from itertools import product
 
 import numpy as np
 import pytest
@@ -21,6 +20,7 @@ from routes import forced, steps
 
 import uvlearn
 from uvlearn._covariance import table, uv1
+from uvlearn._engines import adjusted, index
 from uvlearn._fit import plan
 from uvlearn._moments.second_read import Need
 from uvlearn._routes import Engine, WaveSolver
@@ -42,7 +42,7 @@ CASES = [
     ],
     *[
         (route, "wave system", "blend", name, True)
-        for route in ("couplings", "pairs of clusters", "a column at a time", "iterated")
+        for route in ("direct", "iterated")
         for name in ("unequal", "units and waves", "people, both effects")
     ],
 ]
@@ -108,55 +108,53 @@ def test_a_new_method_gets_only_what_it_declares(monkeypatch):
         fit({**data, "groups": np.c_[data["groups"], data["time"]]}, cov_type="new")
 
 
-def assert_same_with_joint_tests(fit_model, route, step):
-    """Against the kernels on every cluster."""
-    with forced("a column at a time"), pytest.MonkeyPatch.context() as patch:
-        for name in "FEWEST_BALANCED_PERIODS", "FEWEST_OF_A_KIND", "PAIRED_SUMS":
-            patch.setattr(plan, name, 10**9)
-        expected = fit_model()
-    with forced(route):
-        model = fit_model()
-        assert route in steps(model)[step]
+quiet = pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
+
+
+def assert_same_with_joint_tests(model, expected):
     assert_same_tests(model, expected, 1e-8)
     joint = [own.wald_test([{0: 1}, {1: 1}]) for own in (model, expected)]
     np.testing.assert_allclose(joint[0].df_den, joint[1].df_den, rtol=1e-8)
-    for name, values in expected.variance_components_.items():
-        np.testing.assert_allclose(model.variance_components_[name], values, atol=1e-9)
-
-
-quiet = pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
-PANEL = cells(14, 12).sample(frac=1, random_state=0)
-PANEL = PANEL.assign(one=(PANEL.g == 5) & (PANEL.t > 6), year=PANEL.t // 4, w=1.0 + PANEL.g)
-PANEL["y"] += np.sin(PANEL.g * PANEL.year)
 
 
 @quiet
-@pytest.mark.parametrize("effects", ["g + t", "t", "g[t] + t"])
-@pytest.mark.parametrize(
-    ("cov_type", "time"),
-    [*product(["blend", "scaled_blend"], ["t", "year", None]), ("cr2", None), ("cr3", None)],
-)
-def test_a_balanced_panel(cov_type, time, effects):
-    formula = f"y + I(y**2) ~ law + x + one | {effects}"
-    fit_model = partial(uvlearn.ols, formula, PANEL, groups="g", time=time, cov_type=cov_type)
-    assert_same_with_joint_tests(fit_model, "balanced", "engine")
-
-
-@quiet
-@pytest.mark.parametrize("effects", ["g + t", "t", "g", "0"])
-def test_kinds_of_cluster(effects):
-    frame = PANEL[(PANEL.g % 4 > 0) | (PANEL.t != 2)]
-    formula = f"y + x ~ i(year, treated, ref=0) + one | {effects}"
-    fit_model = partial(uvlearn.ols, formula, frame, groups="g", time="t")
-    assert_same_with_joint_tests(fit_model, "kinds of cluster", "engine")
-    with forced("kinds of cluster"):
-        assert "5 kinds" in steps(fit_model())["engine"]
-
-
-@quiet
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("cov_type", ["blend", "scaled_blend"])
+@pytest.mark.parametrize("route", ["vectors", "tables", "narrow batches", "small stacks"])
+@pytest.mark.parametrize("weight_type", [None, "precision", "sampling"])
 @pytest.mark.parametrize("name", ["unequal", "units and waves", "two nested, one crossed", *PEOPLE])
-def test_traces_from_pairs_of_clusters(name, cov_type, weighted):
-    fit_model = partial(fit, ALL[name](weighted=weighted), cov_type=cov_type)
-    assert_same_with_joint_tests(fit_model, "pairs of clusters", "traces")
+def test_each_way_to_sum_by_wave(name, weight_type, route):
+    data = ALL[name](weighted=bool(weight_type))
+    expected = fit(data, weight_type=weight_type or "precision")
+    expected.t_test()
+    with forced(route):
+        assert_same_with_joint_tests(fit(data, weight_type=weight_type or "precision"), expected)
+
+
+PANEL = cells(24, 8).sample(frac=0.9, random_state=0)
+PANEL = PANEL.assign(region=PANEL.g % 3, state=PANEL.g % 12, w=1.0 + PANEL.g + PANEL.t % 2)
+PANEL["y"] += np.sin(PANEL.g * (PANEL.t // 3))
+
+
+@quiet
+@pytest.mark.parametrize("weight_type", [None, "precision", "sampling"])
+@pytest.mark.parametrize("groups", ["g", "state"])
+@pytest.mark.parametrize("cov_type", ["scaled_blend", "blend", "uv1", "cr2", "cr3"])
+def test_blocks_of_levels_give_the_numbers_of_one_block(cov_type, groups, weight_type, monkeypatch):
+    options = {"groups": groups, "time": "t", "cov_type": cov_type}
+    if weight_type:
+        options |= {"weights": "w", "weight_type": weight_type}
+    fit_model = partial(uvlearn.ols, "y + I(y**2) ~ law + x | g + region^t", PANEL, **options)
+    model = fit_model()
+    assert model._fitted.given.operators.metric.count == 3
+    model.t_test()
+    monkeypatch.setattr(index, "link_codes", lambda offsets, codes, count: np.zeros(count))
+    assert_same_with_joint_tests(model, fit_model())
+
+
+def test_a_large_trace_of_small_leverages_needs_no_eigenvalues(monkeypatch):
+    days = cells(40, 60).sample(frac=0.9, random_state=0)
+    fit_model = partial(uvlearn.ols, "y ~ x | g + t", days, groups="g")
+    with monkeypatch.context() as patch:
+        patch.setattr(adjusted, "_vanishes_quickly", lambda _, heavy, *rest: heavy & False)
+        expected = fit_model()
+    monkeypatch.setattr(adjusted, "inverse_power", None)
+    assert_same_tests(fit_model(), expected, 1e-12)

@@ -6,7 +6,6 @@ from scipy import stats
 
 import uvlearn
 from uvlearn._engines import wave_system
-from uvlearn._routes import WaveSolver
 
 DATA = make([25, 40, 60, 30, 90, 45, 20] * 2, treated=5) | {"time": None}
 
@@ -55,11 +54,10 @@ def test_the_batches_of_a_simulation_share_one_factorisation(monkeypatch):
     data = make([20] * 8, 0)
     expected = uvlearn.structure_test(**data, random_state=0)
     factorings = []
-    factor = wave_system.FactoredSystem._factor
+    factor = wave_system.WaveSystem._factor
     monkeypatch.setattr(
-        wave_system.FactoredSystem, "_factor", lambda *a: factorings.append(1) or factor(*a)
+        wave_system.WaveSystem, "_factor", lambda *a: factorings.append(1) or factor(*a)
     )
-    monkeypatch.setattr("uvlearn._fit.plan.WAVE_SOLVERS", [WaveSolver.BY_COLUMNS])
     found = uvlearn.structure_test(**data, random_state=0)
     assert len(factorings) == 1
     np.testing.assert_allclose([found.ratio, found.pvalue], [expected.ratio, expected.pvalue])

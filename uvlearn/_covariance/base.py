@@ -49,6 +49,7 @@ class Found(NamedTuple):
     rivals: tuple[Array, ...] = ()  # other estimates, of which a test takes the largest
     fitted_variances: Array | None = None  # (2, m): σ² and φ, for the "fitted" d.f.
     scales: Scales | None = None
+    own_matrix: Array | None = None  # (m, k, k): the part of a blend that is not borrowed
 
 
 class Covariance:
@@ -69,7 +70,7 @@ class Covariance:
         self.route = route
         self.moments = given.moments
         self.n_threads = given.n_threads
-        self.rank = given.moments.design.rank
+        self.rank = given.n_tested
         with self.serial_blas():
             self.found = self.estimate()
 
@@ -106,11 +107,8 @@ class Covariance:
             return nullcontext()
         if self.packs:
             return serial_blas(packed_size(design.rank), compressed.values.size)
-        n_levels = 0 if compressed.metric is None else len(compressed.metric)
-        n_waves = 0 if compressed.wave_labels is None else len(compressed.wave_labels)
-        return serial_blas(
-            max(design.rank + n_levels, min(n_waves**2, 256)), compressed.values.size
-        )
+        n_waves = compressed.n_waves
+        return serial_blas(max(compressed.n_columns, min(n_waves**2, 256)), compressed.values.size)
 
     def estimate(self) -> Found:
         k = self.rank

@@ -1,24 +1,27 @@
 """What the estimators on a `PooledStructure` have in common."""
 
-import numpy as np
+from functools import partial
+from typing import Any
 
 from .._engines.forms import Ratio
+from .._engines.operators import Operators
 from .._engines.pooled import PooledStructure
+from .._engines.remainders import Remainders
 from .._linalg.gmres import NotConvergedError
-from .._typing import Array
+from .._typing import Array, asked_for
 from .base import Covariance, Found
 
 
 class Pooled(Covariance):
-    structure: PooledStructure
+    remainders: Remainders
 
-    def make_structure(self) -> PooledStructure:
-        raise NotImplementedError
+    @property
+    def structure(self) -> PooledStructure:
+        return self.remainders.structure
 
     def estimate(self) -> Found:
         try:
-            self.structure = self.make_structure()
-            return self.estimate_from(self.structure)
+            return self.estimate_pooled()
         except NotConvergedError:
             self.why_not = (
                 "the units share too few waves to show the covariance between them. "
@@ -26,18 +29,22 @@ class Pooled(Covariance):
             )
             return super().estimate()
 
-    def estimate_from(self, structure: PooledStructure) -> Found:
-        return Found(structure.remainders(), np.array(structure.null_forms))
+    def estimate_pooled(self) -> Found:
+        """It sets `remainders`."""
+        raise NotImplementedError
+
+    def pool(self, operators: Operators, omega: Array, **options: Any) -> PooledStructure:
+        """The structure is fitted once, whatever is tested."""
+        solver = asked_for(self.route.wave_solver)
+        fit = partial(PooledStructure, self.given, operators, solver, omega, **options)
+        return self.given.shared(type(self), fit)
 
     def means(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """The estimate is unbiased, so these are the variances under D and under BB'."""
-        operators = self.structure.operators
-        k = self.rank
-        grams = np.array([operators.row_gram[:k, :k], operators.wave_gram[:k, :k]])
-        return ((left @ grams) * right).sum(axis=2).T
+        return ((left @ self.remainders.reference_variances) * right).sum(axis=2).T
 
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
-        return self.structure.traces(left, right, ratio)
+        return self.remainders.traces(left, right, ratio)
 
     def in_units(self, sigma2: Array, wave_cov: Array) -> tuple[Array, Array]:
         """σ² and Λ in the units of y."""

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._engines.forms import Ratio
 from .._engines.operators import Operators
-from .._engines.pooled import PooledStructure, invert_pair
+from .._engines.pooled import invert_pair
+from .._engines.remainders import Remainders
 from .._kernels.blend import OneWave
 from .._kernels.simd import aligned_zeros, padded
 from .._threads import Span, add_up, map_slabs, pieces
@@ -85,9 +86,9 @@ class OneWaveBlend(Covariance):
         if has_floor(self.moments.n_rows, design.n_clusters):
             np.maximum(self._variances[1], 0, out=self._variances[1])
         remainder = self._variances.T.dot(self._missed.reshape(2, -1))
-        self.own_matrix = scores.swapaxes(1, 2) @ scores
-        matrix = self.own_matrix + remainder.reshape(-1, k, k)
-        return Found(matrix, null_forms, fitted_variances=fitted)
+        own_matrix = scores.swapaxes(1, 2) @ scores
+        matrix = own_matrix + remainder.reshape(-1, k, k)
+        return Found(matrix, null_forms, fitted_variances=fitted, own_matrix=own_matrix)
 
     def structured(self, contrasts: Array) -> Array:
         """(m, q): each variance as the fitted structure has it."""
@@ -137,47 +138,50 @@ class Blend(Pooled):
 
     blends = True
 
-    def make_structure(self) -> PooledStructure:
-        operators = self.given.for_route(self.route, by_wave=True)
+    def estimate_pooled(self) -> Found:
+        """The blend's steps, as docs/method.md numbers them."""
+        operators, mass, thin = self.cells()
+        # 1. The own part.
+        own_matrix = self.own_part(operators, operators.metric.metric)
+        # 2, 3 and 5. The structure, with a floor unless the cells are thin.
+        structure = self.pool(operators, equation_weights(mass), floor=not thin)
+        # 4. The variance.
+        self.remainders = Remainders(self.given, structure, self._own_rows)
+        return Found(
+            own_matrix + self.remainders.fitted(),
+            self.remainders.null_forms(with_noise=True),
+            fitted_variances=structure.fitted_variances,
+            own_matrix=own_matrix,
+        )
+
+    def cells(self) -> tuple[Operators, Array, bool]:
+        """The operators, each cluster's mass in a wave, and whether cells have under two rows."""
+        operators = self.given.wave_operators
         compressed = operators.compressed
         counts = operators.wave_counts
         self.why_not = HIDDEN_STRUCTURE if compressed.waves is None else HIDDEN_WAVES
-        thin = not has_floor(self.moments.n_rows, operators.for_all(counts).sum())
-        return self.pool(operators, compressed.mass / counts, thin)
+        return operators, compressed.mass / counts, not has_floor(self.moments.n_rows, counts.sum())
 
-    def pool(self, operators: Operators, cell_mass: Array, thin: bool) -> PooledStructure:
-        """`cell_mass` is each cluster's mass in a wave. `thin` cells have under two rows."""
-        return PooledStructure(
-            self.given,
-            operators,
-            self.route,
-            equation_weights(cell_mass),
-            own=operators.half_stretched(),
-            floor=not thin,
-        )
-
-    def estimate_from(self, structure: PooledStructure) -> Found:
-        return Found(
-            structure.own_matrix + structure.remainders(),
-            np.array(structure.null_forms),
-            fitted_variances=structure.fitted_variances(),
-        )
-
-    @property
-    def own_matrix(self) -> Array:
-        return self.structure.own_matrix
+    def own_part(self, operators: Operators, stretched: Array | None) -> Array:
+        """(m, k, k): Σ(a_c'e_c)², with a_c = (I + C_c·stretched·C_c'/2)g_c."""
+        rows = self.given.tested_rows(operators)
+        if stretched is not None:
+            operators.polynomial(rows, stretched, 1, 0.5, out=rows)
+        self._own_rows = rows
+        scores = operators.scores(rows)
+        return scores.swapaxes(1, 2) @ scores
 
     def structured(self, contrasts: Array) -> Array:
         """(m, q): each variance as the fitted structure has it."""
         structure = self.structure
-        sums = structure.operators.by_wave(structure.operators.compressed.z @ contrasts.T)
+        sums = structure.operators.by_wave(self.given.tested_rows(structure.operators, contrasts))
         from_waves = np.einsum("mst,qst->mq", structure.wave_cov, sums.swapaxes(1, 2) @ sums)
         return np.outer(structure.sigma2, self.means(contrasts, contrasts, 0)[:, 0]) + from_waves
 
     def borrowed(self, contrasts: Array) -> Array:
-        variance = self.structure.operators.row_gram[: self.rank, : self.rank]
+        variance = self.remainders.reference_variances[0]
         whole = ((contrasts @ variance) * contrasts).sum(axis=1)
-        missed = ((contrasts @ self.structure.missed_noise) * contrasts).sum(axis=1)
+        missed = ((contrasts @ self.remainders.missed_noise) * contrasts).sum(axis=1)
         return missed / np.where(whole > 0, whole, np.nan)
 
     def components(self) -> dict[str, Any]:

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._engines.forms import T0, P, Ratio, between_clusters
+from .._engines.forms import T0, P, Ratio
+from .._linalg.blocks import Blocks
 from .._linalg.sparse_rows import Metric, SparseRows
 from .._moments.single_rows import stretch
 from .._typing import Array, asked_for
@@ -70,7 +71,15 @@ class White(Covariance):
                 d = part.iota**2
                 total += c @ d, (c * c * d) @ (d - 4 * d * leverage + 2 * spread)
                 own[1:] += [part.gram(c * d), part.gram(c * d * d)]
-        totals += [between_clusters(own, metric, middle) for own in sums]
+        by_columns = sums[:, :1]
+        if middle is not None:
+            form, once, around = sums.swapaxes(0, 1)
+            by_columns = np.block([[form, once], [once, around]])[:, None]
+        blocks = Blocks(self.rank, self._sums.metric, np.zeros(len(self._sums.metric)))
+        totals += blocks.product_traces(None if middle is None else middle[None], by_columns) * [
+            -1,
+            1,
+        ]
         return totals + self._stretched_traces(stretched, left, right) if stretched else totals
 
     def _stretched_traces(self, stretched: list[int], left: Array, right: Array) -> Array:

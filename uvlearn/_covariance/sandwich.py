@@ -6,13 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._engines.adjusted import adjust, adjust_for_sampling, saturated_directions
-from .._engines.balanced import BalancedOperators
-from .._engines.forms import Forms, Ratio
+from .._engines.forms import Forms, Ratio, in_batches
 from .._engines.given import Given
-from .._engines.operators import Operators
 from .._kernels.cells import cluster_products, cluster_squares
 from .._moments.sums import Moments
 from .._moments.two_way import dominant_grams
+from .._progress import Progress
 from .._routes import Route
 from .._typing import Array
 from .base import SINGLE_ROW, AddClusters, Covariance, Found
@@ -51,14 +50,16 @@ class Sandwich(Covariance):
         super().__init__(given, route)
 
     def estimate(self) -> Found:
-        compressed = self.given.compressed
+        given = self.given
+        compressed = given.compressed
         doubtful = None
         if self.kind.exponent:
             scores, unseen = self.stretched_scores()
         else:
-            scores = cluster_products(compressed.offsets, compressed.residuals, compressed.z)
+            scores = cluster_products(compressed.offsets, compressed.residuals, self._tested_rows)
             unseen = compressed.fitted_rows
-            doubtful = saturated_directions(self.given.operators)
+            unseen = np.pad(unseen, [(0, 0), (0, self.rank - compressed.rank)])
+            doubtful = saturated_directions(given.operators, lambda: self._tested_rows)
         dominant = None
         if self.moments.effects is not None and not self.moments.effects.exact:
             clusters = np.arange(self.moments.design.n_clusters)
@@ -67,6 +68,12 @@ class Sandwich(Covariance):
         if self.kind.has_stata_factor:
             matrix *= stata_factor(self.moments)
         return Found(matrix, unseen=unseen, doubtful=doubtful, dominant=dominant)
+
+    @cached_property
+    def _tested_rows(self) -> Array:
+        if self.rank == self.given.compressed.rank:
+            return self.given.compressed.z
+        return self.given.tested_rows(self.given.operators)
 
     def stretched_scores(self) -> tuple[Array, Array]:
         """(m, C, k): the scores; and the directions that one cluster determines."""
@@ -103,54 +110,42 @@ class EigenrowSandwich(Sandwich):
 class OperatorSandwich(Sandwich):
     """With crossed effects or sampling weights."""
 
-    @cached_property
-    def _operators(self) -> Operators:
-        if self.route.balanced is None:
-            return self.given.operators
-        return self.given.for_route(self.route, by_wave=False)
-
     def stretched_scores(self) -> tuple[Array, Array]:
-        compressed = self.given.compressed
-        if isinstance(self._operators, BalancedOperators):
-            self._stretched, lost = self._operators.inverse_power(self.kind.exponent)
-        elif self.kind == CR2 and compressed.row_variance is not None:
-            self._stretched, lost = adjust_for_sampling(self.given.operators)
+        operators = self.given.operators
+        if self.kind == CR2 and operators.compressed.row_variance is not None:
+            self._stretched, lost = adjust_for_sampling(operators, self._tested_rows)
         else:
-            self._stretched, lost, _ = adjust(
-                self.given.operators, compressed.z, self.kind.exponent
-            )
-        return self._operators.scores(self._stretched), lost
+            self._stretched, lost, _ = adjust(operators, self._tested_rows, self.kind.exponent)
+        return operators.scores(self._stretched), lost
 
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
-        operators = self._operators
-        rows = self._stretched if self.kind.exponent else operators.compressed.z
-        parts = []
-        for start in range(0, len(left), operators.batch_size):
-            part = slice(start, start + operators.batch_size)
-            a = rows @ left[part].T
-            b = a if left is right else rows @ right[part].T
-            parts.append(operators.five_traces(partial(self._traces_at, a, b), ratio))
-        return np.vstack(parts)
+        operators = self.given.operators
+        errors = self.given.errors(operators)
+        rows = self._stretched if self.kind.exponent else self._tested_rows
+        batches = in_batches(left, right, errors.plain.stack_size, operators.most_contrasts)
+        out = np.empty((len(left), 5))
+        with Progress(len(left), "tests' degrees of freedom") as progress:
+            for places, contrasts, pairs in batches:
+                traces = partial(self._traces_at, rows @ contrasts.T, pairs)
+                out[places] = errors.five_traces(traces, ratio)
+                progress.advance(len(places))
+        return out
 
-    def _traces_at(self, a: Array, b: Array, tau2: float) -> Array:
+    def _traces_at(self, rows: Array, pairs: Array, tau2: float) -> Array:
         """The few stretched clusters are taken one by one, against every cluster."""
-        operators = self._operators
+        operators = self.given.operators
         offsets = operators.compressed.offsets
-        q = a.shape[1]
-        sizes = np.maximum(cluster_squares(offsets, a), cluster_squares(offsets, b))
-        stretched = sizes > STRETCHED * q
-        if not stretched.any():
-            return operators.traces_at(tau2, Forms(a, b))
-        light = np.repeat(~stretched, np.diff(offsets))[:, None]
-        out = operators.traces_at(tau2, Forms(a * light, b * light))
-        both = np.hstack([a, b])
+        stretched = cluster_squares(offsets, rows) > STRETCHED * rows.shape[1]
+        light = rows * np.repeat(~stretched, np.diff(offsets))[:, None] if stretched.any() else rows
+        out = self.given.errors(operators).at(tau2).traces(Forms(pairs, light))
         counts = np.where(stretched, 1, 2)  # a pair of stretched clusters comes up twice
+        a, b = pairs.T
         for c in np.flatnonzero(stretched):
-            alone = np.zeros_like(both)
-            alone[offsets[c] : offsets[c + 1]] = both[offsets[c] : offsets[c + 1]]
-            spread = operators.residual_covariance(alone, tau2)
-            same = np.add.reduceat(both * spread, offsets[:-1])
-            crossed = np.add.reduceat(np.hstack([b, a]) * spread, offsets[:-1])
-            out[:, 0] += crossed[c, :q]
-            out[:, 1] += counts @ (same[:, :q] * same[:, q:] + crossed[:, :q] * crossed[:, q:]) / 2
+            alone = np.zeros_like(rows)
+            alone[offsets[c] : offsets[c + 1]] = rows[offsets[c] : offsets[c + 1]]
+            found = cluster_products(offsets, operators.residual_covariance(alone, tau2), rows)
+            out[:, 0] += found[a, c, b]
+            out[:, 1] += (
+                (found[a, :, a] * found[b, :, b] + found[a, :, b] * found[b, :, a]) @ counts / 2
+            )
         return out

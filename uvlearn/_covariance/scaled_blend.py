@@ -4,12 +4,13 @@ It also floors the structure in all cells, and stretches only the leverage of co
 so that it borrows that of dummies in full. Its d.f. and `borrowed` ignore the floor and the scales.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engines.operators import Operators
 from .._engines.pooled import PooledStructure
+from .._engines.remainders import Remainders
 from .._linalg.tolerances import SATURATION
 from .._typing import Array, asked_for
 from .base import Found, Scales
@@ -23,51 +24,72 @@ TRUST = 0.7
 LEAST_FREEDOM = 1e-6
 # Relative to the largest, an expected sum of squares below this is rounding.
 EXPECTATION_ROUNDING = 1e-12
+KEPT_VALUES = 2**26
+
+
+class Scaled(NamedTuple):
+    """Each cluster's scale for each outcome."""
+
+    scales: Array  # (m, C): κ
+    shown: Scales
+    grams: list[Array]  # C'Σ̃C, if they take little room
 
 
 class ScaledBlend(Blend):
-    def pool(self, operators: Operators, cell_mass: Array, thin: bool) -> PooledStructure:
-        return PooledStructure(
-            self.given,
-            operators,
-            self.route,
-            equation_weights(cell_mass, 1) if thin else equation_weights(cell_mass),
-            own=operators.stretch(self._continuous_space()),
-            floor=True,
-            least_sigma2=0,
-            least_share=LEAST_THIN_SHARE if thin else SATURATION,
+    def estimate_pooled(self) -> Found:
+        """The scaled blend's steps, as docs/method.md numbers them."""
+        operators, mass, thin = self.cells()
+        # 1. The own part, in which only continuous leverage is stretched.
+        own_matrix = self.own_part(operators, self._continuous_projector(operators))
+        # 2. The weights of the equations.
+        omega = equation_weights(mass, 1) if thin else equation_weights(mass)
+        # 3 and 4. The structure, with σ² where it can be told from Λ, and with the floor.
+        least_share = LEAST_THIN_SHARE if thin else SATURATION
+        structure = self.pool(operators, omega, floor=True, least_sigma2=0, least_share=least_share)
+        # 5. Each cluster's scale.
+        scaled = self.given.shared(Scaled, lambda: self._scale(structure))
+        self._scales = scaled.scales
+        # 6. The variance.
+        self.remainders = Remainders(self.given, structure, self._own_rows)
+        missed = []
+        for outcome, errors in enumerate(zip(*_errors(structure, scaled.scales), strict=True)):
+            gram = scaled.grams[outcome] if scaled.grams else operators.project(*errors)
+            missed.append(self.remainders.missed_at(*errors, gram))
+        return Found(
+            own_matrix + missed,
+            self.remainders.null_forms(with_noise=False),
+            fitted_variances=structure.fitted_variances,
+            scales=scaled.shown,
+            own_matrix=own_matrix,
         )
 
-    def _continuous_space(self) -> Array:
-        """(k, _): an orthonormal basis of what the dummies leave of the slopes.
+    def _continuous_projector(self, operators: Operators) -> Array | None:
+        """Π, on what the dummies leave of the slopes; or None if they leave nothing.
 
         The contrast for one coefficient is orthogonal to all other columns.
         """
         fit = self.moments.fit
-        contrasts = fit.basis[:-1][fit.kept[:-1] & asked_for(self.moments.continuous)]
-        return np.linalg.qr(contrasts.T)[0] if len(contrasts) else contrasts.T
+        k = operators.compressed.rank
+        contrasts = fit.basis[:-1, :k][fit.kept[:-1] & asked_for(self.moments.continuous)]
+        if not len(contrasts):
+            return None
+        space = np.linalg.qr(contrasts.T)[0]
+        projector = np.zeros(operators.metric.metric.shape)
+        projector[:, :k, :k] = space @ space.T
+        return projector
 
-    def estimate_from(self, structure: PooledStructure) -> Found:
+    def _scale(self, structure: PooledStructure) -> Scaled:
         operators = structure.operators
-        freedom = self.moments.design.free_rows - operators.for_all(operators.leverages())
+        freedom = self.moments.design.free_rows - operators.leverages
         squares = self.moments.residuals.squares.T
-        matrix = structure.own_matrix.copy()
-        ratios = np.empty(squares.shape)
-        self._scales = np.empty(squares.shape)
-        for outcome, sigma2 in enumerate(structure.sigma2):
-            wave_cov = np.ascontiguousarray(structure.wave_cov[outcome])
-            expected = operators.expect_squares(sigma2, wave_cov, structure.gram(sigma2, wave_cov))
-            scales, ratios[outcome] = shrink(squares[outcome], operators.for_all(expected), freedom)
-            self._scales[outcome] = scales
-            scales = operators.from_all(scales)
-            gram = operators.project(scales, sigma2, wave_cov)
-            matrix[outcome] += structure.missed_at(scales, sigma2, wave_cov, gram)
-        return Found(
-            matrix,
-            np.array(structure.wave_null_forms),
-            fitted_variances=structure.fitted_variances(),
-            scales=Scales(ratios, freedom),
-        )
+        scales, ratios = np.empty((2, *squares.shape))
+        for outcome, errors in enumerate(zip(structure.sigma2, structure.wave_cov, strict=True)):
+            expected = operators.expect_squares(*errors, structure.gram(*errors))
+            scales[outcome], ratios[outcome] = shrink(squares[outcome], expected, freedom)
+        grams = []
+        if len(scales) * operators.metric.metric.size <= KEPT_VALUES:
+            grams = list(map(operators.project, *_errors(structure, scales)))
+        return Scaled(scales, Scales(ratios, freedom), grams)
 
     def components(self) -> dict[str, Any]:
         found = super().components()
@@ -75,6 +97,11 @@ class ScaledBlend(Blend):
             "clusters": self.moments.design.labels.copy(),
             "scale": self._scales,
         }
+
+
+def _errors(structure: PooledStructure, scales: Array) -> tuple[Array, Array, Array]:
+    """For each outcome, κ, σ² and Λ."""
+    return scales, structure.sigma2, np.ascontiguousarray(structure.wave_cov)
 
 
 def shrink(squares: Array, expected: Array, freedom: Array) -> tuple[Array, Array]:

@@ -31,6 +31,8 @@ class Method:
     needs_leverages: bool = True
     # Whether it takes any nested effects as swept. If not, all but one factor's become columns.
     sweeps_all_nested: bool = False
+    # Whether each cluster's Gram matrix is all that it needs of the rows, where there are no waves.
+    takes_grams: bool = False
     # Each refuses a problem that is too large, as early as its size is known.
     check_features: Callable[[int], None] = lambda n_features: None
     check_size: Callable[[int, int], None] = lambda rank, n_clusters: None
@@ -82,6 +84,7 @@ METHODS = {
         needs=Need.COMPRESSED | Need.WAVES,
         default_dof="fitted",
         assumption=_BLEND,
+        takes_grams=True,
         sweeps_all_nested=True,
     ),
     "scaled_blend": Method(
@@ -148,6 +151,7 @@ METHODS = {
         builds=_sandwiches(sandwich.CR2),
         needs=Need.COMPRESSED,
         default_dof="ik",
+        takes_grams=True,
         assumption=_FREE,
         sweeps_all_nested=True,
     ),
@@ -157,6 +161,7 @@ METHODS = {
         needs=Need.COMPRESSED | Need.JACKKNIFE,
         default_dof="rv0",
         assumption=_FREE + _LARGE,
+        takes_grams=True,
         sweeps_all_nested=True,
     ),
     "hc0": _robust("HC0", hc.White, Need.HC0, "residual"),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._engines.forms import Ratio
-from .._engines.pooled import PooledStructure
+from .._engines.remainders import Remainders
 from .._kernels.between import common_traces
 from .._regression.fit import Design, is_regular
 from .._typing import Array
@@ -68,9 +68,10 @@ class GeneralUV1(Pooled):
     why_not = UV1.why_not
     borrowed_share = 1.0
 
-    def make_structure(self) -> PooledStructure:
+    def estimate_pooled(self) -> Found:
         operators = self.given.exact_operators
-        return PooledStructure(self.given, operators, self.route, operators.ones)
+        self.remainders = Remainders(self.given, self.pool(operators, operators.ones), None)
+        return Found(self.remainders.fitted(), self.remainders.null_forms(with_noise=True))
 
     def components(self) -> dict[str, Any]:
         structure = self.structure
@@ -80,7 +81,7 @@ class GeneralUV1(Pooled):
             return {"sigma2": unknown, "tau2": unknown}
         return {
             "sigma2": sigma2,
-            "tau2": unknown if len(structure.null_forms) else wave_cov[:, 0, 0],
+            "tau2": unknown if structure.hidden_waves is not None else wave_cov[:, 0, 0],
         }
 
 

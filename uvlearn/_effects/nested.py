@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._kernels.labels import rows_by_code
 from .._linalg.tables import Table, reciprocal, scale_rows, sparse_columns
 from .._typing import Array
 
@@ -55,6 +56,16 @@ def column_owners(basis: Table, owners: Array) -> Array:
     found = np.zeros(basis.shape[1], np.int64)
     found[entries.col] = owners[entries.row]
     return found
+
+
+def places_in_clusters(basis: Table, owners: Array) -> tuple[Array, Array]:
+    """The place of each column of Q among those of its cluster, and each cluster's count."""
+    of_columns = column_owners(basis, owners)
+    (used,) = np.bincount(sparse.csr_array(basis).indices, minlength=basis.shape[1]).nonzero()
+    order, start = rows_by_code(of_columns[used], int(owners[-1]) + 1)
+    places = np.zeros(len(of_columns), np.int64)
+    places[used[order]] = np.arange(len(used)) - start[of_columns[used[order]]]
+    return places, np.diff(start)
 
 
 def swept_variance_traces(basis: Table, row_variance: Array, owners: Array) -> Array:

@@ -1,53 +1,54 @@
-"""Variance estimates as quadratic forms in the residuals, and their traces."""
+"""Variance estimates as quadratic forms in the residuals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.sparse_rows import Metric
-from .._typing import Array, asked_for
+from .._typing import Array
 
 # The columns of an estimator's traces.
 P, Q, T0, T1, T2 = range(5)
 # The one τ²/σ² at which the traces are wanted, or None for all.
 Ratio = float | None
+# The kernels work on this many contrasts at once.
+MOST_CONTRASTS = 48
 
 
 @dataclass(frozen=True)
 class Forms:
-    """q quadratic forms, each with the blocks A_c = (ab' + ba')/2 + ω_c(θD + BΘB').
+    """Quadratic forms with the blocks A_c = (ab' + ba')/2 + ω_c(θD + BΘB'), one for each pair.
 
-    Either part may be missing. The kernels do half the work where a and b are one object.
+    The own part's a and b are that pair of the columns of `rows`. Either part may be missing.
     """
 
-    left: Array | None = None  # (R, q): a
-    right: Array | None = None  # (R, q): b
+    pairs: Array  # (h, 2)
+    rows: Array | None = None  # (R, q)
     omega: Array | None = None  # (C,)
-    theta: Array | None = None  # (q,)
-    wave_theta: Array | None = None  # (q, T, T)
-
-    def __len__(self) -> int:
-        return asked_for(self.left).shape[1] if self.theta is None else len(self.theta)
+    theta: Array | None = None  # (h,)
+    wave_theta: Array | None = None  # (h, T, T)
 
 
-def between_clusters(
-    sums: Sequence[Array], metric: Metric, middle: Array | None
-) -> tuple[float, float]:
-    """−tr WY and tr (WY)², in the notation of `variances.pyx`.
+def in_batches(
+    left: Array, right: Array, most_forms: int, most_contrasts: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Group pairs of contrasts, so that each group has few distinct ones.
 
-    `sums` are the blocks of Y: C'XC for X = A, and with a `middle` also for ΣA and ΣAΣ.
+    Yields a group's places among the pairs, its distinct contrasts, and its pairs of those.
     """
-    form = metric @ sums[0]
-    if middle is None:
-        return -form.trace(), float(np.vdot(form, form.T))
-    once, around = sums[1:]
-    mixed = sums[0] @ middle
-    pulled = metric @ once.T
-    square = (
-        2 * np.vdot(form.T, metric @ around)
-        + 2 * np.vdot(pulled, pulled.T)
-        - 4 * np.vdot(once, metric @ mixed)
-        + np.vdot(mixed, mixed.T)
-    )
-    return mixed.trace() - 2 * pulled.trace(), square
+    most_contrasts = min(most_contrasts, MOST_CONTRASTS)
+    if left is right:
+        step = min(most_forms, most_contrasts)
+        for start in range(0, len(left), step):
+            places = np.arange(start, min(start + step, len(left)))
+            yield places, left[places], np.column_stack([places - start] * 2)
+        return
+    contrasts, codes = np.unique(np.vstack([left, right]), axis=0, return_inverse=True)
+    pairs = np.sort(codes.reshape(2, -1).T, axis=1)
+    side = len(contrasts) if len(contrasts) <= most_contrasts else max(1, most_contrasts // 2)
+    tiles = pairs[:, 0] // side * len(contrasts) + pairs[:, 1] // side
+    order = np.argsort(tiles, kind="stable")
+    for tile in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1):
+        for places in np.array_split(tile, -(-len(tile) // most_forms)):
+            used, local = np.unique(pairs[places], return_inverse=True)
+            yield places, contrasts[used], local.reshape(-1, 2)

@@ -1,20 +1,30 @@
 """The moments of a fit, with the engines that work on them."""
 
+import copy
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
 
 from .._inputs import Names
 from .._moments.sums import CompressedRows, Moments
-from .._routes import Route
-from .._typing import asked_for
-from .alike import AlikeOperators
-from .balanced import BalancedOperators
+from .._typing import Array, asked_for
 from .eigenrows import Eigenrows, find_eigenrows
+from .errors import ErrorModels
 from .operators import Operators
 from .wave_system import KnownSystems
 
+T = TypeVar("T")
+
 
 class Given:
-    """The moments, and the forms of them that several estimators share, each made when needed."""
+    """The moments, and the forms of them that several estimators share, each made when needed.
+
+    An estimator gives the covariance of some orthonormal *tested* columns. Those are z, and after
+    `testing` also some combinations of absorbed levels.
+    """
 
     def __init__(
         self,
@@ -27,6 +37,45 @@ class Given:
         self.names = names
         self.n_threads = n_threads
         self.systems = {} if systems is None else systems
+        self.n_tested = moments.design.rank
+        self._level_directions: Array | None = None
+        self._shared: dict[object, Any] = {}
+
+    def testing(self, weights: Array) -> Self:
+        """The same, with all tested that these contrasts need. What was worked out is shared."""
+        coefficients = self.moments.level_coefficients
+        if coefficients is None:
+            return self
+        directions, basis = coefficients.span(weights, self.compressed)
+        fit = replace(self.moments.fit, basis=np.hstack([self.moments.fit.basis, basis]))
+        wider = copy.copy(self)
+        wider.moments = replace(self.moments, fit=fit)
+        wider.n_tested += directions.shape[1]
+        wider._level_directions = directions
+        return wider
+
+    def coefficients(self, directions: Array | None = None) -> Array:
+        """(K, q): on the columns of C, for (q, n_tested) directions or else the tested columns.
+
+        Only the slopes' k rows are given where no level is tested.
+        """
+        k = self.moments.design.rank
+        found = np.eye(self.n_tested) if directions is None else directions.T
+        if self._level_directions is None:
+            return found
+        return np.vstack([found[:k], self._level_directions @ found[k:]])
+
+    def tested_rows(self, operators: Operators, directions: Array | None = None) -> Array:
+        """(R, q): those same combinations in the compressed rows, as a new array."""
+        if directions is None and self._level_directions is None:
+            return operators.compressed.z.copy()
+        return operators.times_columns(self.coefficients(directions))
+
+    def shared(self, key: object, make: Callable[[], T]) -> T:
+        """What does not depend on the tested columns is made once."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        return self._shared[key]
 
     @property
     def compressed(self) -> CompressedRows:
@@ -36,29 +85,25 @@ class Given:
     def eigenrows(self) -> Eigenrows:
         return find_eigenrows(self.moments.design, self.compressed, self.n_threads)
 
-    @cached_property
+    @property
     def operators(self) -> Operators:
-        return Operators(self.compressed, self.moments.design, False, self.n_threads)
+        """With one wave."""
+        return self.shared("operators", lambda: self._operators(by_wave=False))
 
-    def for_route(self, route: Route, by_wave: bool) -> Operators:
-        """Free of leaks."""
-        design = self.moments.design
-        if route.balanced is not None:
-            return BalancedOperators(
-                self.compressed, design, route.balanced, by_wave, self.n_threads
-            )
-        if not by_wave or self.compressed.waves is None:
-            return self.exact_operators
-        if route.kinds is not None:
-            return AlikeOperators(
-                Operators(self.compressed, design, True, None), design, route.kinds
-            )
-        return self._wave_operators
-
-    @cached_property
-    def _wave_operators(self) -> Operators:
-        return Operators(self.compressed, self.moments.design, True, self.n_threads).without_leaks()
-
-    @cached_property
+    @property
     def exact_operators(self) -> Operators:
-        return self.operators.without_leaks()
+        """With one wave, and the effects taken out to full precision."""
+        return self.shared("exact", lambda: self.operators.without_leaks())
+
+    @property
+    def wave_operators(self) -> Operators:
+        """The same with the waves, if there are any."""
+        if self.compressed.waves is None:
+            return self.exact_operators
+        return self.shared("waves", lambda: self._operators(by_wave=True).without_leaks())
+
+    def _operators(self, by_wave: bool) -> Operators:
+        return Operators(self.compressed, self.moments.design, by_wave, self.n_threads)
+
+    def errors(self, operators: Operators) -> ErrorModels:
+        return self.shared(operators, lambda: ErrorModels(operators))

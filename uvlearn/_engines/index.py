@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from .._effects.nested import FurtherTerms, level_basis
-from .._kernels.labels import localise
+from .._kernels.labels import link_codes, localise
+from .._linalg.blocks import Blocks
 from .._linalg.sparse_rows import SparseRows
 from .._moments.sums import CompressedRows
 from .._typing import Array
@@ -36,9 +37,20 @@ class Index:
         self.iota = np.ascontiguousarray(compressed.iota)
         self.row_variance = compressed.row_variance
         self.n_waves = n_waves
-        self.n_columns = compressed.n_columns
+        self.row_waves = waves
+        effects = np.empty(0) if compressed.metric is None else compressed.metric
+        roots = link_codes(self.offsets, rows.levels, rows.n_levels)
+        self.metric = metric = Blocks(self.rank, effects, roots)
+        self.n_columns = metric.size
+        self.row_levels = rows.levels if metric.count == 1 else metric.places[rows.levels]
+        self.blocks = np.zeros(len(self.offsets) - 1, np.int64)
+        if metric.count > 1:
+            self.blocks = metric.of_levels[rows.levels[0, self.offsets[:-1]]]
+        self.order = np.argsort(self.blocks, kind="stable")
         self.waves = self._localise(waves[None], n_waves, filled=_filled(n_waves))
-        self.columns = self._localise(rows.levels, rows.n_levels, filled=_filled(self.n_columns))
+        self.columns = self._localise(
+            self.row_levels, metric.size - self.rank, filled=_filled(metric.size)
+        )
         self.column_entries = np.ascontiguousarray(rows.entries)
         self._number_levels(compressed)
         self._number_inner(compressed.further)

@@ -1,6 +1,6 @@
 """Sums over the clusters' compressed rows, for errors with covariance σ²D + BΛB'.
 
-This runs the kernels of `structure.pyx`, `forms.pyx` and `variances.pyx` in threads.
+This runs the kernels of `structure.pyx` in threads. Matrices over the columns are in `Blocks`.
 """
 
 import copy
@@ -12,37 +12,33 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._effects.nested import nested_basis
 from .._kernels import structure
 from .._kernels.cells import cluster_products, wave_sums
-from .._kernels.forms import add_missed_waves
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.window import Window
+from .._linalg.blocks import Blocks
 from .._linalg.tables import Table
 from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .forms import T0, T1, T2, Forms, P, Q, Ratio
+from .couplings import Couplings
 from .index import Index
-from .traces import TracesAt
+from .wave_sums import WaveSums
 
-TRACE_VALUES = 2**23
-# Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
-MOST_STEPS = 100
+# The most values in the rows of the contrasts that are tested at once.
+ROW_VALUES = 2**24
 
 
 class Operators:
     """Without `by_wave`, all of a cluster's rows are in one wave."""
-
-    _stays = 1.0  # see `BalancedOperators`
 
     def __init__(
         self, compressed: CompressedRows, design: Design, by_wave: bool, n_threads: int | None
     ) -> None:
         self.compressed = compressed
         self.n_threads = n_threads
-        self.rows, self.metric = sparse_rows(compressed)
+        self.rows, self.whole_metric = sparse_rows(compressed)
         self.ones = np.ones(design.n_clusters)
         self.n_waves = 1
         self._waves = np.broadcast_to(np.int64(0), len(compressed.values))
@@ -50,7 +46,6 @@ class Operators:
             self._waves = compressed.waves
             self.n_waves = len(compressed.wave_labels)
         self._free_rows = design.free_rows
-        self._last_traces: TracesAt | None = None  # the last, whose sums serve the next forms
         # tr D² and tr D⁴ of each cluster
         self.variance_traces = (
             (design.free_rows,) * 2
@@ -63,28 +58,44 @@ class Operators:
         return Index(self.compressed, self.rows, self._waves, self.n_waves)
 
     @property
+    def metric(self) -> Blocks:
+        return self.index.metric
+
+    @property
     def wave_counts(self) -> Array:
         return self.index.waves.counts
+
+    @property
+    def cell_mass(self) -> float:
+        """The mean of ι'ι over the cells of cluster and wave."""
+        return self.compressed.mass.sum() / self.wave_counts.sum()
 
     @property
     def iota(self) -> Array:
         return self.index.iota
 
-    def for_all(self, values: Array) -> Array:
-        """From a value for each cluster here to one for each in the data; see `AlikeOperators`."""
-        return values
-
-    def from_all(self, values: Array) -> Array:
-        return values
+    @property
+    def most_contrasts(self) -> int:
+        return max(2, ROW_VALUES // len(self.compressed.values))
 
     @cached_property
-    def whole_metric(self) -> Array:
-        return self.metric.matrix()
+    def couplings(self) -> Couplings:
+        return Couplings(self.index, self.compressed)
+
+    @cached_property
+    def wave_sums(self) -> WaveSums:
+        """Of B'MB."""
+        return WaveSums(self.couplings.plain(), self.metric.metric, self.n_threads)
 
     @cached_property
     def row_gram(self) -> Array:
         """C'DC"""
         return self.project(self.ones, 1, None)
+
+    @cached_property
+    def wave_gram(self) -> Array:
+        """C'BB'C"""
+        return self.project(self.ones, 0, np.eye(self.n_waves))
 
     @cached_property
     def _cost(self) -> float:
@@ -121,56 +132,63 @@ class Operators:
         slab_cost = 4 * sum(map(math.prod, shapes)) + 3 * index.most_rows * width
         return list(add_up(map_slabs(run, len(self.ones), cost, self.n_threads, slab_cost)))
 
-    def series(self, rows: Array, middle: Array, coefficients: Array, terms: Array) -> Array:
-        """Σ_j coefficients[j]·(C_c middle C_c')ʲ J rows_c, with terms[c] terms."""
-        out = np.empty(rows.shape)
-        work = float(np.mean(terms))
-        self._each(
-            structure.sum_series, rows.shape[1], work, rows, middle, coefficients, terms, out
-        )
+    def series(
+        self,
+        rows: Array,
+        middle: Array,
+        coefficients: Array,
+        terms: Array,
+        out: Array | None = None,
+    ) -> Array:
+        """Σ_j coefficients[j]·(C_c middle C_c')ʲ J rows_c, with terms[c] terms.
+
+        `out` may be `rows` itself.
+        """
+        out = np.empty(rows.shape) if out is None else out
+        arguments = rows, _stacked(middle), coefficients, terms, out
+        self._each(structure.sum_series, rows.shape[1], float(np.mean(terms)), *arguments)
         return out
 
-    def polynomial(self, rows: Array, *coefficients: float) -> Array:
-        """A polynomial in each cluster's own hat matrix, times its rows."""
+    def polynomial(
+        self, rows: Array, middle: Array, *coefficients: float, out: Array | None = None
+    ) -> Array:
+        """The same with as many terms in every cluster."""
         terms = np.broadcast_to(np.int64(len(coefficients)), len(self.ones))
-        return self.series(rows, self.whole_metric, np.array(coefficients, float), terms)
+        return self.series(rows, middle, np.array(coefficients, float), terms, out)
 
-    def half_stretched(self) -> Array:
-        """(I + H_c/2)z_c"""
-        return self.polynomial(self.compressed.z, 1, 0.5)
+    def times_columns(self, coefficients: Array) -> Array:
+        """(R, q): C times (K, q) coefficients. With only k rows, those are of the slopes."""
+        k = self.compressed.rank
+        if len(coefficients) == k:
+            return self.compressed.z @ coefficients
+        rows = np.zeros((len(self.compressed.values), coefficients.shape[1]))
+        self._subtract(-self.metric.split(coefficients), rows)
+        return rows
 
-    def stretch(self, space: Array) -> Array:
-        """z_c(I + ΠH_c/2), where Π projects on the orthonormal columns of `space`."""
-        z = self.compressed.z
-        if not space.size:
-            return np.ascontiguousarray(z)
-        middle = np.zeros(self.whole_metric.shape)
-        middle[: len(space), : len(space)] = space @ space.T
-        terms = np.broadcast_to(np.int64(2), len(self.ones))
-        return self.series(z, middle, np.array([1, 0.5]), terms)
+    def _subtract(self, coefficients: Array, rows: Array) -> None:
+        self._each(structure.subtract_columns, rows.shape[1], 1, _stacked(coefficients), rows)
 
+    @cached_property
     def leverages(self) -> Array:
         """(C,): the trace of each cluster's own hat matrix, without the nested effects."""
         out = np.empty(len(self.ones))
         width = self.index.most_columns
-        self._each(structure.own_leverages, width, 0.3, self.whole_metric, out)
+        self._each(structure.own_leverages, width, 0.3, _stacked(self.metric.metric), out)
         return out
 
-    def columns(self, clusters: Array, n_rows: int, n_columns: int) -> tuple[Array, Array]:
-        """C_c for clusters of one shape, and the places of its columns among all K."""
+    def columns(
+        self, clusters: Array, n_rows: int, n_columns: int
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """C_c for clusters of one shape, and the index of their squares in a middle matrix."""
         out = np.empty((len(clusters), n_rows, n_columns))
         places = np.empty((len(clusters), n_columns), np.int64)
         structure.write_columns(Window(self.index, n_columns), clusters, out, places)
-        return out, places
+        blocks = self.index.blocks[clusters, None, None]
+        return out, (blocks, places[:, :, None], places[:, None])
 
     def by_wave(self, rows: Array) -> Array:
         """(q, C, T): B_c'rows_c"""
         return wave_sums(self.compressed.offsets, self._waves, self.n_waves, self.iota, rows)
-
-    def wave_products(self, omega: Array) -> Array:
-        """(m, T, T): Σ ω B'ee'B"""
-        sums = self.by_wave(self.compressed.residuals)
-        return (sums.swapaxes(1, 2) * omega) @ sums
 
     def scores(self, rows: Array) -> Array:
         """(m, C, q): e_c'rows_c"""
@@ -199,57 +217,42 @@ class Operators:
     def project(
         self, omega: Array, sigma2: float, wave_cov: Array | None, *, power: int = 1
     ) -> Array:
-        """(K, K): Σ ω C'(σ²D + BΛB')^power C"""
-        shapes = [(self.metric.size,) * 2]
-        width = self.index.most_columns
-        return self.sum(structure.add_projection, width, 1, shapes, omega, sigma2, wave_cov, power)[
-            0
-        ]
+        """Σ ω C'(σ²D + BΛB')^power C"""
+        metric = self.metric
+        shapes = [(metric.count * metric.size, metric.size)]
+        arguments = omega, sigma2, wave_cov, power
+        (found,) = self.sum(
+            structure.add_projection, self.index.most_columns, 1, shapes, *arguments
+        )
+        return found.reshape(metric.metric.shape)
 
     def noise_trace(self, omega: Array, weighted: Array) -> float:
         """tr ωDMDM = tr ωD² − 2 tr ΓC'ωD²C + tr (ΓC'ωDC)(ΓC'DC). `weighted` is C'ωDC."""
         twice = weighted
         if self.compressed.row_variance is not None:
             twice = self.project(omega, 1, None, power=2)
-        between = np.vdot(self.metric @ weighted, (self.metric @ self.row_gram).T)
-        return omega @ self.variance_traces[0] - 2 * self.metric.trace(twice) + between
+        between = np.vdot(weighted, self.metric.around(self.row_gram))
+        return omega @ self.variance_traces[0] - 2 * np.vdot(self.metric.metric, twice) + between
 
-    def expect(
-        self,
-        inner: Array,
-        outer: Array,
-        sigma2: float,
-        wave_cov: Array | None,
-        gram: Array | None = None,
-    ) -> Array:
-        """(T, T): Σ outer·B'(MΣM)B for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
-        gram = self.project(inner, sigma2, wave_cov) if gram is None else gram
-        middle = np.ascontiguousarray(self.metric.around(gram))
-        (half,) = self.sum(
-            structure.add_expectation, self.index.most_waves, 3, [(self.n_waves,) * 2],
-            inner, outer, sigma2, wave_cov, self.whole_metric, middle,
-        )  # fmt: skip
-        return half + half.T
+    def _errors(self, sigma2: float, wave_cov: Array | None, gram: Array) -> tuple[object, ...]:
+        """As the kernels take errors for which `gram` is C'ΣC."""
+        wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
+        return sigma2, wave_cov, _stacked(self.metric.metric), _stacked(self.metric.around(gram))
 
     def expect_own(
         self, rows: Array, inner: Array, sigma2: float, wave_cov: Array | None, gram: Array
     ) -> Array:
         """(q, q): Σ rows_c'(MΣM)rows_c for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
         q = rows.shape[1]
-        middle = np.ascontiguousarray(self.metric.around(gram))
-        (half,) = self.sum(
-            structure.add_own_expectation, q, 3, [(q, padded(q))],
-            rows, inner, sigma2, wave_cov, self.whole_metric, middle,
-        )  # fmt: skip
+        arguments = rows, inner, *self._errors(sigma2, wave_cov, gram)
+        (half,) = self.sum(structure.add_own_expectation, q, 3, [(q, padded(q))], *arguments)
         return half[:, :q] + half[:, :q].T
 
     def expect_squares(self, sigma2: float, wave_cov: Array, gram: Array) -> Array:
         """(C,): the expectation of e_c'e_c under Σ = σ²D + BΛB'. `gram` is C'ΣC."""
         out = np.empty(len(self.ones))
         width = max(self.index.most_columns, self.index.most_waves)
-        middle = np.ascontiguousarray(self.metric.around(gram))
-        parts = sigma2, wave_cov, self.whole_metric, middle
-        self._each(structure.expect_squares, width, 2, *parts, out)
+        self._each(structure.expect_squares, width, 2, *self._errors(sigma2, wave_cov, gram), out)
         return out + sigma2 * self._free_variance
 
     @cached_property
@@ -258,42 +261,23 @@ class Operators:
         compressed = self.compressed
         if compressed.row_variance is None:
             return self._free_rows
-        if compressed.nested is None:
-            return compressed.mass
-        basis = nested_basis(compressed.nested, compressed.further, compressed.iota)
+        basis = compressed.nested_columns[0]
         leverage = np.asarray(basis.multiply(basis).sum(axis=1)).ravel()
         swept = np.bincount(compressed.owners(), leverage * compressed.row_variance)
         return compressed.mass - swept
 
-    def wave_weights(self, left: Array, right: Array, own: Array | None) -> tuple[Array, Array]:
-        """(q, 2, T, T) and (q, K, K): the sums of `add_missed_waves` for pairs of contrasts."""
-        count = len(left)
-        n_waves = self.n_waves
-        size = 0 if own is None else self.metric.size
-        both = left if left is right else np.vstack([left, right])
-        directions = aligned_zeros(both.shape[1], padded(len(both)))
-        directions[:, : len(both)] = both.T
-        shapes = [(count, 2, n_waves, padded(n_waves)), (count, size, padded(size))]
-        by_waves, by_columns = self.sum(
-            add_missed_waves, len(both), 3, shapes,
-            directions, count, left is not right, own, self.whole_metric, self._stays,
-        )  # fmt: skip
-        return by_waves[..., :n_waves], by_columns[..., :size]
-
-    def sweep_in_place(self, rows: Array) -> Array:
-        """Multiply by J, and return C'rows."""
-        width = rows.shape[1]
-        return self.sum(structure.add_column_sums, width, 1, [(self.metric.size, width)], rows)[0]
-
     def residuals(self, rows: Array, slopes: slice = slice(None)) -> Array:
         """M·rows. Outside the columns in `slopes`, only the effects are taken out."""
         rows = np.array(rows, order="C")
+        metric = self.metric
         width = rows.shape[1]
-        coefficients = self.metric @ self.sweep_in_place(rows)
-        spared = np.ones(width, bool)
-        spared[slopes] = False
-        coefficients[: self.compressed.rank, spared] = 0
-        self._each(structure.subtract_columns, width, 1, coefficients, rows)
+        shapes = [(metric.count * metric.size, width)]
+        (sums,) = self.sum(structure.add_column_sums, width, 1, shapes, rows)
+        coefficients = metric.times(sums.reshape(metric.count, metric.size, width))
+        taken = np.zeros(width, bool)
+        taken[slopes] = True
+        coefficients[:, : metric.rank] = taken * coefficients[:, : metric.rank].sum(axis=0)
+        self._subtract(coefficients, rows)
         return rows
 
     def without_leaks(self) -> "Operators":
@@ -307,9 +291,10 @@ class Operators:
         values = self.residuals(self.compressed.values, slopes=slice(k + 1, None))
         values[:, k] = self.compressed.iota
         clean = copy.copy(self)
+        for name in "couplings", "wave_sums", "row_gram", "wave_gram":
+            vars(clean).pop(name, None)
         clean.compressed = replace(self.compressed, values=values)
         clean.rows = replace(self.rows, z=clean.compressed.z)
-        clean._last_traces = None
         clean.index = copy.copy(self.index)
         clean.index.values = values
         return clean
@@ -323,48 +308,7 @@ class Operators:
         alone = rows if compressed.row_variance is None else compressed.row_variance[:, None] * rows
         return self.residuals(shared + alone)
 
-    def couplings(self, start: int, stop: int) -> tuple[Array, Array]:
-        """What `write_couplings` gives for some clusters."""
-        count = stop - start
-        n_waves = self.n_waves
-        couplings = np.zeros((count, n_waves, self.metric.size))
-        grams = np.zeros((2, count, n_waves, n_waves))
-        view = Window(self.index, self.index.most_waves)
-        structure.write_couplings(view, start, stop, self.whole_metric, couplings, grams)
-        return couplings, grams
 
-    def traces_at(self, tau2: float, forms: Forms) -> Array:
-        """(q, 2): tr AΩ and tr (AΩ)² for each form A, with Ω = M(D + τ²BB')M."""
-        if self._last_traces is None or self._last_traces.tau2 != tau2:
-            self._last_traces = TracesAt(self, tau2)
-        return self._last_traces.of(self, forms)
-
-    @cached_property
-    def wave_gram(self) -> Array:
-        return self.project(self.ones, 0, np.eye(self.n_waves))
-
-    @property
-    def batch_size(self) -> int:
-        """How many forms to take at once."""
-        each = 5 * self.metric.size**2 + 2 * self.n_waves**2 + len(self.compressed.values)
-        return max(1, TRACE_VALUES // each)
-
-    def five_traces(self, at: Callable[[float], Array], ratio: Ratio) -> Array:
-        """(q, 5): p, q, T₀, T₁ and T₂, from `traces_at` one value of τ², or three.
-
-        The traces are p + τ²q and T₀ + 2τ²T₁ + τ⁴T₂. Those are quadratics, so the differences are
-        exact for any step. The step makes τ²BB' about as large as D, so that nothing cancels.
-        """
-        step = self.wave_counts.sum() / self.compressed.mass.sum() if ratio != 0 else 0
-        alone = ratio if ratio is not None and ratio <= MOST_STEPS * step else None
-        level = at(alone or 0)
-        out = np.zeros((len(level), 5))
-        out[:, P] = level[:, 0]
-        out[:, T0] = level[:, 1]
-        if alone is None:
-            above = at(step)
-            below = at(-step)
-            out[:, Q] = (above - below)[:, 0] / (2 * step)
-            out[:, T1] = (above - below)[:, 1] / (4 * step)
-            out[:, T2] = (above + below - 2 * level)[:, 1] / (2 * step**2)
-        return out
+def _stacked(blocks: Array) -> Array:
+    """As the kernels take them, one below the other."""
+    return blocks.reshape(len(blocks) * blocks.shape[1], blocks.shape[2])

@@ -15,6 +15,8 @@ from .._routes import Engine
 from .._wording import list_options
 
 BLENDS = ("blend", "scaled_blend")
+# What "auto" usually is, by whether there is a time.
+DEFAULTS = {False: "blend", True: "scaled_blend"}
 POOLED_WARNING = (
     'cov_type="{}" cannot tell the cluster effect from the noise here, because the clusters have '
     "fixed effects or single rows. It then takes the errors to be uncorrelated, which overstates "
@@ -44,7 +46,7 @@ class Choice:
             return self._check_two_way()
         cov_type = self.cov_type
         if cov_type == "auto":
-            cov_type = "scaled_blend" if data.has_time else "blend"
+            cov_type = DEFAULTS[data.has_time]
         method = METHODS[cov_type]
         method.check_features(len(data.names.features))
         if data.sampling and not method.is_general:

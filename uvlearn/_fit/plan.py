@@ -4,27 +4,22 @@ A fit asks in this order, as it learns more: `plan_layout`, `sums_by_cluster`, `
 `plan_reading` and `plan_route`. The last needs only what a stored model has.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._covariance.table import METHODS, Method
 from .._effects.crossing import cross
 from .._effects.layout import Layout, read_layout
-from .._engines.alike import find_kinds
-from .._engines.balanced import balanced_order
 from .._inference.dof import FIXED_RULES
 from .._inputs.block import Block
 from .._inputs.data import Data
 from .._inputs.waves import MAX_WAVES
-from .._linalg.packed import packed_size
 from .._moments.cell_sums import Compression
 from .._moments.second_read import Fourth, Need, Reading
 from .._moments.sums import Moments
 from .._regression.first_read import FirstRead
 from .._routes import Engine, Route, WaveSolver
-from .._typing import asked_for
-from .choice import BLENDS, Choice
+from .choice import DEFAULTS, Choice
 
 # Up to this many levels their Gram matrix is inverted, which gives their leverages.
 MAX_LEVELS = 3_000
@@ -39,28 +34,10 @@ IN_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
 ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
-# A balanced panel has closed forms. With fewer periods than this, the kernels are as quick.
-FEWEST_BALANCED_PERIODS = 6
-# Clusters are merged by kind where there are this many of each, and at least this many columns.
-FEWEST_OF_A_KIND = 12
-FEWEST_MERGED_COLUMNS = 8
-# The most rows of a dense matrix: over the waves and the columns, the clusters and the waves, and
-# the pairs of waves.
-MOST_COUPLINGS = 4_200
-MOST_PAIRED = 4_000
-MOST_EQUATIONS = 5_000
-# Costs are in multiplications. Those of a pivoted QR are this much slower than those of a matrix
-# product, and one call of a kernel takes as long as CALL of them.
-QR_SLOWNESS = 4
-CALL = 3e6
-# Iteration can fail in a sparse panel, so for a small system it must be CAUTION times cheaper.
-FEW_WAVES = 31
-CAUTION = 10
-# About how many products with the wave system one iterated solution takes.
-PRODUCTS_PER_SOLUTION = 12
-# And how many sums over pairs of clusters the traces take.
-PAIRED_SUMS = 3
-WAVE_SOLVERS = tuple(WaveSolver)
+# The wave system is solved directly up to so many waves, or more where many tests share it.
+DIRECT_WAVES = 20
+DIRECT_WAVES_FOR_MANY = 40
+MANY_TESTS = 8
 
 
 @dataclass(frozen=True)
@@ -89,8 +66,8 @@ def sums_by_cluster(data: Data, choice: Choice) -> bool:
     block = data.source
     if not isinstance(block, Block) or not data.has_groups or data.sampling or choice.dof == "rv1":
         return False
-    without_waves = choice.cov_type in ("auto", "blend") and not data.has_time
-    if not (without_waves or choice.cov_type in ("cr2", "cr3")):
+    method = METHODS.get(choice.cov_type) or METHODS[DEFAULTS[data.has_time]]
+    if not method.takes_grams or (data.has_time and Need.WAVES in method.needs):
         return False
     n_rows, n_features = block.X.shape
     n_outcomes = block.Y.shape[1]
@@ -116,7 +93,7 @@ def plan_reading(
     data: Data, first: FirstRead, choices: Sequence[Choice], extra: Need, dummies: bool
 ) -> Reading:
     """One second read for all the choices. `extra` is what is kept beyond their needs."""
-    needs = extra if first.design.rank else Need.NOTHING
+    needs = extra if first.design.has_coefficients else Need.NOTHING
     general = data.sampling or first.has_crossed
     for choice in choices if first.design.has_inference else ():
         needs |= _needs(choice, data, general)
@@ -199,7 +176,9 @@ def plan_route(moments: Moments, cov_type: str) -> Route:
     engine = _engine(method, general)
     if engine != Engine.OPERATORS:
         return Route(engine)
-    return _plan_operators(moments, cov_type, n_waves)
+    is_many = len(moments.fit.kept) + len(moments.fit.unit) > MANY_TESTS
+    is_direct = n_waves <= (DIRECT_WAVES_FOR_MANY if is_many else DIRECT_WAVES)
+    return Route(engine, WaveSolver.DIRECT if is_direct else WaveSolver.ITERATED)
 
 
 def _engine(method: Method, general: bool) -> Engine:
@@ -207,88 +186,3 @@ def _engine(method: Method, general: bool) -> Engine:
     if general and method.is_general:
         return Engine.OPERATORS
     return next(filter(method.builds.__contains__, ENGINES))
-
-
-def _plan_operators(moments: Moments, cov_type: str, n_waves: int) -> Route:
-    compressed = asked_for(moments.compressed)
-    design = moments.design
-    shape = _Shape(
-        design.n_clusters, len(compressed.values), design.rank, compressed.n_columns, n_waves
-    )
-    n_outcomes = len(moments.fit.unit)
-    if cov_type not in ("cr2", "cr3", *BLENDS):
-        return Route(Engine.OPERATORS, _plan_wave_solver(shape, n_outcomes, may_pair=False))
-
-    only_dummies = cov_type == "scaled_blend" and not asked_for(moments.continuous).any()
-    if only_dummies and design.rank >= FEWEST_MERGED_COLUMNS:
-        kinds = find_kinds(compressed, design)
-        n_kinds = design.n_clusters if kinds is None else int(kinds.max()) + 1
-        if kinds is not None and design.n_clusters >= FEWEST_OF_A_KIND * n_kinds:
-            # The kinds differ in their counts, which only the products with the system allow for.
-            by_columns = packed_size(n_waves) <= PRODUCTS_PER_SOLUTION * (n_outcomes + design.rank)
-            solver = WaveSolver.BY_COLUMNS if by_columns else WaveSolver.ITERATED
-            return Route(Engine.OPERATORS, solver, kinds=kinds)
-
-    if design.rows[0] >= max(FEWEST_BALANCED_PERIODS, design.rank):
-        order = balanced_order(compressed, design)
-        if order is not None:
-            shape = replace(shape, n_rows=design.n_clusters * n_waves, n_columns=design.rank)
-            solver = _plan_wave_solver(shape, n_outcomes, may_pair=False)
-            return Route(Engine.OPERATORS, solver, balanced=order)
-
-    may_pair = n_waves > 1 and design.n_clusters * n_waves <= MOST_PAIRED
-    may_pair &= packed_size(n_waves) <= MOST_EQUATIONS // 2
-    many_forms = math.inf
-    if may_pair and compressed.row_variance is None:
-        many_forms = PAIRED_SUMS * shape.pairs_cost / shape.form_cost
-    return Route(Engine.OPERATORS, _plan_wave_solver(shape, n_outcomes, may_pair), many_forms)
-
-
-@dataclass(frozen=True)
-class _Shape:
-    n_clusters: int
-    n_rows: int
-    rank: int
-    n_columns: int
-    n_waves: int
-
-    @property
-    def product_cost(self) -> float:
-        """Of one product with the wave system."""
-        touched = min(self.n_columns, self.rank + self.n_rows / self.n_clusters)
-        by_cluster = self.n_waves * (touched**2 + self.n_waves**2)
-        by_row = (self.rank + 16) * (touched + 2 * self.n_waves)
-        by_columns = self.n_columns**2 * (100 + self.n_columns - self.rank)
-        return CALL + self.n_clusters * by_cluster + self.n_rows * by_row + by_columns
-
-    @property
-    def form_cost(self) -> float:
-        """Of the traces of one form by the kernels."""
-        return 10 * self.product_cost
-
-    @property
-    def pairs_cost(self) -> float:
-        """Of one sum over all pairs of clusters."""
-        paired = self.n_clusters * self.n_waves
-        return CALL + paired**2 * (self.n_waves**2 / 2 + self.n_columns + paired / 4 + 100)
-
-
-def _plan_wave_solver(shape: _Shape, n_outcomes: int, may_pair: bool) -> WaveSolver:
-    """The cheapest, for the outcomes and a test of each column."""
-    n_equations = packed_size(shape.n_waves)
-    n_couplings = shape.n_waves * shape.n_columns
-    n_solutions = 3 + n_outcomes + shape.rank
-    costs = {WaveSolver.ITERATED: PRODUCTS_PER_SOLUTION * n_solutions * shape.product_cost}
-    if n_equations <= MOST_EQUATIONS:
-        factoring = QR_SLOWNESS * n_equations**3
-        costs[WaveSolver.BY_COLUMNS] = factoring + n_equations * shape.product_cost
-        if may_pair:
-            costs[WaveSolver.BY_PAIRS] = factoring + shape.pairs_cost
-        if shape.n_waves > 1 and n_couplings <= MOST_COUPLINGS:
-            by_cluster = n_couplings**2 / 2 + n_equations**2
-            by_equation = 2 * shape.n_columns**3 + n_equations * shape.n_columns**2 / 2
-            assembly = shape.n_clusters * by_cluster + n_equations * by_equation
-            costs[WaveSolver.BY_COUPLINGS] = factoring + assembly + 50 * n_couplings**2
-        if shape.n_waves <= FEW_WAVES and n_couplings <= MOST_COUPLINGS:
-            costs[WaveSolver.ITERATED] *= CAUTION
-    return min(costs, key=lambda solver: (solver not in WAVE_SOLVERS, costs[solver]))

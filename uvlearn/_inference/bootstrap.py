@@ -256,6 +256,7 @@ def bootstrap(
     given: Given, contrasts: Contrasts, values: Array, scheme: Scheme, keep: bool = True
 ) -> Bootstrap:
     """With `keep`, the result can give intervals."""
+    given = given.testing(contrasts.weights)
     if given.moments.design.has_inference:
         covariance: Covariance = OperatorSandwich(given, Route(Engine.OPERATORS), CR1)
     else:
@@ -303,13 +304,13 @@ def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) ->
     compressed = operators.compressed
     moments = given.moments
     drawn = drawn_clusters(given)
-    g = (compressed.z @ direction)[:, None]
+    g = given.tested_rows(operators, direction[None])
     (without_own, jackknife) = KINDS[scheme.kind]
     a = adjust(operators, g, 1).rows if jackknife else g
     given_rows = u = np.hstack([g, compressed.residuals[:, outcomes]])
     if without_own:
-        restricted = operators.whole_metric.copy()
-        restricted[: compressed.rank, : compressed.rank] -= np.outer(direction, direction)
+        tested = operators.metric.split(given.coefficients(direction[None]))
+        restricted = operators.metric.metric - tested @ tested.swapaxes(1, 2)
         u = adjust(operators, u, 1, restricted).rows
     products, sample = (
         cluster_products(compressed.offsets, v, np.hstack([g, a])) for v in (u, given_rows)
@@ -327,7 +328,7 @@ def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) ->
         sums = _transpose(fixed[order]), _transpose(moving[order])
         variance = float(sample[place, :, 1] @ sample[place, :, 1])
         yield Draws(
-            scheme, pair[..., 0], pair[..., 1], sums, reach[order], operators.metric, variance
+            scheme, pair[..., 0], pair[..., 1], sums, reach[order], operators.whole_metric, variance
         )
 
 

@@ -55,8 +55,8 @@ def _scale_notes(
     """What should make the reader careful about the clusters that tests rest on."""
     compressed = covariance.given.compressed
     design = covariance.moments.design
-    weights = compressed.z @ directions.T
-    shares = np.add.reduceat(weights * weights, compressed.offsets[:-1])
+    weights = covariance.given.tested_rows(covariance.given.wave_operators, directions)
+    shares = np.add.reduceat(np.square(weights, out=weights), compressed.offsets[:-1])
 
     def subject(flags: Array, least_share: float = LEADING) -> tuple[Array, str]:
         resting = (shares > least_share) & flags[:, None]

@@ -78,13 +78,7 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
         if covariance.found.fitted_variances is None:
             return Reference(rule, None, INDEPENDENT, 0)
         products = _products(covariance.found.fitted_variances)
-    elif (
-        rule != "rv0"
-        and clustered
-        and design.rank
-        and design.residual_dof
-        and design.identifies_tau
-    ):
+    elif rule != "rv0" and clustered and design.has_inference and design.identifies_tau:
         products = _unbiased_products(moments) if rule == "rv1" else _plug_in_products(moments)
     if products is None:
         return Reference("rv0", None, INDEPENDENT, 0)

@@ -86,7 +86,8 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
             reference.fixed if reference.rule != "clusters" or count <= reference.fixed else 0
         )
     elif live.any():
-        eta = _wishart_dof(covariance, reference, space.T, live)
+        with covariance.serial_blas():
+            eta = _wishart_dof(covariance, reference, space.T, live)
         df[live] = eta - count + 1
         statistic[live] *= df[live] / np.where(eta > 0, eta, 1)
     unsupported = singular | (live & ~(df > 0))
@@ -167,31 +168,52 @@ def _is_hopeless(
     return bool(least * (count - 1) > 1.2)
 
 
+def _diagonalise(contrasts: Array, means: Array) -> tuple[Array, Array]:
+    """The same hypothesis in contrasts that make both means diagonal, and those diagonals."""
+    independent, shared = means
+    for base in independent, independent + shared:
+        values, vectors = np.linalg.eigh(base)
+        if _is_regular(values):
+            white = vectors / np.sqrt(values)
+            turn = white @ np.linalg.eigh(white.T @ shared @ white)[1]
+            return turn.T @ contrasts, ((means @ turn) * turn).sum(axis=1)
+    return contrasts, np.ones((2, len(contrasts))) * [[1], [0]]
+
+
+def _is_regular(values: Array) -> Array:
+    return values.min(axis=-1) > 1e-10 * np.maximum(values.max(axis=-1), 1)
+
+
 def _wishart_dof(
     covariance: Covariance, reference: Reference, contrasts: Array, outcomes: Array
 ) -> Array:
-    """η = Σ(Ω_ss Ω_tt + Ω_st²)/Σ var(v̂_st), for contrasts standardised by their mean Ω."""
-    independent, shared = _for_pairs(covariance.means, contrasts, reference.ratio)
+    """η = Σ(Ω_ss Ω_tt + Ω_st²)/Σ var(v̂_st), for contrasts standardised by their mean Ω.
 
-    def eta(products: Array) -> float:
-        sigma2 = np.sqrt(products[0])
-        tau2 = np.copysign(np.sqrt(products[2]), products[1])
-        ratio = reference.ratio if tau2 else 0
-        standardised = contrasts
-        for mean in independent, sigma2 * independent + tau2 * shared:
-            values, vectors = np.linalg.eigh(mean)
-            if values[0] > 1e-10 * max(values[-1], 1):
-                standardised = (vectors / np.sqrt(values)).T @ contrasts
-        if len(contrasts) >= MANY and _is_hopeless(covariance, standardised, sigma2, tau2, ratio):
-            return 0
-        p, q, t0, t1, t2 = _for_pairs(covariance.traces, standardised, ratio)
-        terms = [
-            weight * (a.trace() * b.trace() + (a * b).sum())
-            for weight, a, b in ((0.5, p, p), (1, p, q), (0.5, q, q))
+    Each outcome's Ω is a mixture of the same two matrices. Once those are diagonal, an outcome
+    only rescales the contrasts, so all outcomes share the traces.
+    """
+    ratio = reference.ratio
+    contrasts, means = _diagonalise(contrasts, _for_pairs(covariance.means, contrasts, ratio))
+    products = reference.products if len(reference.products) == 1 else reference.products[outcomes]
+    sigma2 = np.sqrt(products[:, 0])
+    tau2 = np.copysign(np.sqrt(products[:, 2]), products[:, 1])
+    scales = np.column_stack([sigma2, tau2]) @ means
+    scales[~_is_regular(scales)] = means[0] if _is_regular(means[0]) else 1
+
+    if len(contrasts) >= MANY and all(
+        _is_hopeless(covariance, contrasts / np.sqrt(scale)[:, None], noise, shared, ratio)
+        for scale, noise, shared in zip(scales, sigma2, tau2, strict=True)
+    ):
+        return np.zeros(len(products))
+
+    p, q, t0, t1, t2 = _for_pairs(covariance.traces, contrasts, ratio)
+    pairs = (0.5, p, p), (1, p, q), (0.5, q, q)
+    squared_means = [part * (np.outer(a.diagonal(), b.diagonal()) + a * b) for part, a, b in pairs]
+    inverse = 1 / scales
+    terms = ((inverse @ np.array([*squared_means, t0, 2 * t1, t2])) * inverse).sum(axis=2).T
+    return np.array(
+        [
+            match_chi_square(row[None], sums[None, :3], sums[None, 3:], reference.mean_mass).item()
+            for row, sums in zip(products, terms, strict=True)
         ]
-        spread = t0.sum(), 2 * t1.sum(), t2.sum()
-        rows = np.array([products, terms, spread])[:, None]
-        return match_chi_square(rows[0], rows[1], rows[2], reference.mean_mass).item()
-
-    products = reference.products
-    return np.array([eta(row) for row in (products if len(products) == 1 else products[outcomes])])
+    )

@@ -183,3 +183,27 @@ def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n
                         local[f, i] = codes[f, i]
             start[c + 1] = count
     return local_array, start_array, listed_array[:count], counts_array
+
+
+def link_codes(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n_codes):
+    """For each code, the smallest one that the clusters link it to. A cluster links its own."""
+    roots_array = np.arange(n_codes, dtype=np.int64)
+    cdef int64_t[::1] roots = roots_array
+    cdef Py_ssize_t c, f, i
+    cdef int64_t first, other
+    with nogil:
+        for c in range(offsets.shape[0] - 1):
+            first = -1
+            for f in range(codes.shape[0]):
+                for i in range(offsets[c], offsets[c + 1]):
+                    other = codes[f, i]
+                    while roots[other] != other:
+                        roots[other] = roots[roots[other]]
+                        other = roots[other]
+                    if first < 0:
+                        first = other
+                    roots[max(first, other)] = min(first, other)
+                    first = min(first, other)
+        for i in range(n_codes):
+            roots[i] = roots[roots[i]]
+    return roots_array

@@ -28,18 +28,6 @@ def add_projection(
     power: int,
     out: Array,
 ) -> None: ...
-def add_expectation(
-    view: Window,
-    start: int,
-    stop: int,
-    inner: Array,
-    outer: Array,
-    sigma2: float,
-    wave_cov: Array | None,
-    metric: Array,
-    middle: Array,
-    out: Array,
-) -> None: ...
 def add_own_expectation(
     view: Window,
     start: int,
@@ -51,9 +39,6 @@ def add_own_expectation(
     metric: Array,
     middle: Array,
     out: Array,
-) -> None: ...
-def write_couplings(
-    view: Window, start: int, stop: int, metric: Array, couplings: Array, grams: Array
 ) -> None: ...
 def expect_squares(
     view: Window,

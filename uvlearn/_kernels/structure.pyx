@@ -61,10 +61,11 @@ def add_column_sums(Window view, size start, size stop, double[:, :] rows, doubl
     cdef double[:, :, ::1] work = blocks(view, 2)
     cdef double* block = &work[0, 0, 0]
     cdef double* sums = &work[1, 0, 0]
-    cdef size c, i, j, first, w
+    cdef size c, i, j, first, w, top
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
+            top = view.block * view.n_columns
             first = 0
             while first < rows.shape[1]:
                 w = min(view.ld, rows.shape[1] - first)
@@ -74,7 +75,7 @@ def add_column_sums(Window view, size start, size stop, double[:, :] rows, doubl
                 view.to_columns(w, block, sums)
                 for i in range(view.m):
                     for j in range(w):
-                        out[view.columns[i], first + j] += sums[i * view.ld + j]
+                        out[top + view.columns[i], first + j] += sums[i * view.ld + j]
                 first += w
 
 
@@ -84,16 +85,17 @@ def subtract_columns(Window view, size start, size stop, const double[:, :] coef
     cdef double[:, :, ::1] work = blocks(view, 2)
     cdef double* block = &work[0, 0, 0]
     cdef double* local = &work[1, 0, 0]
-    cdef size c, i, j, first, w
+    cdef size c, i, j, first, w, top
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
+            top = view.block * view.n_columns
             first = 0
             while first < rows.shape[1]:
                 w = min(view.ld, rows.shape[1] - first)
                 for i in range(view.m):
                     for j in range(w):
-                        local[i * view.ld + j] = -coefficients[view.columns[i], first + j]
+                        local[i * view.ld + j] = -coefficients[top + view.columns[i], first + j]
                 view.read(rows, first, w, block)
                 view.from_columns(w, local, block, ADD)
                 view.write(block, first, w, rows)
@@ -123,7 +125,7 @@ def own_leverages(Window view, size start, size stop, const double[:, ::1] middl
                 for f in range(view.n_factors):
                     for i in range(view.r):
                         g = view.columns[k + view.column_of[f, view.first + i]]
-                        line = &middle[g, 0]
+                        line = &middle[view.block * view.n_columns + g, 0]
                         row = 0
                         for j in range(w):
                             row += line[view.columns[first + j]] * work[0, i, j]
@@ -192,36 +194,6 @@ cdef void half_block(Window view, size w, const Form* form, const double* metric
     view.simd.mix(view.r, w, view.ld, -0.5, out, 0, out, out)
     view.from_columns(w, mixed, out, ADD)
     view.simd.mix(view.r, w, view.ld, -1, out, 0, out, out)
-
-
-def add_expectation(Window view, size start, size stop, const double[:] inner,
-                    const double[:] outer, double sigma2, const double[:, ::1] wave_cov,
-                    const double[:, ::1] metric, const double[:, ::1] middle, double[:, ::1] out):
-    """Half of Σ outer·B'ΩB, where Σ = inner·(σ²D + BΛB'). Add the transpose."""
-    cdef double[:, :, ::1] work = blocks(view, 4)
-    cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
-    cdef Form form = Form(0, 0, NULL)
-    cdef const double* own_metric
-    cdef const double* own_middle
-    cdef size c, first, w
-    cdef bint shared = wave_cov is not None
-    with nogil:
-        for c in range(start, stop):
-            view.look_at(c)
-            own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
-            own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
-            form.sigma2 = inner[c] * sigma2
-            first = 0
-            if shared:
-                form.shared = inner[c]
-                form.wave_cov = view.among_waves(&wave_cov[0, 0], &own[0, 0])
-            while first < view.t:
-                w = min(view.ld, view.t - first)
-                view.wave_block(first, w, &work[0, 0, 0])
-                half_block(view, w, &form, own_metric, own_middle, work)
-                view.to_waves(w, &work[1, 0, 0], &work[2, 0, 0])
-                view.add_waves(first, w, outer[c], &work[2, 0, 0], &out[0, 0])
-                first += w
 
 
 def add_own_expectation(Window view, size start, size stop, const double[:, :] rows,
@@ -307,35 +279,3 @@ def expect_squares(Window view, size start, size stop, double sigma2,
                 total -= 2 * block_trace(view, view.m, w, sums, own_metric + first)
                 first += w
             out[c] = total
-
-
-def write_couplings(Window view, size start, size stop, const double[:, ::1] metric,
-                    double[:, :, ::1] couplings, double[:, :, :, ::1] grams):
-    """For each cluster, padded with zeros to all K columns and T waves: F = B'C in `couplings`,
-    and N = B'JB and N − 2FΓF' in `grams`.
-    """
-    cdef double[:, :, ::1] work = blocks(view, 5)
-    cdef double[:, ::1] local = squares(1, view.most_columns)
-    cdef const double* own_metric
-    cdef size c, i, j, first, w, wave
-    with nogil:
-        for c in range(start, stop):
-            view.look_at(c)
-            own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
-            first = 0
-            while first < view.t:
-                w = min(view.ld, view.t - first)
-                view.wave_block(first, w, &work[0, 0, 0])
-                view.to_columns(w, &work[0, 0, 0], &work[1, 0, 0])
-                times(view, w, own_metric, &work[1, 0, 0], &work[2, 0, 0], OVERWRITE)
-                view.from_columns(w, &work[2, 0, 0], &work[3, 0, 0], OVERWRITE)
-                view.to_waves(w, &work[0, 0, 0], &work[2, 0, 0])
-                view.to_waves(w, &work[3, 0, 0], &work[4, 0, 0])
-                for j in range(w):
-                    wave = view.waves[first + j]
-                    for i in range(view.m):
-                        couplings[c - start, wave, view.columns[i]] = work[1, i, j]
-                    for i in range(view.t):
-                        grams[0, c - start, wave, view.waves[i]] = work[2, i, j]
-                        grams[1, c - start, wave, view.waves[i]] = work[2, i, j] - 2 * work[4, i, j]
-                first += w

@@ -9,7 +9,6 @@ cdef enum:
     STRIP = 12
     # A tile's rows go into one product, so that its result is read and written once for all.
     TILE_CLUSTERS = 32
-    TILE_ROWS = 160
 
 
 cdef struct Places:

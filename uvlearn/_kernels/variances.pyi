@@ -7,29 +7,21 @@ def add_own_traces(
     start: int,
     stop: int,
     omega: Array,
-    left: Array,
-    right: Array,
-    pairs: bool,
+    rows: Array,
+    pairs: Array,
     with_waves: bool,
-    tau2: float,
-    metric: Array,
-    middle: Array | None,
+    structure: tuple[float, Array, Array | None],
     by_columns: Array,
     by_waves: Array,
     totals: Array,
 ) -> None: ...
-def add_wave_traces(
+def add_noise_by_waves(
     view: Window,
     start: int,
     stop: int,
     omega: Array,
-    wave_theta: Array,
-    tau2: float,
-    metric: Array,
-    middle: Array | None,
-    by_columns: Array,
-    by_waves: Array,
-    squares: Array,
+    structure: tuple[float, Array, Array | None],
+    out: Array,
 ) -> None: ...
 def add_noise_traces(
     view: Window, start: int, stop: int, omega: Array, tau2: float, by_columns: Array, totals: Array

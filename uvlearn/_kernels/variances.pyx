@@ -6,16 +6,16 @@ is C and W is Γ. For a form with the blocks A, and with Q = Σ − 2UWU' in eac
 
     tr AΩ = Σ tr AΣ − tr WY,    tr (AΩ)² = Σ tr AΣAQ + tr (WY)²,    Y = ΣU'AU.
 
-A = ωθD + ωBΘB' + (ab' + ba')/2 has three parts, and each has its kernel. Sums have padded rows.
+A = ωθD + ωBΘB' + (ab' + ba')/2 has three parts. The kernels here sum what involves the first or the
+last. Sums have padded rows.
 """
 
 cimport cython
-from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from .simd cimport ADD, ADD_UPPER, OVERWRITE, padded, size
-from .tiles cimport STRIP, TILE_CLUSTERS, TILE_ROWS, Places, add_dots, add_product, turn
+from .simd cimport ADD, OVERWRITE, padded, size
+from .tiles cimport STRIP, TILE_CLUSTERS, Places, add_dots, add_product, turn
 from .window cimport Form, Window
 
 import numpy as np
@@ -25,10 +25,6 @@ from .simd import aligned_zeros
 cdef enum:
     # The blocks that `Errors.act` makes from a block V. REACH is U'V.
     V, SIGMA_V, Q_V, SIGMA_D_Q_V, REACH, N_BLOCKS
-
-cdef enum:
-    # Products of the two sides of an own part: with Σ between them, with Q, and with ΣDQ.
-    A_SIGMA_A, A_SIGMA_B, B_SIGMA_B, A_Q_A, A_Q_B, B_Q_B, WITH_NOISE, N_DOTS
 
 
 @cython.final
@@ -88,7 +84,10 @@ cdef class Errors:
         cdef double* reach = blocks + REACH * step
         cdef double* u = &self.work[0, 0, 0]
         cdef double* fitted = &self.work[1, 0, 0]
-        self.view.apply(w, &self.sigma, v, sigma_v)
+        if self.halves == 1:
+            memcpy(sigma_v, v, r * ld * sizeof(double))
+        else:
+            self.view.apply(w, &self.sigma, v, sigma_v)
         # fitted = CΓC'V
         self.view.to_columns(w, v, reach)
         self.times(w, self.own_metric, reach, u, OVERWRITE)
@@ -110,159 +109,109 @@ cdef class Errors:
 
 
 def add_own_traces(Window view, size start, size stop, const double[:] omega,
-                   const double[:, :] left, const double[:, :] right, bint pairs, bint with_waves,
-                   double tau2, metric, middle, double[:, :, ::1] by_columns,
-                   double[:, :, ::1] by_waves, double[:, ::1] totals):
-    """For O = (ab' + ba')/2, where a and b are columns of `left` and `right`.
+                   const double[:, :] rows, const int64_t[:, ::1] pairs, bint with_waves,
+                   tuple structure, double[:, :, ::1] by_columns, double[:, :, ::1] by_waves,
+                   double[:, ::1] totals):
+    """For each O = (ab' + ba')/2, where a and b are one of the `pairs` of the columns of `rows`.
 
-    Up to symmetry, a form's `by_columns` get Y. Its `totals` get Σ tr OΣ, Σ tr OΣOQ and
-    Σω tr OΣDQ. With waves, <Θ, by_waves> is 2Σω tr OΣBΘB'Q.
+    Those columns are one block of the window, and each is worked on once for all its pairs. Up to
+    symmetry, a form's `by_columns` get Y and its `by_waves` get Σω B'ΣOQB, or half of it where
+    a is b. Its `totals` get Σ tr OΣ, Σ tr OΣOQ and Σω tr OΣDQ.
+    The clusters are taken in the window's order.
     """
-    cdef Errors errors = Errors(view, tau2, metric, middle)
-    cdef size ld = view.ld, count = left.shape[1], n_sides = 1 + pairs
-    cdef size tile = min(<size>TILE_CLUSTERS, stop - start)
+    cdef Errors errors = Errors(view, *structure)
+    cdef size ld = view.ld, w = rows.shape[1], tile = min(<size>TILE_CLUSTERS, stop - start)
     cdef size wave_ld = padded(view.most_waves * with_waves)
     cdef size column_ld = padded(errors.halves * view.most_columns)
-    cdef double[:, :, :, ::1] blocks = errors.new_blocks(n_sides)
-    cdef double[:, :, :, ::1] columns = aligned_zeros(n_sides, count, tile, column_ld)
-    cdef double[:, :, :, :, ::1] waves = aligned_zeros(n_sides, 2, count, tile, wave_ld)
-    cdef double[:, ::1] dots = aligned_zeros(N_DOTS, ld), sums = aligned_zeros(view.most_waves, ld)
+    cdef double[:, :, :, ::1] blocks = errors.new_blocks(1)
+    cdef double[:, :, ::1] columns = aligned_zeros(w, tile, column_ld)
+    cdef double[:, :, :, ::1] waves = aligned_zeros(2, w, tile, wave_ld)
+    cdef double[:, :, ::1] dots = aligned_zeros(3, w, ld)
+    cdef double[:, ::1] sums = aligned_zeros(view.most_waves, ld)
     cdef double[::1] strip = aligned_zeros(STRIP * max(wave_ld, column_ld))
-    cdef size step = blocks.shape[2] * ld, slot, used, side, j, h, first, w
+    cdef double* v = &blocks[0, V, 0, 0]
+    cdef size step = blocks.shape[2] * ld, slot, used, c, j, h, a, b
     cdef Places in_waves, in_columns
+    cdef bint mixed = False
+    if w > ld:
+        raise ValueError("The contrasts must fit one block of the window.")
+    for h in range(pairs.shape[0]):
+        mixed |= pairs[h, 0] != pairs[h, 1]
     with nogil:
         while start < stop:
             used = view.count_alike(start, min(start + tile, stop))
             for slot in range(used):
-                errors.look_at(start + slot)
-                first = 0
-                while first < count:
-                    w = min(ld, count - first)
-                    view.read(left, first, w, &blocks[0, V, 0, 0])
-                    if pairs:
-                        view.read(right, first, w, &blocks[1, V, 0, 0])
-                    for side in range(n_sides):
-                        errors.act(w, &blocks[side, V, 0, 0], step)
-                        turn(view, errors.halves * view.m, w, 1, &blocks[side, REACH, 0, 0],
-                             &columns[side, first, slot, 0], tile * column_ld)
-                        for j in range(2 * with_waves):  # ωB'Σa, and B'Qa
-                            view.to_waves(w, &blocks[side, SIGMA_V + j, 0, 0], &sums[0, 0])
-                            turn(view, view.t, w, 1 if j else omega[start + slot] * 2 / n_sides,
-                                 &sums[0, 0], &waves[side, j, first, slot, 0], tile * wave_ld)
-                    add_local(view, w, omega[start + slot], &blocks[0, V, 0, 0],
-                              &blocks[pairs, V, 0, 0], step, dots, &totals[first, 0])
-                    first += w
+                c = view.order[start + slot]
+                errors.look_at(c)
+                view.read(rows, 0, w, v)
+                errors.act(w, v, step)
+                turn(view, errors.halves * view.m, w, 1, v + REACH * step, &columns[0, slot, 0],
+                     tile * column_ld)
+                for j in range(2 * with_waves):  # ωB'Σa/2, and B'Qa
+                    view.to_waves(w, v + (SIGMA_V + j) * step, &sums[0, 0])
+                    turn(view, view.t, w, 1 if j else omega[c] / 2, &sums[0, 0],
+                         &waves[j, 0, slot, 0], tile * wave_ld)
+                add_local(view, w, omega[c], v, step, mixed, pairs, dots, totals)
             start += used
-
             in_waves = Places(view.t, view.n_waves, view.waves)
             in_columns = errors.places()
-            for h in range(count):
-                add_product(view, in_columns, used, &columns[0, h, 0, 0], &columns[pairs, h, 0, 0],
-                            column_ld, &strip[0], &by_columns[h, 0, 0], ADD)
-                for side in range(n_sides * with_waves):
-                    add_product(view, in_waves, used, &waves[side, 0, h, 0, 0],
-                                &waves[pairs - side, 1, h, 0, 0], wave_ld, &strip[0],
+            for h in range(pairs.shape[0]):
+                a = pairs[h, 0]
+                b = pairs[h, 1]
+                add_product(view, in_columns, used, &columns[a, 0, 0], &columns[b, 0, 0], column_ld,
+                            &strip[0], &by_columns[h, view.block * in_columns.whole, 0], ADD)
+                for j in range(with_waves * (1 + (a != b))):
+                    add_product(view, in_waves, used, &waves[0, pairs[h, j], 0, 0],
+                                &waves[1, pairs[h, 1 - j], 0, 0], wave_ld, &strip[0],
                                 &by_waves[h, 0, 0], ADD)
 
 
-cdef void add_local(Window view, size w, double omega, const double* a, const double* b, size step,
-                    double[:, ::1] dots, double* totals) noexcept nogil:
-    """One cluster's terms in the `totals` of w forms, from the blocks of their a and b."""
-    cdef size j, r = view.r, ld = view.ld
-    cdef size aa = A_SIGMA_B, bb = A_SIGMA_B, aqa = A_Q_B, bqb = A_Q_B
-    memset(&dots[0, 0], 0, N_DOTS * ld * sizeof(double))
-    add_dots(r, w, ld, a, b + SIGMA_V * step, &dots[A_SIGMA_B, 0])
-    add_dots(r, w, ld, a, b + Q_V * step, &dots[A_Q_B, 0])
-    add_dots(r, w, ld, a, b + SIGMA_D_Q_V * step, &dots[WITH_NOISE, 0])
-    if a != b:
-        aa, bb, aqa, bqb = A_SIGMA_A, B_SIGMA_B, A_Q_A, B_Q_B
-        add_dots(r, w, ld, a, a + SIGMA_V * step, &dots[aa, 0])
-        add_dots(r, w, ld, b, b + SIGMA_V * step, &dots[bb, 0])
-        add_dots(r, w, ld, a, a + Q_V * step, &dots[aqa, 0])
-        add_dots(r, w, ld, b, b + Q_V * step, &dots[bqb, 0])
-        add_dots(r, w, ld, b, a + SIGMA_D_Q_V * step, &dots[WITH_NOISE, 0])
-        omega /= 2
-    for j in range(w):
-        totals[3 * j] += dots[A_SIGMA_B, j]
-        totals[3 * j + 1] += dots[A_SIGMA_B, j] * dots[A_Q_B, j] / 2
-        totals[3 * j + 1] += (dots[aa, j] * dots[bqb, j] + dots[bb, j] * dots[aqa, j]) / 4
-        totals[3 * j + 2] += omega * dots[WITH_NOISE, j]
+cdef void add_local(Window view, size w, double omega, const double* v, size step, bint mixed,
+                    const int64_t[:, ::1] pairs, double[:, :, ::1] dots,
+                    double[:, ::1] totals) noexcept nogil:
+    """One cluster's terms in the `totals`, from the products of V with ΣV, QV and ΣDQV.
 
-
-def add_wave_traces(Window view, size start, size stop, const double[:] omega,
-                    const double[:, :, ::1] wave_theta, double tau2, metric, middle,
-                    double[:, :, ::1] by_columns, double[:, :, ::1] by_waves, double[::1] squares):
-    """For L = ωBΘB', where the rows of each Θ are padded.
-
-    A form's `by_columns` get the upper triangle of Y, and its `squares` Σ tr LΣLQ. The inner
-    products of Θ with the two `by_waves` are Σ tr LΣ and Σω tr LΣDQ.
+    Unless the pairs are `mixed`, only each column's product with itself is formed.
     """
-    cdef Errors errors = Errors(view, tau2, metric, middle)
-    cdef size ld = view.ld, most = view.most_waves, wave_ld = padded(most)
-    cdef size column_ld = padded(errors.halves * view.most_columns)
-    cdef size tile = min(max(TILE_ROWS // most, 1), stop - start)
-    cdef double[:, :, :, ::1] blocks = errors.new_blocks(1)
-    # For each cluster of the tile: F = √ωB'U; and N = ωB'ΣB and K = ωB'QB.
-    cdef double[:, ::1] f = aligned_zeros(tile * most, column_ld)
-    cdef double[:, ::1] theta_f = aligned_zeros(tile * most, column_ld)
-    cdef double[:, :, ::1] grams = aligned_zeros(2, tile * most, wave_ld)
-    cdef double[:, :, ::1] mixed = aligned_zeros(2, tile * most, wave_ld)
-    cdef double[:, ::1] local = aligned_zeros(most, wave_ld), sums = aligned_zeros(most, ld)
-    cdef double[::1] strip = aligned_zeros(STRIP * column_ld), dots = aligned_zeros(wave_ld)
-    cdef size step = blocks.shape[2] * ld, slot, used, row, t, h, i, j, first, w, theta_ld
-    cdef const double* theta
-    cdef double weight
-    cdef Places places
-    with nogil:
-        while start < stop:
-            used = view.count_alike(start, min(start + tile, stop))
-            for slot in range(used):
-                errors.look_at(start + slot)
-                weight = omega[start + slot]
-                first = 0
-                while first < view.t:
-                    w = min(ld, view.t - first)
-                    row = slot * view.t + first
-                    view.wave_block(first, w, &blocks[0, V, 0, 0])
-                    errors.act(w, &blocks[0, V, 0, 0], step)
-                    turn(view, errors.halves * view.m, w, sqrt(weight), &blocks[0, REACH, 0, 0],
-                         &f[row, 0], column_ld)
-                    view.to_waves(w, &blocks[0, SIGMA_V, 0, 0], &sums[0, 0])
-                    turn(view, view.t, w, weight, &sums[0, 0], &grams[0, row, 0], wave_ld)
-                    view.add_waves(first, w, weight, &sums[0, 0], &by_waves[0, 0, 0])
-                    view.to_waves(w, &blocks[0, Q_V, 0, 0], &sums[0, 0])
-                    turn(view, view.t, w, weight, &sums[0, 0], &grams[1, row, 0], wave_ld)
-                    view.to_waves(w, &blocks[0, SIGMA_D_Q_V, 0, 0], &sums[0, 0])
-                    view.add_waves(first, w, weight * weight, &sums[0, 0], &by_waves[1, 0, 0])
-                    first += w
-            start += used
+    cdef size h, j, a, b, r = view.r, ld = view.ld, down = ld * mixed
+    cdef const double* sigma = &dots[0, 0, 0]
+    cdef const double* q = &dots[1, 0, 0]
+    cdef const double* last = &dots[2, 0, 0]
+    for j in range(3):
+        if mixed:
+            view.simd.multiply(w, r, w, v, 1, ld, v + (SIGMA_V + j) * step, ld, &dots[j, 0, 0], ld,
+                               OVERWRITE)
+        else:
+            memset(&dots[j, 0, 0], 0, ld * sizeof(double))
+            add_dots(r, w, ld, v, v + (SIGMA_V + j) * step, &dots[j, 0, 0])
+    for h in range(pairs.shape[0]):
+        a = pairs[h, 0]
+        b = pairs[h, 1]
+        totals[h, 0] += sigma[a * down + b]
+        totals[h, 1] += sigma[a * down + b] * q[a * down + b] / 2
+        totals[h, 1] += sigma[a * down + a] * q[b * down + b] / 4
+        totals[h, 1] += sigma[b * down + b] * q[a * down + a] / 4
+        totals[h, 2] += omega * (last[a * down + b] + last[b * down + a]) / 2
 
-            t = view.t
-            places = errors.places()
-            for h in range(wave_theta.shape[0]):
-                theta = &wave_theta[h, 0, 0]
-                theta_ld = wave_theta.shape[2]
-                if t < view.n_waves:
-                    for i in range(t):
-                        for j in range(t):
-                            local[i, j] = wave_theta[h, view.waves[i], view.waves[j]]
-                    theta = &local[0, 0]
-                    theta_ld = wave_ld
-                # tr ΘNΘK = <ΘN, KΘ>, and Y = F'ΘF
-                view.simd.multiply(used * t, t, t, &grams[1, 0, 0], wave_ld, 1, theta, theta_ld,
-                                   &mixed[1, 0, 0], wave_ld, OVERWRITE)
-                for slot in range(used):
-                    row = slot * t
-                    view.simd.multiply(t, t, t, theta, theta_ld, 1, &grams[0, row, 0], wave_ld,
-                                       &mixed[0, row, 0], wave_ld, OVERWRITE)
-                    view.simd.multiply(t, t, places.count, theta, theta_ld, 1, &f[row, 0],
-                                       column_ld, &theta_f[row, 0], column_ld, OVERWRITE)
-                memset(&dots[0], 0, t * sizeof(double))
-                add_dots(used * t, t, wave_ld, &mixed[0, 0, 0], &mixed[1, 0, 0], &dots[0])
-                for j in range(t):
-                    squares[h] += dots[j]
-                add_product(view, places, used * t, &f[0, 0], &theta_f[0, 0], column_ld, &strip[0],
-                            &by_columns[h, 0, 0], ADD_UPPER)
+
+def add_noise_by_waves(Window view, size start, size stop, const double[:] omega, tuple structure,
+                       double[:, ::1] out):
+    """out += Σω² B'ΣDQB, whose inner product with Θ is the local term between ωBΘB' and ωD."""
+    cdef Errors errors = Errors(view, *structure)
+    cdef double[:, :, :, ::1] blocks = errors.new_blocks(1)
+    cdef double[:, ::1] sums = aligned_zeros(view.most_waves, view.ld)
+    cdef size c, first, w
+    with nogil:
+        for c in range(start, stop):
+            errors.look_at(c)
+            first = 0
+            while first < view.t:
+                w = min(view.ld, view.t - first)
+                view.wave_block(first, w, &blocks[0, V, 0, 0])
+                errors.act(w, &blocks[0, V, 0, 0], blocks.shape[2] * view.ld)
+                view.to_waves(w, &blocks[0, SIGMA_D_Q_V, 0, 0], &sums[0, 0])
+                view.add_waves(first, w, omega[c] * omega[c], &sums[0, 0], &out[0, 0])
+                first += w
 
 
 def add_noise_traces(Window view, size start, size stop, const double[:] omega, double tau2,

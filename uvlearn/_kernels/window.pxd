@@ -13,15 +13,16 @@ cdef struct Form:
 @cython.final
 cdef class Window:
     cdef const int64_t[::1] offsets, wave_start, wave_list, level_start, column_start, column_list
-    cdef const int64_t[::1] inner_start, inner_inverse_start
+    cdef const int64_t[::1] inner_start, inner_inverse_start, blocks, order
     cdef const int64_t[:, ::1] wave_of, level_of, inner_of, column_of
     cdef const double[:, ::1] values, level_entries, inner_entries, column_entries
     cdef const double[::1] iotas, row_variances, inner_inverses
     cdef const Vector* simd
     cdef size k, n_waves, n_columns, n_factors, most_rows, most_waves, most_columns, ld
     cdef bint unequal
-    # The cluster in view: its first row, and its numbers of rows, waves, columns and levels.
-    cdef size first, r, t, m, levels, inner_levels
+    # The cluster in view: its block and first row, and its numbers of rows, waves, columns and
+    # levels.
+    cdef size block, first, r, t, m, levels, inner_levels
     cdef const double* inner_inverse
     cdef const double* z
     cdef const double* iota

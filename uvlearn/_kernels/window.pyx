@@ -3,6 +3,9 @@
 J sweeps out what is absorbed within the cluster. C = J[z, dummies] has the K columns of the slopes
 and of the crossed terms, of which a cluster has m. B has ι in one column per wave, and D has each
 row's variance. The operators act on blocks of w ≤ ld columns that lie in the range of J.
+
+A cluster's levels all lie in one block. A matrix over the columns has a square for each block, one
+below the other, which is over the slopes and that block's levels.
 """
 
 cimport cython
@@ -40,6 +43,8 @@ cdef class Window:
         self.inner_inverse_start = index.inner_inverse_start
         self.column_of, self.column_start, self.column_list, _ = index.columns
         self.column_entries = index.column_entries
+        self.blocks = index.blocks
+        self.order = index.order
         self.n_waves = index.n_waves
         self.n_columns = index.n_columns
         self.n_factors = self.column_of.shape[0]
@@ -56,6 +61,7 @@ cdef class Window:
 
     cdef void look_at(self, size c) noexcept nogil:
         cdef size j, k = self.k
+        self.block = self.blocks[c]
         self.first = self.offsets[c]
         self.r = self.offsets[c + 1] - self.offsets[c]
         self.z = &self.values[self.first, 0]
@@ -71,15 +77,20 @@ cdef class Window:
             self.columns[k + j] = k + self.column_list[self.column_start[c] + j]
 
     cdef size count_alike(self, size start, size stop) noexcept nogil:
-        """How many clusters from `start` on have all waves and columns; or 1."""
-        cdef size c = start
-        while (c < stop and self.wave_start[c + 1] - self.wave_start[c] == self.n_waves
-               and self.k + self.column_start[c + 1] - self.column_start[c] == self.n_columns):
-            c += 1
-        return max(c - start, 1)
+        """How many clusters of `order` from `start` on have all waves and one block; or 1."""
+        cdef size c, place = start
+        while place < stop:
+            c = self.order[place]
+            if (self.blocks[c] != self.blocks[self.order[start]]
+                    or self.wave_start[c + 1] - self.wave_start[c] < self.n_waves
+                    or self.k + self.column_start[c + 1] - self.column_start[c] < self.n_columns):
+                break
+            place += 1
+        return max(place - start, 1)
 
     cdef const double* among_columns(self, const double* matrix, double* out) noexcept nogil:
-        """The m x m part of a K x K matrix."""
+        """The cluster's m x m part of a matrix over the columns."""
+        matrix += self.block * self.n_columns * self.n_columns
         return part(matrix, self.n_columns, &self.columns[0], self.m, out)
 
     cdef const double* among_waves(self, const double* matrix, double* out) noexcept nogil:
@@ -212,14 +223,14 @@ cdef class Window:
             self.sweep(w, out)
 
     cdef void add_columns(self, size first, size w, const double* v, double* out) noexcept nogil:
-        """Add C'v to the K x K matrix `out`, under the cluster's columns from `first` on."""
+        """Add C'v to a matrix over the columns, under the cluster's own from `first` on."""
         cdef size i, j
         cdef double* sums = &self.spare[1, 0, 0]
         cdef double* row
         cdef const int64_t* columns = &self.columns[0]
         self.to_columns(w, v, sums)
         for i in range(self.m):
-            row = out + columns[i] * self.n_columns
+            row = out + (self.block * self.n_columns + columns[i]) * self.n_columns
             if self.m == self.n_columns:
                 for j in range(w):
                     row[first + j] += sums[j]

@@ -1,6 +1,7 @@
 """An iterative solver for systems that are not symmetric, and may be singular."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -8,28 +9,59 @@ from scipy.linalg import solve_triangular
 from .._typing import Array
 
 MAX_STEPS = 1_500
+# A solution within this many steps of a well-conditioned recurrence needs no check.
+TRUSTED_STEPS = 30
+FIRST_ROOM = 16
 
 
 class NotConvergedError(ArithmeticError):
     pass
 
 
-def gmres(operator: Callable[[Array], Array], rhs: Array, rounding: float) -> Array:
-    """GMRES without restarts. SciPy's orthogonalises one vector at a time, and has no way to
-    stop at the rounding floor of a singular system.
+def gmres(operator: Callable[[Array], Array], rhs: Array, enough: Array) -> Array:
+    """Solve for each row of `rhs`, until its residual is rounding or no more than `enough`.
+
+    The solutions advance together, so that the operator always takes a stack of rows. One that
+    does not converge is NaN.
+    """
+    solutions = np.full(rhs.shape, np.nan)
+    running = {j: _solve(row, float(enough[j])) for j, row in enumerate(rhs)}
+    products: dict[int, Any] = dict.fromkeys(running)
+    while products:
+        vectors = {}
+        for j, product in products.items():
+            try:
+                vectors[j] = running[j].send(product)
+            except StopIteration as done:
+                solutions[j] = done.value
+            except NotConvergedError:
+                pass
+        found = operator(np.array(list(vectors.values()))) if vectors else ()
+        products = dict(zip(vectors, found, strict=True))
+    return solutions
+
+
+def _solve(rhs: Array, rounding: float) -> Generator[Array, Array, Array]:
+    """GMRES without restarts, which yields each vector that it needs multiplied.
+
+    SciPy's orthogonalises one vector at a time, and has no way to stop at the rounding floor of a
+    singular system.
     """
     length = float(np.linalg.norm(rhs))
     target = max(1e-12 * length, rounding)
     if length <= target:
         return np.zeros_like(rhs)
     steps = min(MAX_STEPS, len(rhs))
-    basis = np.empty((steps + 1, len(rhs)))
-    upper = np.zeros((steps, steps))
+    basis = np.empty((FIRST_ROOM + 1, len(rhs)))
+    upper = np.zeros((FIRST_ROOM, FIRST_ROOM))
     turns: list[tuple[float, float]] = []
     basis[0] = rhs / length
     goals = [length]
     for step in range(steps):
-        vector = operator(basis[step])
+        if step == len(upper):
+            basis = np.pad(basis, [(0, step), (0, 0)])
+            upper = np.pad(upper, (0, step))
+        vector = yield basis[step]
         known = basis[: step + 1]
         column = known @ vector
         vector -= column @ known
@@ -56,6 +88,13 @@ def gmres(operator: Callable[[Array], Array], rhs: Array, rounding: float) -> Ar
     count = len(turns)
     solution = solve_triangular(upper[:count, :count], goals[:-1]) @ basis[:count]
     # The recurrence's own residual goes on falling where rounding has taken over.
-    if not np.linalg.norm(operator(solution) - rhs) <= 1e4 * target:
+    if count <= TRUSTED_STEPS and abs(goals[-1]) <= target and _is_regular(upper[:count, :count]):
+        return solution
+    if not np.linalg.norm((yield solution) - rhs) <= 1e4 * target:
         raise NotConvergedError
     return solution
+
+
+def _is_regular(upper: Array) -> bool:
+    pivots = np.abs(upper.diagonal())
+    return bool(pivots.min() > 1e-2 * pivots.max())

@@ -146,10 +146,12 @@ def _from_format_2(state: State) -> State:
 
 
 def _from_format_3(state: State) -> State:
-    """It did not know how its dropped columns depend on the others."""
+    """It did not know how its dropped columns depend on the others, and read all as columns."""
     if "_fitted" not in state:
         return state
     fitted = state["_fitted"]
     moments = dict(fitted["moments"])
     moments["fit"] = {**moments["fit"], "redundancies": None}
+    moments["design"] = {**moments["design"], "tests_levels": False}
+    moments["level_coefficients"] = None
     return {**state, "_fitted": {**fitted, "moments": moments}}

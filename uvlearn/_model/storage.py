@@ -14,7 +14,15 @@ from .._fit.choice import Choice
 from .._inputs import Names
 from .._inputs.plain import plain_label, plain_labels
 from .._inputs.slopes import SlopeBasis
-from .._moments.sums import CompressedRows, Moments, Panel, Residuals, RowSums, TwoWay
+from .._moments.sums import (
+    CompressedRows,
+    LevelCoefficients,
+    Moments,
+    Panel,
+    Residuals,
+    RowSums,
+    TwoWay,
+)
 from .._regression.fit import Design, Fit
 from .fitted import Fitted
 
@@ -36,8 +44,9 @@ KEYS: dict[type, dict[str, str]] = {
     Moments: {
         "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",
         "cells": "compressed", "panel": "panel", "two_way": "two_way", "row_sums": "rows",
-        "continuous": "continuous",
+        "continuous": "continuous", "level_coefficients": "level_coefficients",
     },
+    LevelCoefficients: {"places": "places", "signs": "signs"},
     Fit: {
         "coef": "coef", "basis": "basis", "kept": "kept", "absorbed": "absorbed", "unit": "unit",
         "noise": "rounding", "total_squares": "total_squares", "outcome_mean": "outcome_mean",
@@ -46,6 +55,7 @@ KEYS: dict[type, dict[str, str]] = {
     Design: {
         "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "mass",
         "sums": "sums", "between": "between", "powers": "powers", "iota_scale": "iota_scale",
+        "tests_levels": "tests_levels",
     },
     Residuals: {
         "squares": "squares", "sums": "sums", "fourth_system": "fourth_system",
@@ -90,6 +100,7 @@ PARTS: dict[str, type] = {
     "moments": Moments, "choice": Choice, "names": Names, "fit": Fit, "design": Design,
     "residuals": Residuals, "effects": Effects, "cells": CompressedRows, "panel": Panel,
     "two_way": TwoWay, "row_sums": RowSums, "further": FurtherTerms,
+    "level_coefficients": LevelCoefficients,
 }
 # fmt: on
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._effects.fitted import Effects
-from .._effects.nested import FurtherTerms
+from .._effects.nested import FurtherTerms, nested_basis, places_in_clusters
 from .._linalg.sparse_rows import Metric, SparseRows
+from .._linalg.tables import Table, sparse_columns
 from .._regression.fit import Design, Fit
-from .._typing import Array
+from .._typing import Array, asked_for
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,52 @@ class CompressedRows:
         """Whether z is all of Z, and the noise is alike in all scaled rows."""
         return self.crossed is None and self.row_variance is None
 
+    @cached_property
+    def nested_columns(self) -> tuple[Table, Array, Array]:
+        """Q; the place of each of its columns among those of its cluster; and their counts."""
+        if self.nested is None:
+            none = np.zeros(len(self.mass), np.int64)
+            return sparse.csr_array((len(self.values), 0)), none[:0], none
+        basis = nested_basis(self.nested, self.further, self.iota)
+        return basis, *places_in_clusters(basis, self.owners())
+
     def owners(self) -> Array:
         """(R,): each row's cluster."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+
+@dataclass(frozen=True)
+class LevelCoefficients:
+    """The first features of a fit, where they were absorbed as levels and not read as columns.
+
+    Each one's coefficient is a signed sum of a few levels' effects. `Fit.basis` has only its part
+    that goes through the slopes.
+    """
+
+    places: Array  # (n_features, _): among the crossed levels
+    signs: Array  # (_,)
+
+    def span(self, weights: Array, compressed: CompressedRows) -> tuple[Array, Array]:
+        """Orthonormal combinations of the levels, which span what these contrasts need.
+
+        Returns their (L, q) coefficients on the levels' columns, and each term's (p + 1, q)
+        coordinates in them.
+        """
+        count = len(self.places)
+        metric = Metric(0, asked_for(compressed.metric))
+        signs = np.broadcast_to(self.signs[:, None], self.places.T.shape)
+        sums = sparse_columns(self.places.T, signs * compressed.scale, metric.size)
+        wanted = weights[:, :count]
+        wanted = wanted[wanted.any(axis=1)]
+        sizes = np.abs(wanted).max(axis=1, keepdims=True, initial=0)
+        axes, values, _ = np.linalg.svd((wanted / sizes).T, full_matrices=False)
+        sides = sums.T @ axes[:, values > 1e-13 * values.max(initial=0)]
+        directions = metric @ sides
+        root = np.linalg.cholesky(sides.T @ directions)
+        directions = np.linalg.solve(root, directions.T).T
+        basis = np.zeros((weights.shape[1], directions.shape[1]))
+        basis[:count] = sums @ directions
+        return directions, basis
 
 
 @dataclass(frozen=True)
@@ -143,7 +188,7 @@ class RowSums:
 
 @dataclass(frozen=True)
 class Moments:
-    """The last five are there where some estimator asked for them."""
+    """The optional parts are there where the model or some estimator needs them."""
 
     fit: Fit
     design: Design
@@ -154,6 +199,7 @@ class Moments:
     two_way: TwoWay | None = None
     rows: RowSums | None = None
     continuous: Array | None = None  # (p,): the columns of X that take more than two values
+    level_coefficients: LevelCoefficients | None = None
 
     @property
     def n_clusters(self) -> int:

@@ -59,6 +59,7 @@ class Design:
     between: Array  # (k,): the diagonal of T
     powers: Array  # (5,): tr M, then tr Gʲ with G = B'MB; only up to j = 2 with crossed effects
     iota_scale: float  # 0 where absorbed effects hide the clusters' own, or have no leverages
+    tests_levels: bool = False  # whether some coefficients are sums of absorbed effects
 
     @property
     def rank(self) -> int:
@@ -77,8 +78,12 @@ class Design:
         return int(self.powers[0])
 
     @property
+    def has_coefficients(self) -> bool:
+        return self.rank > 0 or self.tests_levels
+
+    @property
     def has_inference(self) -> bool:
-        return self.rank > 0 and self.residual_dof > 0
+        return self.has_coefficients and self.residual_dof > 0
 
     @property
     def absorbs(self) -> bool:

@@ -21,7 +21,7 @@ from .._linalg.spectra import batches
 from .._progress import Progress
 from .._regression.first_read import first_read
 from .._results.printing import Columns, Tabular, grid
-from .._typing import Array
+from .._typing import Array, asked_for
 from .._wording import list_names
 from .arguments import read_arguments
 from .error_models import blend_errors, check_in_memory, draws_per_batch
@@ -180,7 +180,7 @@ def _statistics(
         )
     directions = inference.directions(contrasts.weights)[0]
     flaws = inference.design_problems(contrasts.weights, directions, np.ones(len(directions), bool))
-    own = ((directions @ blend.own_matrix) * directions).sum(axis=2)
+    own = ((directions @ asked_for(blend.found.own_matrix)) * directions).sum(axis=2)
     whole = ((directions @ blend.found.matrix) * directions).sum(axis=2)
     structured = blend.structured(directions)
     expected = structured - (whole - own)

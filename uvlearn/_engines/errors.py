@@ -1,0 +1,200 @@
+"""What the residuals show of errors with covariance D + τ²BB', as variances.pyx writes it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.simd import padded
+from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
+from .._typing import Array, asked_for
+from .forms import T0, T1, T2, Forms, P, Q, Ratio
+from .operators import Operators
+from .wave_sums import WaveSums
+
+STACK_VALUES = 2**22
+# Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
+MOST_STEPS = 100
+
+
+class OwnSums(NamedTuple):
+    """What `add_own_traces` gives for h own parts, made symmetric."""
+
+    by_columns: Array  # (h, blocks, size, size): Y
+    by_waves: Array  # (h, T, T): Σω B'ΣOQB
+    totals: Array  # (h, 3)
+
+    def weighted(self, omega: float) -> "OwnSums":
+        """From those for ω = 1."""
+        return OwnSums(self.by_columns, omega * self.by_waves, self.totals * [1, 1, omega])
+
+
+class Errors:
+    """With `tau2` None, Σ is J whatever the weights, and the residuals' covariance Ω is M."""
+
+    def __init__(self, operators: Operators, tau2: float | None) -> None:
+        self.operators = operators
+        self._tau2 = tau2 or 0
+        self._metric = metric = operators.metric
+        self._middle = None
+        if tau2 is not None:
+            gram = operators.row_gram + tau2 * operators.wave_gram if tau2 else operators.row_gram
+            self._middle = metric.around(gram)
+        self._size = metric.size * (1 if tau2 is None else 2)
+        middle = None if self._middle is None else self._middle.reshape(-1, metric.size)
+        self._structure = self._tau2, metric.metric.reshape(-1, metric.size), middle
+        self._noises: dict[bytes, tuple[Array, Array, Array]] = {}
+
+    @cached_property
+    def sums(self) -> WaveSums:
+        operators = self.operators
+        if self._middle is None:
+            return operators.wave_sums
+        batches = operators.couplings.at(self._tau2)
+        return WaveSums(batches, self._metric.joined(self._middle), operators.n_threads)
+
+    @property
+    def stack_size(self) -> int:
+        """How many matrices over the waves or the columns to take at once."""
+        each = self._metric.count * self._size**2 + self.operators.n_waves**2
+        return max(1, STACK_VALUES // each)
+
+    def expect_waves(self, wave_covs: Array, inner: Array, outer: Array) -> Array:
+        """Σ outer·B'(MΣM)B for each Σ = inner·BΛB'. These errors must be J."""
+        sums = self.sums
+        middles = self._metric.around(sums.project(wave_covs, inner))
+        return sums.local(wave_covs, inner * outer) + sums.spread(middles, outer)
+
+    def expect_by_wave(self, weights: Array) -> Array:
+        """(T, T): Σ weights·B'ΩB"""
+        return self.sums.gram(weights) - self.sums.spread(self.sums.joined[None], weights)[0]
+
+    def expect_weighted_noise(self, weights: Array, gram: Array) -> Array:
+        """(T, T): Σ B'(M·weights·D·M)B, where `gram` is C'·weights·DC. These errors must be D."""
+        metric = self._metric
+        joined = 2 * metric.metric if self._middle is None else metric.joined(0 * self._middle)
+        local = self.sums.gram(weights) - self.sums.spread(joined[None], weights)[0]
+        middle = metric.around(gram)[None]
+        return local + self.operators.wave_sums.spread(middle, self.operators.ones)[0]
+
+    def own_sums(self, rows: Array, pairs: Array, omega: Array, with_waves: bool) -> OwnSums:
+        count = len(pairs)
+        size = self._size
+        n_waves = self.operators.n_waves * with_waves
+        shapes = [
+            (count, self._metric.count * size, padded(size)),
+            (count, n_waves, padded(n_waves)),
+            (count, 3),
+        ]
+        work = 6 + count / rows.shape[1]
+        by_columns, by_waves, totals = self.operators.sum(
+            add_own_traces, rows.shape[1], work, shapes,
+            omega, rows, np.ascontiguousarray(pairs), with_waves, self._structure,
+        )  # fmt: skip
+        by_columns = by_columns[..., :size].reshape(count, -1, size, size)
+        by_waves = by_waves[..., :n_waves] * (1 + (pairs[:, 0] == pairs[:, 1]))[:, None, None]
+        return OwnSums(_symmetric(by_columns), _symmetric(by_waves), totals)
+
+    def traces(self, forms: Forms, own: OwnSums | None = None) -> Array:
+        """(h, 2): tr AΩ and tr (AΩ)² for each form A. `own` are its sums, if they are known."""
+        count = len(forms.pairs)
+        omega = self.operators.ones if forms.omega is None else forms.omega
+        has_waves = forms.wave_theta is not None and bool(forms.wave_theta.any())
+        local = np.zeros((count, 2))
+        by_columns = np.zeros((count, self._metric.count, self._size, self._size))
+        if forms.rows is not None:
+            own = own or self.own_sums(forms.rows, forms.pairs, omega, has_waves)
+            local += own.totals[:, :2]
+            by_columns += own.by_columns
+
+        if has_waves:
+            wave_theta = asked_for(forms.wave_theta)
+            applied = self.sums.local(wave_theta, omega**2)
+            if own is not None:
+                applied += 2 * own.by_waves
+            local[:, 0] += np.tensordot(wave_theta, self.sums.gram(omega))
+            local[:, 1] += np.einsum("hst,hst->h", wave_theta, applied)
+            by_columns += self.sums.project(wave_theta, omega)
+
+        if forms.theta is not None and forms.theta.any():
+            theta = forms.theta
+            unit_local, unit_columns, with_waves = self._unit_noise(omega)
+            mixed = np.tensordot(asked_for(forms.wave_theta), with_waves)
+            if own is not None:
+                mixed += own.totals[:, 2]
+            local[:, 0] += theta * unit_local[0]
+            local[:, 1] += theta * (2 * mixed + theta * unit_local[1])
+            by_columns += theta[:, None, None, None] * unit_columns
+        return local + self._metric.product_traces(self._middle, by_columns) * [-1, 1]
+
+    def _unit_noise(self, omega: Array) -> tuple[Array, Array, Array]:
+        """For A = ωD: its local traces, its Y, and what meets Θ in its local term with ωBΘB'."""
+        key = omega.tobytes()
+        if key not in self._noises:
+            self._noises[key] = self._sum_noise(omega)
+        return self._noises[key]
+
+    def _sum_noise(self, omega: Array) -> tuple[Array, Array, Array]:
+        operators = self.operators
+        metric = self._metric
+        variances, fourths = operators.variance_traces
+        local = np.array([omega @ variances, omega**2 @ fourths])
+        if self._middle is None:
+            squared = omega**2
+            local[1] -= 2 * np.vdot(metric.metric, operators.project(squared, 1, None))
+            with_waves = 2 * self.expect_by_wave(squared) - self.sums.gram(squared)
+            return local, operators.project(omega, 1, None), with_waves
+        index = operators.index
+        shapes = [(5, metric.count * metric.size, metric.size), (2,)]
+        width = max(index.most_columns, index.most_waves)
+        sums, totals = operators.sum(add_noise_traces, width, 8, shapes, omega, self._tau2)
+        form, once, around, squared, twice = sums.reshape(5, *metric.metric.shape)
+        local += totals
+        local[1] += 2 * np.vdot(self._middle, squared) - 4 * np.vdot(metric.metric, twice)
+        (with_waves,) = operators.sum(
+            add_noise_by_waves, index.most_waves, 8, [(operators.n_waves,) * 2],
+            omega, self._structure,
+        )  # fmt: skip
+        return local, np.block([[form, once.swapaxes(1, 2)], [once, around]]), with_waves
+
+
+class ErrorModels:
+    """The `Errors` of one design, of which the last few are kept for the next test."""
+
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        self.plain = Errors(operators, None)
+        self._kept: dict[float, Errors] = {}
+
+    def at(self, tau2: float) -> Errors:
+        if not tau2 and self._operators.compressed.row_variance is None:
+            return self.plain
+        if tau2 not in self._kept:
+            self._kept = dict(list(self._kept.items())[-3:])
+            self._kept[tau2] = Errors(self._operators, tau2)
+        return self._kept[tau2]
+
+    def five_traces(self, traces: Callable[[float], Array], ratio: Ratio) -> Array:
+        """(h, 5): p, q, T₀, T₁ and T₂, from the `traces` at one value of τ², or at three.
+
+        The traces are p + τ²q and T₀ + 2τ²T₁ + τ⁴T₂. Those are quadratics, so the differences are
+        exact for any step. The step makes τ²BB' about as large as D, so that nothing cancels.
+        """
+        step = 1 / self._operators.cell_mass if ratio != 0 else 0
+        alone = ratio if ratio is not None and ratio <= MOST_STEPS * step else None
+        level = traces(alone or 0)
+        out = np.zeros((len(level), 5))
+        out[:, P] = level[:, 0]
+        out[:, T0] = level[:, 1]
+        if alone is None:
+            above = traces(step)
+            below = traces(-step)
+            out[:, Q] = (above - below)[:, 0] / (2 * step)
+            out[:, T1] = (above - below)[:, 1] / (4 * step)
+            out[:, T2] = (above + below - 2 * level)[:, 1] / (2 * step**2)
+        return out
+
+
+def _symmetric(matrices: Array) -> Array:
+    return (matrices + matrices.swapaxes(-1, -2)) / 2

@@ -1,0 +1,25 @@
+from uvlearn._typing import Array
+
+def cut_runs(
+    order: Array, kinds: Array, start: Array, listed: Array, n_codes: int, most: int
+) -> list[int]: ...
+
+class WaveReader:
+    def __init__(self, index: object) -> None: ...
+    def sum_columns(
+        self, clusters: Array, places: Array, n_dense: int, n_sparse: int, weights: Array | None
+    ) -> tuple[Array, Array, Array]: ...
+    def sum_basis(
+        self,
+        clusters: Array,
+        places: Array,
+        n_columns: int,
+        n_vectors: int,
+        start: Array,
+        vectors: Array,
+        values: Array,
+    ) -> tuple[Array, Array]: ...
+
+def write_couplings(
+    start: int, stop: int, dense: Array, single: Array, waves: Array, left: Array, right: Array
+) -> Array: ...
