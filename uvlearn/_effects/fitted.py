@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from .._inputs.slopes import SlopeBasis
 from .._typing import Array
 
+# The hidden effects are random numbers of size 1, so a sum below this is zero.
+IDENTIFIED = 1e-5
+
 
 @dataclass(frozen=True)
 class Effects:

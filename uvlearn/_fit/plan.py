@@ -56,9 +56,9 @@ class Plan:
         return "\n".join(f"{step:<15}{route}" for step, route in steps.items())
 
 
-def plan_layout(data: Data) -> Layout | None:
+def plan_layout(data: Data, n_tested_levels: int = 0) -> Layout | None:
     """The layout says which terms are nested, and whether the sweep is direct or iterated."""
-    return read_layout(data, MAX_LEVELS)
+    return read_layout(data, MAX_LEVELS + n_tested_levels)
 
 
 def sums_by_cluster(data: Data, choice: Choice) -> bool:

@@ -36,9 +36,13 @@ def read_moments(
     if tests:
         choice.check_layout(data, layout)
     first = first_read(data, fit_intercept, layout, sums_by_cluster(data, choice))
-    choice = choice.resolve(data, first)
+    return finish_read(data, first, choice.resolve(data, first), tests, extra)
+
+
+def finish_read(data: Data, first: FirstRead, choice: Choice, tests: bool, extra: Need) -> Read:
+    """All after the first read, for a choice that is settled."""
     if tests:
-        choice.check_size(first, dummy_terms(layout, choice))
+        choice.check_size(first, dummy_terms(first.layout, choice))
     moments, reading = finish_moments(data, first, [choice] if tests else [], extra)
     merged = first.waves if Need.WAVES in reading.needs else None
     cautions = doubt_labels(data, first)

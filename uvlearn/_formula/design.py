@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fit.dummies import Dummies
 from .._inference.contrasts import term_key
 from .._inputs.block import check_length
 from .._inputs.data import warn_if_reordered
@@ -36,6 +37,7 @@ class FormulaData:
     n_missing: int
     described: dict[str, Any]  # the fields of `Names` that the formula knows
     recipe: dict[str, Any]  # plain values from which `design_for` codes new rows
+    dummies: Dummies | None = None  # features before X's that are not given as columns
 
 
 @dataclass(frozen=True)

@@ -177,6 +177,7 @@ class FormulaOLS(ClusterRobustOLS):
                 given.has_intercept,
                 given.described,
                 given.n_missing,
+                given.dummies,
             )
         self._recipe = given.recipe
         return self

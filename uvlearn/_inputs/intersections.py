@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, cast
 
 from .._typing import Array
 from .block import Block, Source, Sums
@@ -26,6 +26,11 @@ class Intersections:
         self._source = source
         if isinstance(source, Block):
             self._source = _intersect(source, self.labels)
+
+    @property
+    def block(self) -> Block:
+        """Of data in memory."""
+        return cast(Block, self._source)
 
     @cached_property
     def labels(self) -> tuple[Array, ...]:

@@ -6,10 +6,12 @@ import numpy as np
 
 from .._effects.layout import TOO_MANY_LEVELS
 from .._engines.adjusted import adjust
+from .._engines.given import Given
 from .._inputs import Data
 from .._kernels.cells import cluster_products, cluster_squares
 from .._linalg.tolerances import LOADING_ROUNDING
 from .._results.diagnostics import ClusterDiagnostics
+from .._typing import Array
 from .fitted import Fitted
 from .rereading import with_compressed_rows
 
@@ -33,31 +35,31 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
     given = with_compressed_rows(fitted, data, "cluster_diagnostics", "contrast, X, y")
     if given.moments.compressed is None:
         raise ValueError("The model has no residual degrees of freedom. Use fewer regressors.")
+    leverage = _leverages(given)
+    given = given.testing(weights[None])
     fit = given.moments.fit
     design = given.moments.design
     compressed = given.compressed
-
     direction = weights @ fit.basis
     length = np.hypot.reduce(direction)
-    direction /= length
-    loading = (compressed.z @ direction)[:, None]
+    loading = given.tested_rows(given.operators, direction[None] / length)
+
     # β − β_(c) = Z_c'(I − H_c)⁻¹e_c
     gain, lost, losers = adjust(given.operators, loading, 1)
     shift = cluster_products(compressed.offsets, compressed.residuals, gain)[:, :, 0]
     estimate = fit.coef @ weights
     without = estimate[:, None] - shift * length * fit.unit[:, None]
-    essential = np.unique(losers[np.abs(lost @ direction) > LOADING_ROUNDING])
+    essential = np.unique(losers[np.abs(lost[:, 0]) > LOADING_ROUNDING])
     without[:, essential] = np.nan
 
-    slopes = compressed.z
-    if design.rank > fit.kept.sum():  # Z spans the dummies of crossed effects too
-        slopes = slopes @ np.linalg.qr(fit.basis[fit.kept].T)[0]
     partial = cluster_squares(compressed.offsets, loading)
     shares = (1 - rho) * partial
     if not design.absorbs:  # with weights, rho is that of rows of average weight
-        shares += rho * (design.sums @ direction) ** 2 * design.rows.sum() / design.mass.sum()
+        totals = given.operators.by_wave(loading)[0, :, 0]
+        shares += rho * totals**2 * design.rows.sum() / design.mass.sum()
     if shares.sum() < LOADING_ROUNDING**2 * design.rows.max():  # rho = 1, and only within variation
         shares = partial
+
     notes = [
         f"Without cluster {label}, the other clusters do not identify {name!r}."
         for label in design.labels[essential][:10]
@@ -66,7 +68,7 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
         name,
         design.labels.copy(),
         design.rows.copy(),
-        cluster_squares(compressed.offsets, slopes),
+        leverage,
         partial,
         fitted.per_outcome(estimate),
         fitted.per_outcome(without),
@@ -74,3 +76,14 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
         tuple(notes),
         fitted.names.axis,
     )
+
+
+def _leverages(given: Given) -> Array:
+    """(C,): the features' part of the hat matrix's trace. Z may span absorbed dummies too."""
+    kept = given.moments.fit.kept
+    given = given.testing(np.eye(len(kept))[kept])
+    directions = np.linalg.qr(given.moments.fit.basis[kept].T)[0].T
+    operators = given.operators
+    parts = np.array_split(directions, -(-len(directions) // operators.most_contrasts))
+    rows = (given.tested_rows(operators, part) for part in parts)
+    return np.sum([cluster_squares(operators.compressed.offsets, part) for part in rows], axis=0)

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._covariance.table import METHODS
 from .._exceptions import MissingGroupsError, check_flag, warn
 from .._fit.choice import Choice
+from .._fit.dummies import Dummies, read_with_levels
 from .._fit.run import read_moments
 from .._inputs import Data, is_lazy, read_data
 from .._inputs.arrays import check_times
@@ -176,6 +177,7 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         intercept: bool,
         described: dict[str, Any],
         n_missing: int = 0,
+        dummies: Dummies | None = None,
     ) -> Self:
         """`described` has the fields of `Names` that a formula knows better than its arrays."""
         self._forget()
@@ -198,7 +200,11 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
             if type(X) is not np.ndarray:  # only to record the column names
                 validate_data(self, _stand_in(X), skip_check_array=True)
             extra = self._extra_needs if len(data.names.groups) == 1 else Need.NOTHING
-            read = read_moments(data, intercept, choice, tests, extra)
+            if dummies is None:
+                read = read_moments(data, intercept, choice, tests, extra)
+            else:
+                read = read_with_levels(data, dummies, choice, bool(self.psd), extra)
+                self.feature_names_in_ = np.array(data.names.features, object)
             fitted = Fitted(
                 moments=read.moments,
                 choice=read.choice,

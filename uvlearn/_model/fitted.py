@@ -11,12 +11,13 @@ from .._engines.given import Given
 from .._fit.choice import Choice
 from .._fit.plan import Plan, plan_route
 from .._fit.run import infer
+from .._inference.contrasts import read_contrasts
 from .._inference.estimates import Inference
 from .._inference.lost_levels import explain_lost_levels
 from .._inputs import Names
 from .._moments.second_read import Reading
 from .._moments.sums import Moments
-from .._typing import Array
+from .._typing import Array, asked_for
 from .tests import Tests
 
 
@@ -43,7 +44,27 @@ class Fitted(Tests):
 
     @cached_property
     def inference(self) -> Inference:
-        return infer(self.given, [self.choice], self.psd)[0]
+        """For what summaries show, and so for any contrast unless levels are tested."""
+        return self._infer(self._shown_weights)
+
+    @cached_property
+    def _shown_weights(self) -> Array | None:
+        if self.moments.level_coefficients is None:
+            return None
+        return read_contrasts(self.names.shown, self.names, has_intercept=False).weights
+
+    def _infer(self, weights: Array | None) -> Inference:
+        given = self.given if weights is None else self.given.testing(weights)
+        return infer(given, [self.choice], self.psd)[0]
+
+    def inference_for(self, weights: Array) -> Inference:
+        if self._shown_weights is None:
+            return self.inference
+        count = len(asked_for(self.moments.level_coefficients).places)
+        shown = np.vstack([self._shown_weights[:, :count], np.zeros(count)])
+        if all((row == shown).all(axis=1).any() for row in weights[:, :count]):
+            return self.inference
+        return self._infer(weights)
 
     @property
     def is_clustered(self) -> bool:

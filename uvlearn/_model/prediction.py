@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import Bunch
 
-from .._effects.fitted import Effects
+from .._effects.fitted import IDENTIFIED, Effects
 from .._exceptions import warn
 from .._inference.contrasts import Contrasts
 from .._inputs import encode
@@ -21,8 +21,6 @@ from .._linalg.tables import dense
 from .._typing import Array
 from .fitted import Fitted
 
-# The hidden effects are random numbers of size 1, so a sum below this is zero.
-IDENTIFIED = 1e-5
 # Their covariance matrix is formed along with their standard errors.
 ROWS_AT_ONCE = 128
 

@@ -20,8 +20,8 @@ def with_compressed_rows(fitted: Fitted, data: Data | None, caller: str, call: s
             f'{caller} needs clusters, and cov_type="{fitted.choice.cov_type}" has none. Fit with '
             "groups= and another cov_type."
         )
-    if data is None:
-        if old.compressed is None and old.design.rank and old.design.residual_dof:
+    if data is None or old.level_coefficients is not None:
+        if old.compressed is None and old.design.has_inference:
             raise ValueError(
                 f'A fit with cov_type="{fitted.choice.cov_type}" keeps too little for {caller}. '
                 f"Pass its data again: model.{caller}({call}, groups=groups)."

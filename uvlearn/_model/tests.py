@@ -29,21 +29,30 @@ class Tests:
     def inference(self) -> Inference:
         raise NotImplementedError
 
+    def inference_for(self, weights: Array) -> Inference:
+        """One that can test these contrasts."""
+        return self.inference
+
+    @cached_property
+    def _of_coefficients(self) -> tuple[Inference, Contrasts]:
+        contrasts = self.contrasts(None)
+        return self.inference_for(contrasts.weights), contrasts
+
     def contrasts(self, contrast: Any) -> Contrasts:
         return read_contrasts(contrast, self.names, self.inference.fit.has_intercept)
 
     @cached_property
     def coefficients(self) -> Estimates:
         """Without their degrees of freedom, unless those might be the problem."""
-        estimates = self.inference.examine(self.contrasts(None))
-        return (
-            self.inference.with_dof(estimates) if self.inference.reference.may_fail else estimates
-        )
+        inference, contrasts = self._of_coefficients
+        estimates = inference.examine(contrasts)
+        return inference.with_dof(estimates) if inference.reference.may_fail else estimates
 
     @cached_property
     def tested_coefficients(self) -> Estimates:
-        done = self.inference.reference.may_fail
-        return self.coefficients if done else self.inference.with_dof(self.coefficients)
+        inference = self._of_coefficients[0]
+        done = inference.reference.may_fail
+        return self.coefficients if done else inference.with_dof(self.coefficients)
 
     @cached_property
     def shown(self) -> Estimates:
@@ -61,8 +70,8 @@ class Tests:
 
     def t_test(self, contrast: Any, value: Any, alternative: str) -> TTestResult:
         check_option("alternative", alternative, student.ALTERNATIVES)
-        inference = self.inference
         if contrast is None:
+            inference = self._of_coefficients[0]
             estimates = self.tested_coefficients
             values = read_values(value, estimates.estimate.shape)
             # The fit has warned of all else.
@@ -75,6 +84,7 @@ class Tests:
 
         tangents = self._tangents(contrast)
         values = tangents[0].null_values(value, len(self.names.outcomes))
+        inference = self.inference_for(np.vstack([part.weights for part in tangents]))
         found = [inference.with_dof(inference.examine(contrasts)) for contrasts in tangents]
         estimates = found[0] if len(found) == 1 else _each_its_own(found)
         warn(inference.warnings(estimates))
@@ -87,7 +97,8 @@ class Tests:
             contrast = np.eye(len(fit.kept) - 1)[fit.kept[:-1]]
         tangents = self._tangents(contrast)
         values = tangents[0].null_values(value, len(self.names.outcomes))
-        test, *others = (joint_test(self.inference, contrasts, values) for contrasts in tangents)
+        inference = self.inference_for(np.vstack([part.weights for part in tangents]))
+        test, *others = (joint_test(inference, contrasts, values) for contrasts in tangents)
         for outcome, other in enumerate(others, 1):
             test.statistic[outcome] = other.statistic[outcome]
             test.df_den[outcome] = other.df_den[outcome]
@@ -108,7 +119,8 @@ class Tests:
         unclear: dict[str, None] = {}
         for outcome, contrasts in enumerate(tangents):
             if contrasts.denominators is not None:
-                found = self.inference.with_dof(self.inference.examine(contrasts.denominators))
+                inference = self.inference_for(contrasts.denominators.weights)
+                found = inference.with_dof(inference.examine(contrasts.denominators))
                 pvalue = student.pvalue(found.estimate / found.stderr, found.df)[outcome]
                 unclear |= {found.names[j]: None for j in np.flatnonzero(~(pvalue < CLEAR))}
         if not unclear:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._fit.dummies import Dummies
+from .._inputs.labels import encode, look_up
 from .._typing import Array
 from .adoption import Timeline
 
@@ -112,6 +114,25 @@ class Cohorts:
                 "no unit is left untreated"
             )
         return lines
+
+
+def as_levels(cells: Cells, cohorts: Cohorts, comparison: str) -> Dummies:
+    """The cells as one factor, with a level for each period of the rows that are in none.
+
+    A cell's effect is its level's less that period's. Against the never treated, each cohort's
+    reference period has a level too, which leaves the cohorts' levels in separate blocks.
+    """
+    steps = cohorts.timeline.clock.row_steps()[cohorts.rows]
+    starts = cohorts.starts[cohorts.timeline.units[cohorts.rows]]
+    width = int(steps.max()) + 1
+    apart = np.isfinite(starts) if comparison == "never" else cells.of_rows >= 0
+    levels = encode(np.where(apart, starts + 1, 0).astype(np.int64) * width + steps, "time")
+    own = (cells.cohorts + 1) * width
+    keys = [own + cells.periods, cells.periods]
+    if comparison == "never":
+        keys += [own + cells.cohorts - 1, cells.cohorts - 1]
+    places = look_up(np.concatenate(keys), levels.values).reshape(len(keys), -1).T
+    return Dummies(cells.of_rows, levels, places, np.array([1.0, -1, -1, 1])[: len(keys)])
 
 
 def _count(number: int, thing: str) -> str:

@@ -1,6 +1,5 @@
 """From a formula and a staggered treatment to the arguments of a fit, and back to new rows."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,14 +11,14 @@ from .._formula.frames import Frame, missing_rows
 from .._formula.labels import Argument, combine
 from .._formula.waves import read_clock
 from .._inputs import encode
-from .._inputs.arrays import as_weights, check_columns
+from .._inputs.arrays import as_weights
 from .._inputs.plain import plain_labels
 from .._model.prediction import find_levels
 from .._typing import Array
 from .._wording import errors_for_formula
 from .adoption import Timeline, is_never_code, read_treated, starts_from_cohort, starts_from_treated
 from .averages import OVERALL, named_averages
-from .cells import Cells, Cohorts
+from .cells import Cells, Cohorts, as_levels
 
 
 def evaluate_staggered(
@@ -52,12 +51,7 @@ def evaluate_staggered(
     features = [f"cohort::{cohort}:period::{period}" for cohort, period in pairs]
     controls = list(found.X.columns)
     count = len(features)
-    check_columns("The regression on the cells of cohort and period", count + len(controls))
-    X = np.zeros((len(cells.of_rows), count + len(controls)))
-    (in_cell,) = (cells.of_rows >= 0).nonzero()
-    X[in_cell, cells.of_rows[in_cell]] = 1
-    X[:, count:] = found.X
-    aliases = named_averages(table, X.shape[1] + 1)
+    aliases = named_averages(table, count + len(controls) + 1)
     if taken := sorted(aliases.keys() & set(controls)):
         raise ValueError(f"{taken[0]!r} is the name of an average effect. Rename that control.")
     terms = found.described["terms"]
@@ -65,12 +59,13 @@ def evaluate_staggered(
         "terms": {term: [count + j for j in columns] for term, columns in terms.items()},
         "cautions": cautions + found.described["cautions"],
         "remarks": cohorts.describe(comparison),
+        "features": features + controls,
         "aliases": aliases,
         "shown": [OVERALL, *controls],
     }
     return replace(
         found,
-        X=sys.modules["pandas"].DataFrame(X, columns=features + controls, copy=False),
+        dummies=as_levels(cells, cohorts, comparison),
         described=described,
         recipe=found.recipe | {"cells": table, "events": {}},
     )

@@ -1,0 +1,139 @@
+"""Dummies of which a row has at most one, as the cells of `did`, fitted as absorbed levels.
+
+The fit then holds nothing of size rows x dummies. It is reported as the regression on their
+columns, which is also how the estimators that are dense in every column get it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from .._covariance.table import METHODS
+from .._effects.fitted import IDENTIFIED
+from .._inputs import Block, Data, Labels
+from .._inputs.arrays import MAX_COLUMNS
+from .._inputs.intersections import Intersections
+from .._moments.second_read import Need
+from .._moments.sums import LevelCoefficients, Moments
+from .._regression.first_read import FirstRead, first_read
+from .._regression.fit import Fit
+from .._typing import Array, asked_for
+from .choice import DEFAULTS, Choice
+from .plan import plan_layout
+from .run import Read, finish_read, read_moments
+
+# The Gram matrix of their levels is held whole.
+MAX_DUMMIES = 12_000
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """They come before the columns of X. With the absorbed effects, `levels` span the same."""
+
+    of_rows: Array  # (n,): each row's dummy, or −1
+    levels: Labels
+    places: Array  # (n_dummies, _): the levels whose signed sum is a dummy's coefficient, or −1
+    signs: Array
+
+
+def read_with_levels(data: Data, dummies: Dummies, choice: Choice, psd: bool, extra: Need) -> Read:
+    """`data` has the names of all features, but only X's columns."""
+    choice.check(data)
+    block = data.source
+    method = METHODS[DEFAULTS[True] if choice.cov_type == "auto" else choice.cov_type]
+    # psd changes the whole covariance matrix, whatever is tested.
+    if isinstance(block, Block) and method.clustered and method.is_general and not psd:
+        _check_count(len(dummies.places), MAX_DUMMIES, "")
+        absorbing = _with_factor(data, block, dummies.levels)
+        layout = asked_for(plan_layout(absorbing, len(dummies.levels.values)))
+        if layout.is_exact() and len(block.factors) in layout.crossed:
+            first = first_read(absorbing, False, layout)
+            first = first._replace(design=replace(first.design, tests_levels=True))
+            read = finish_read(absorbing, first, choice.resolve(absorbing, first), True, extra)
+            return read._replace(moments=_as_columns(data, block, dummies, first, read.moments))
+    advice = "Use the default cov_type, with one clustering and without psd. "
+    _check_count(len(data.names.features), MAX_COLUMNS, advice)
+    return read_moments(_with_columns(data, dummies), False, choice, True, extra)
+
+
+def _check_count(count: int, limit: int, advice: str) -> None:
+    if count > limit:
+        raise ValueError(
+            f"The regression has {count:,} cells of cohort and period, and this method takes "
+            f"{limit:,}. {advice}For fewer cells, merge the periods, as months into quarters, or "
+            "keep only those near the adoptions."
+        )
+
+
+def _with_factor(data: Data, block: Block, levels: Labels) -> Data:
+    """The slopes are numbered after the factors, so their terms move up by one."""
+    return replace(
+        data,
+        source=replace(block, factors=(*block.factors, levels)),
+        loading_values={term + 1: values for term, values in data.loading_values.items()},
+    )
+
+
+def _with_columns(data: Data, dummies: Dummies) -> Data:
+    def widen(block: Block) -> Block:
+        count = len(dummies.places)
+        X = np.zeros((len(block.X), count + block.X.shape[1]))
+        (rows,) = (dummies.of_rows >= 0).nonzero()
+        X[rows, dummies.of_rows[rows]] = 1
+        X[:, count:] = block.X
+        return replace(block, X=X)
+
+    if isinstance(data.source, Intersections):
+        return replace(data, source=Intersections(widen(data.source.block)))
+    return replace(data, source=widen(cast(Block, data.source)))
+
+
+def _as_columns(
+    data: Data, block: Block, dummies: Dummies, first: FirstRead, moments: Moments
+) -> Moments:
+    """The moments with the dummies among the features, and the other effects on their own."""
+    layout = asked_for(first.layout)
+    term = len(block.factors)
+    count = len(dummies.places)
+    fit = first.fit
+    absorbed = asked_for(first.effects)
+    sweep = asked_for(first.projection.view.sweep)
+
+    def combine(by_level: Array) -> Array:
+        return np.tensordot(dummies.signs, by_level[dummies.places.T], 1)
+
+    coef = combine(absorbed.values[term].T).T
+    explained = combine(sweep.tables[sweep.terms.index(term)][:, 1 : 1 + block.X.shape[1]])
+    rest = block.Y - block.X @ fit.coef[:, :-1].T
+    rest -= np.vstack([coef.T, np.zeros(len(coef))])[dummies.of_rows]
+
+    # The other effects, of y and of what the features leave of it.
+    alone = replace(block, X=block.X[:, :0], Y=np.hstack([block.Y, rest]))
+    bare = replace(data, source=alone)
+    others = first_read(bare, False, plan_layout(bare, len(dummies.levels.values)))
+    effects = asked_for(others.effects)
+    m = len(fit.unit)
+    identified = np.abs(combine(absorbed.hidden[term])) <= IDENTIFIED
+    whole = Fit(
+        coef=np.hstack([coef, fit.coef[:, :-1], others.fit.coef[m:]]),
+        basis=np.vstack([-explained @ fit.basis[:-1], fit.basis]),
+        kept=np.append(identified & (dummies.places >= 0).all(axis=1), fit.kept),
+        absorbed=np.append(np.zeros(count, bool), fit.absorbed),
+        unit=fit.unit,
+        rounding=fit.rounding,
+        total_squares=others.fit.total_squares[:m] * (others.fit.unit[:m] / fit.unit) ** 2,
+        outcome_mean=fit.outcome_mean,
+    )
+    effects = replace(
+        effects, values=[part[m:] for part in effects.values], total_squares=absorbed.total_squares
+    )
+    start = layout.count_levels(layout.crossed[: layout.crossed.index(term)])
+    continuous = moments.continuous
+    return replace(
+        moments,
+        fit=whole,
+        effects=effects,
+        continuous=None if continuous is None else np.append(np.zeros(count, bool), continuous),
+        level_coefficients=LevelCoefficients(start + dummies.places, dummies.signs),
+    )
