@@ -5,11 +5,11 @@ from contextlib import contextmanager
 import pytest
 
 from uvlearn import _threads
-from uvlearn._engines import couplings, errors, operators, wave_sums
+from uvlearn._engines import batch_sums, couplings, errors, operators, wave_sums
 from uvlearn._fit import plan
 from uvlearn._routes import Engine
 
-MODULES = plan, couplings, errors, operators, wave_sums
+MODULES = plan, batch_sums, couplings, errors, operators, wave_sums
 HUGE = 10**9
 GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
 

@@ -7,10 +7,9 @@ import pytest
 from blend_reference import BlendReference
 from designs import DESIGNS, EFFECTS, PEOPLE, assert_same_cov, fit, fit_quietly, make, people
 from reference import dummies
-from routes import ROUTES
+from routes import forced
 
 from uvlearn import InferenceWarning
-from uvlearn._fit import plan
 
 ALL = DESIGNS | EFFECTS | PEOPLE
 WEIGHTS = {"none": "precision", "precision": "precision", "sampling": "sampling"}
@@ -55,10 +54,9 @@ def test_other_degrees_of_freedom(name, weights, dof):
 @pytest.mark.parametrize(
     "name", ["unequal", "one treated unit", "units and waves", "waves alone", "cluster dummies"]
 )
-def test_iteration_gives_the_same(monkeypatch, name, weights):
-    for name, value in ROUTES["iterated"].items():
-        monkeypatch.setattr(plan, name, value)
-    assert_is_the_definition(prepare(name, weights, True), WEIGHTS[weights], tolerance=1e-7)
+def test_iteration_gives_the_same(name, weights):
+    with forced("iterated"):
+        assert_is_the_definition(prepare(name, weights, True), WEIGHTS[weights], tolerance=1e-7)
 
 
 def test_more_waves_and_columns_than_a_block_holds():

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from designs import assert_same_tests, cells, fit_quietly, make, with_effects
 
 import uvlearn
 from uvlearn import InferenceWarning
+from uvlearn._engines import wave_system
 from uvlearn._linalg import gmres
 
 PANEL = {"groups": "g", "time": "t", "cov_type": "blend"}
@@ -32,14 +34,25 @@ def test_an_offset_changes_no_test(shape, formula, column, offset):
 
 
 def test_the_iteration_checks_its_true_residual():
-    """The operator changes between calls, which the recurrence alone cannot see."""
-    scales = iter([2.0, 3.0])
-    with pytest.raises(gmres.NotConvergedError):
-        gmres.gmres(lambda vector: next(scales) * vector, np.ones(5), 0)
+    """Rounding makes the recurrence promise a solution that an ill-conditioned system lacks."""
+    matrix = scipy.linalg.hilbert(14)
+    rhs = np.array([matrix.sum(axis=0), (-1.0) ** np.arange(14)])
+    easy, hard = gmres.gmres(lambda vectors: vectors @ matrix, rhs, np.zeros(2))
+    np.testing.assert_allclose(easy @ matrix, rhs[0], rtol=1e-10)
+    assert np.isnan(hard).all()
+
+
+def test_an_iteration_that_fails_gives_way_to_the_direct_solver(monkeypatch):
+    frame = cells(10, 24, 3)
+    expected = uvlearn.ols("y ~ law | g", frame, **PANEL)
+    expected.t_test()
+    monkeypatch.setattr(gmres, "MAX_STEPS", 2)
+    assert_same_tests(uvlearn.ols("y ~ law | g", frame, **PANEL), expected, 1e-7)
 
 
 def test_an_iteration_that_fails_gives_no_number_and_its_remedy_works(monkeypatch):
     monkeypatch.setattr(gmres, "MAX_STEPS", 2)
+    monkeypatch.setattr(wave_system, "MOST_EQUATIONS", 100)
     frame = cells(10, 40, 3)
     with pytest.warns(InferenceWarning, match="coarser periods"):
         model = uvlearn.ols("y ~ law | g", frame, **PANEL)

@@ -151,7 +151,7 @@ def test_blocks_of_levels_give_the_numbers_of_one_block(cov_type, groups, weight
 
 
 def test_a_large_trace_of_small_leverages_needs_no_eigenvalues(monkeypatch):
-    days = cells(40, 60).sample(frac=0.9, random_state=0)
+    days = cells(60, 40).sample(frac=0.9, random_state=0)
     fit_model = partial(uvlearn.ols, "y ~ x | g + t", days, groups="g")
     with monkeypatch.context() as patch:
         patch.setattr(adjusted, "_vanishes_quickly", lambda _, heavy, *rest: heavy & False)

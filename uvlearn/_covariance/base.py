@@ -14,8 +14,8 @@ from .._kernels.traces import Traces
 from .._linalg.packed import packed_size
 from .._linalg.tolerances import FORM_ROUNDING, LOADING_ROUNDING
 from .._moments.two_way import DOMINANT
-from .._routes import Route
-from .._threads import Span, map_slabs, pieces, serial_blas
+from .._routes import Engine, Route
+from .._threads import SMALL_ALGEBRA, Span, map_slabs, pieces, serial_blas
 from .._typing import Array
 
 RUNNING_VALUES = 2**22
@@ -107,8 +107,11 @@ class Covariance:
             return nullcontext()
         if self.packs:
             return serial_blas(packed_size(design.rank), compressed.values.size)
-        n_waves = compressed.n_waves
-        return serial_blas(max(compressed.n_columns, min(n_waves**2, 256)), compressed.values.size)
+        # The general engine shares its own products among threads.
+        size = max(compressed.n_columns, compressed.n_waves**2)
+        if self.route.engine == Engine.OPERATORS and self.blends:
+            size = min(size, SMALL_ALGEBRA)
+        return serial_blas(size, compressed.values.size)
 
     def estimate(self) -> Found:
         k = self.rank

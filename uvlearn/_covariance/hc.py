@@ -75,7 +75,7 @@ class White(Covariance):
         if middle is not None:
             form, once, around = sums.swapaxes(0, 1)
             by_columns = np.block([[form, once], [once, around]])[:, None]
-        blocks = Blocks(self.rank, self._sums.metric, np.zeros(len(self._sums.metric)))
+        blocks = Blocks(self.rank, self._sums.metric, np.zeros(len(self._sums.metric)), 1)
         totals += blocks.product_traces(None if middle is None else middle[None], by_columns) * [
             -1,
             1,

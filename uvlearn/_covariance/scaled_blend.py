@@ -83,8 +83,9 @@ class ScaledBlend(Blend):
         freedom = self.moments.design.free_rows - operators.leverages
         squares = self.moments.residuals.squares.T
         scales, ratios = np.empty((2, *squares.shape))
-        for outcome, errors in enumerate(zip(structure.sigma2, structure.wave_cov, strict=True)):
-            expected = operators.expect_squares(*errors, structure.gram(*errors))
+        for outcome, expected in enumerate(
+            operators.expect_squares(structure.sigma2, structure.wave_cov)
+        ):
             scales[outcome], ratios[outcome] = shrink(squares[outcome], expected, freedom)
         grams = []
         if len(scales) * operators.metric.metric.size <= KEPT_VALUES:

@@ -5,9 +5,10 @@ For errors with covariance Σ = J(D + τ²BB')J, these are N = B'ΣB and F = B'U
 F before the sweep. The sweep takes off one product of vectors for each nested effect.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +22,7 @@ from .index import Index
 
 # A batch has at most this many times the levels of the widest cluster, or so many over the waves.
 WIDENING = 1.25
-NARROW_VALUES = 256
+NARROW_VALUES = 128
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Batch:
     level_columns: Array  # (p,)
     level_waves: Array  # (p,): the wave of each level
     mass: Array  # (n, T)
-    dense: Array  # (d, n, T)
+    dense: Array  # (n, d, T)
     single: Array  # (n, p)
     left: Array  # (n, b, T)
     right_waves: Array  # (n, b, T)
@@ -47,16 +48,44 @@ class Batch:
     def columns(self) -> Array:
         return np.concatenate([self.dense_columns, self.level_columns])
 
-    def couplings(self, start: int, stop: int) -> Array:
-        """(_, T, d + p): F of some of the clusters."""
-        parts = self.dense, self.single, self.level_waves, self.left, self.right_levels
-        return write_couplings(start, stop, *parts)
+    @cached_property
+    def square(self) -> tuple[Any, ...]:
+        """The index of its columns in a stack of matrices over those of the block."""
+        places = self.columns
+        if np.array_equal(places, np.arange(len(places))):
+            return np.s_[:, : len(places), : len(places)]
+        return slice(None), places[:, None], places
 
-    def grams(self, start: int, stop: int) -> Array:
-        """(_, T, T): N of some of the clusters."""
+    def __getitem__(self, part: slice) -> "Batch":
+        """Some of its clusters."""
+        names = "clusters", "mass", "dense", "single", "left", "right_waves", "right_levels"
+        return replace(self, **{name: getattr(self, name)[part] for name in names})
+
+    def couplings(self) -> Array:
+        """(n, T, d + p): F"""
+        return write_couplings(
+            self.dense, self.single, self.level_waves, self.left, self.right_levels
+        )
+
+    def grams(self) -> Array:
+        """(n, T, T): N"""
         waves = np.arange(self.mass.shape[1])
-        none = np.empty((0, *self.mass.shape))
-        return write_couplings(start, stop, none, self.mass, waves, self.left, self.right_waves)
+        return write_couplings(self.dense[:, :0], self.mass, waves, self.left, self.right_waves)
+
+
+def shared_corner(batches: list[Batch], n_slopes: int) -> Batch | None:
+    """The dense columns of several batches as one batch, if those are just the slopes."""
+    if not n_slopes or len(batches) < 2 or any(len(b.dense_columns) > n_slopes for b in batches):
+        return None
+    clusters, mass, dense = (
+        np.concatenate([getattr(batch, name) for batch in batches])
+        for name in ("clusters", "mass", "dense")
+    )
+    none = np.empty(0, np.int64)
+    return Batch(
+        clusters, 0, batches[0].dense_columns, none, none, mass, dense, mass[:, :0],
+        dense[:, :0], dense[:, :0], dense[:, :0, :0],
+    )  # fmt: skip
 
 
 class _Sums(NamedTuple):
@@ -83,7 +112,48 @@ class Couplings:
             # JDJ = D − QP' − PQ', with P = DQ − Q(Q'DQ)/2
             weighted = scale_rows(basis, variance)
             self._noise_basis = self._rows_of(weighted - basis @ (basis.T @ weighted) / 2)
-        self._plain = [self._read(clusters) for clusters in _batches(index, self._ranks)]
+
+    @cached_property
+    def _read(self) -> list[tuple[Batch, _Sums, _Sums | None]]:
+        """Each batch for Σ = J, with the sums behind it, and those under D and with P."""
+        return [self._read_batch(clusters) for clusters in _batches(self._index, self._ranks)]
+
+    def _swept(self, noisy: bool) -> Iterator[tuple[Batch, Array, Array]]:
+        """Q'C and 2P'C before the sweep, whose product is what that takes from C'DC, or C'C."""
+        for batch, sums, noise in self._read if self._ranks.any() else ():
+            other = 2 * noise.by_column if noisy and noise is not None else sums.by_column
+            yield batch, sums.by_column, other
+
+    def noise_gram(self, weights: Array) -> Array:
+        """Σ weights·C'DC"""
+        index = self._index
+        k = index.rank
+        by_row = np.repeat(weights, index.row_counts)
+        if index.row_variance is not None:
+            by_row = by_row * index.row_variance
+        out = np.zeros(index.metric.metric.shape)
+        self._reader.add_level_rows(by_row, out)
+        out[:, :k, k:] = out[:, k:, :k].swapaxes(1, 2)
+        z = index.values[:, :k]
+        out[0, :k, :k] = (z.T * by_row) @ z
+        for batch, plain, other in self._swept(noisy=True):
+            taken = np.tensordot(plain * weights[batch.clusters, None, None], other, ([0, 1],) * 2)
+            out[batch.block : batch.block + 1][batch.square] -= (taken + taken.T) / 2
+        return out
+
+    def cluster_traces(self, middle: Array, noisy: bool) -> Array:
+        """(C,): tr(middle·C'C), or with `noisy` tr(middle·C'DC)."""
+        index = self._index
+        z = index.values[:, : index.rank]
+        by_row = np.einsum("ij,ij->i", z @ middle[0, : index.rank, : index.rank], z)
+        self._reader.add_level_forms(middle, by_row)
+        if noisy and index.row_variance is not None:
+            by_row *= index.row_variance
+        out = np.add.reduceat(by_row, index.offsets[:-1])
+        for batch, plain, other in self._swept(noisy):
+            square = middle[batch.block : batch.block + 1][batch.square][0]
+            out[batch.clusters] -= np.einsum("nbm,nbm->n", np.tensordot(plain, square, 1), other)
+        return out
 
     def _rows_of(self, basis: Table) -> tuple[Array, Array, Array]:
         rows = sparse.csr_array(basis)
@@ -102,8 +172,7 @@ class Couplings:
         waves[keys[waves[keys] != index.row_waves]] = -1
         return waves.reshape(shape)
 
-    def _read(self, clusters: Array) -> Batch:
-        """For Σ = J."""
+    def _read_batch(self, clusters: Array) -> tuple[Batch, _Sums, _Sums | None]:
         index = self._index
         block = int(index.blocks[clusters[0]])
         levels = _levels_of(index, clusters)
@@ -114,12 +183,16 @@ class Couplings:
         d = len(dense_columns)
         dense = sums.dense
         if d > index.rank:  # the slopes are swept already
-            dense[index.rank :] -= _product(sums.by_column[:, :, index.rank : d], sums.by_wave)
+            dense[:, index.rank :] -= _product(sums.by_column[:, :, index.rank : d], sums.by_wave)
         right = np.ascontiguousarray(sums.by_column[:, :, d:])
-        return Batch(
+        batch = Batch(
             clusters, block, dense_columns, level_columns, waves[waves >= 0],
             sums.mass, dense, sums.single, sums.by_wave, sums.by_wave, right,
         )  # fmt: skip
+        if self._noise_basis is None:
+            return batch, sums, None
+        columns = clusters, dense_columns, level_columns
+        return batch, sums, self._sum(*columns, index.row_variance, self._noise_basis)
 
     def _sum(
         self,
@@ -143,21 +216,20 @@ class Couplings:
 
     def plain(self) -> list[Batch]:
         """For Σ = J, where U is C."""
-        return [_narrowed(batch) for batch in self._plain]
+        return [_narrowed(batch) for batch, _, _ in self._read]
 
     def at(self, tau2: float) -> list[Batch]:
         """For Σ = J(D + τ²BB')J, where U is [C, ΣC]."""
-        return [_narrowed(self._with_errors(batch, tau2)) for batch in self._plain]
+        return [_narrowed(self._with_errors(tau2, *read)) for read in self._read]
 
-    def _with_errors(self, plain: Batch, tau2: float) -> Batch:
+    def _with_errors(self, tau2: float, plain: Batch, sums: _Sums, noise: _Sums | None) -> Batch:
         """B'Σ = B'JDJ + τ²N·B', with the plain N = diag(mass) − u'u."""
         u = plain.left
         v = plain.right_levels
-        mass, dense, single, u_noise, v_noise = self._noise(plain)
+        mass, dense, single, u_noise, v_noise = _with_noise(plain, sums, noise)
         overlap = u @ u.swapaxes(1, 2)
         weighted = u * plain.mass[:, None]
-        by_dense = plain.dense.swapaxes(0, 1)
-        once = plain.dense * plain.mass - ((by_dense @ u.swapaxes(1, 2)) @ u).swapaxes(0, 1)
+        once = plain.dense * plain.mass[:, None] - (plain.dense @ u.swapaxes(1, 2)) @ u
         at_levels = u[:, :, plain.level_waves] * plain.single[:, None] - overlap @ v
         shift = self._index.n_columns
         return Batch(
@@ -167,7 +239,7 @@ class Couplings:
             level_columns=np.append(plain.level_columns, shift + plain.level_columns),
             level_waves=np.tile(plain.level_waves, 2),
             mass=mass + tau2 * plain.mass**2,
-            dense=np.concatenate([plain.dense, dense + tau2 * once]),
+            dense=np.hstack([plain.dense, dense + tau2 * once]),
             single=np.hstack(
                 [plain.single, single + tau2 * plain.single * plain.mass[:, plain.level_waves]]
             ),
@@ -176,22 +248,20 @@ class Couplings:
             right_levels=np.block([[v, v_noise + tau2 * at_levels], [np.zeros(v.shape), v]]),
         )
 
-    def _noise(self, plain: Batch) -> tuple[Array, ...]:
-        """B'DB, the dense columns of B'JDC, the single entries of B'D, and P'B and P' on those."""
-        if self._noise_basis is None:
-            return plain.mass, plain.dense, plain.single, plain.left / 2, plain.right_levels / 2
-        columns = plain.clusters, plain.dense_columns, plain.level_columns
-        d = len(plain.dense_columns)
-        noise = self._sum(*columns, self._index.row_variance, self._noise_basis)
-        unweighted = self._sum(*columns, None, self._basis)
-        dense = noise.dense - _product(noise.by_column[:, :, :d], plain.left)
-        dense -= _product(unweighted.by_column[:, :, :d], noise.by_wave)
-        return noise.mass, dense, noise.single, noise.by_wave, noise.by_column[:, :, d:]
+
+def _with_noise(plain: Batch, sums: _Sums, noise: _Sums | None) -> tuple[Array, ...]:
+    """B'DB, the dense columns of B'JDC, the single entries of B'D, and P'B and P' on those."""
+    if noise is None:
+        return plain.mass, plain.dense, plain.single, plain.left / 2, plain.right_levels / 2
+    d = len(plain.dense_columns)
+    dense = noise.dense - _product(noise.by_column[:, :, :d], plain.left)
+    dense -= _product(sums.by_column[:, :, :d], noise.by_wave)
+    return noise.mass, dense, noise.single, noise.by_wave, noise.by_column[:, :, d:]
 
 
 def _product(by_column: Array, by_wave: Array) -> Array:
-    """(d, n, T), from (n, b, d) and (n, b, T)."""
-    return (by_column.swapaxes(1, 2) @ by_wave).swapaxes(0, 1)
+    """(n, d, T), from (n, b, d) and (n, b, T)."""
+    return by_column.swapaxes(1, 2) @ by_wave
 
 
 def _narrowed(batch: Batch) -> Batch:

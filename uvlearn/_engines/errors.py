@@ -39,8 +39,7 @@ class Errors:
         self._metric = metric = operators.metric
         self._middle = None
         if tau2 is not None:
-            gram = operators.row_gram + tau2 * operators.wave_gram if tau2 else operators.row_gram
-            self._middle = metric.around(gram)
+            self._middle = metric.around(operators.row_gram + tau2 * operators.wave_gram)
         self._size = metric.size * (1 if tau2 is None else 2)
         middle = None if self._middle is None else self._middle.reshape(-1, metric.size)
         self._structure = self._tau2, metric.metric.reshape(-1, metric.size), middle
@@ -52,7 +51,8 @@ class Errors:
         if self._middle is None:
             return operators.wave_sums
         batches = operators.couplings.at(self._tau2)
-        return WaveSums(batches, self._metric.joined(self._middle), operators.n_threads)
+        joined = self._metric.joined(self._middle)
+        return WaveSums(batches, joined, 2 * self._metric.rank, operators.n_threads)
 
     @property
     def stack_size(self) -> int:
@@ -77,6 +77,20 @@ class Errors:
         local = self.sums.gram(weights) - self.sums.spread(joined[None], weights)[0]
         middle = metric.around(gram)[None]
         return local + self.operators.wave_sums.spread(middle, self.operators.ones)[0]
+
+    def noise_trace(self, omega: Array, weighted: Array) -> float:
+        """tr ωDMDM = tr ωD² − 2 tr ΓC'ωD²C + tr (ΓC'ωDC)(ΓC'DC). These errors must be D.
+
+        `weighted` is C'ωDC.
+        """
+        metric = self._metric
+        middle = metric.metric
+        twice = weighted
+        if self._middle is not None:
+            middle = self._middle
+            twice = self._unit_noise(omega)[1][:, metric.size :, : metric.size]
+        local = omega @ self.operators.variance_traces[0]
+        return local - 2 * np.vdot(metric.metric, twice) + np.vdot(weighted, middle)
 
     def own_sums(self, rows: Array, pairs: Array, omega: Array, with_waves: bool) -> OwnSums:
         count = len(pairs)
@@ -140,18 +154,48 @@ class Errors:
         metric = self._metric
         variances, fourths = operators.variance_traces
         local = np.array([omega @ variances, omega**2 @ fourths])
+        if operators.compressed.row_variance is not None:
+            return self._sum_unequal_noise(omega, local)
+        squared = omega**2
+        form, squared_form = (operators.project(weights, 1, None) for weights in (omega, squared))
+        with_waves = 2 * self.expect_by_wave(squared) - self.sums.gram(squared)
         if self._middle is None:
-            squared = omega**2
-            local[1] -= 2 * np.vdot(metric.metric, operators.project(squared, 1, None))
-            with_waves = 2 * self.expect_by_wave(squared) - self.sums.gram(squared)
-            return local, operators.project(omega, 1, None), with_waves
+            local[1] -= 2 * np.vdot(metric.metric, squared_form)
+            return local, form, with_waves
+
+        # With D = I, each further power of Σ between the columns adds a block of τ²U'BB'U.
+        tau2 = self._tau2
+        size = metric.size
+        plain = operators.wave_sums
+
+        def powers(gram: Array, weights: Array) -> tuple[Array, Array]:
+            shared = tau2 * self.sums.project(np.eye(operators.n_waves)[None], weights)[0]
+            once = gram + shared[:, :size, :size]
+            return once, once + shared[:, size:, :size]
+
+        once, around = powers(form, omega)
+        squared_once, squared_twice = powers(squared_form, squared)
+        local[0] += tau2 * plain.gram(omega).trace()
+        local[1] += tau2 * (plain.gram(squared) + self.sums.gram(squared)).trace()
+        local[1] += 2 * np.vdot(self._middle, squared_once) - 4 * np.vdot(
+            metric.metric, squared_twice
+        )
+        with_waves += tau2 * self.sums.rests_after(plain, squared)
+        return local, np.block([[form, once], [once, around]]), with_waves
+
+    def _sum_unequal_noise(self, omega: Array, local: Array) -> tuple[Array, Array, Array]:
+        """The same from the rows, as D and J do not commute. `local` has the terms in D alone."""
+        operators = self.operators
+        metric = self._metric
         index = operators.index
         shapes = [(5, metric.count * metric.size, metric.size), (2,)]
         width = max(index.most_columns, index.most_waves)
         sums, totals = operators.sum(add_noise_traces, width, 8, shapes, omega, self._tau2)
         form, once, around, squared, twice = sums.reshape(5, *metric.metric.shape)
         local += totals
-        local[1] += 2 * np.vdot(self._middle, squared) - 4 * np.vdot(metric.metric, twice)
+        local[1] += 2 * np.vdot(asked_for(self._middle), squared) - 4 * np.vdot(
+            metric.metric, twice
+        )
         (with_waves,) = operators.sum(
             add_noise_by_waves, index.most_waves, 8, [(operators.n_waves,) * 2],
             omega, self._structure,

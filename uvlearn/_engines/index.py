@@ -29,7 +29,12 @@ class Local(NamedTuple):
 
 class Index:
     def __init__(
-        self, compressed: CompressedRows, rows: SparseRows, waves: Array, n_waves: int
+        self,
+        compressed: CompressedRows,
+        rows: SparseRows,
+        waves: Array,
+        n_waves: int,
+        n_threads: int | None,
     ) -> None:
         self.offsets = compressed.offsets
         self.values = compressed.values
@@ -40,7 +45,7 @@ class Index:
         self.row_waves = waves
         effects = np.empty(0) if compressed.metric is None else compressed.metric
         roots = link_codes(self.offsets, rows.levels, rows.n_levels)
-        self.metric = metric = Blocks(self.rank, effects, roots)
+        self.metric = metric = Blocks(self.rank, effects, roots, n_threads)
         self.n_columns = metric.size
         self.row_levels = rows.levels if metric.count == 1 else metric.places[rows.levels]
         self.blocks = np.zeros(len(self.offsets) - 1, np.int64)

@@ -55,7 +55,7 @@ class Operators:
 
     @cached_property
     def index(self) -> Index:
-        return Index(self.compressed, self.rows, self._waves, self.n_waves)
+        return Index(self.compressed, self.rows, self._waves, self.n_waves, self.n_threads)
 
     @property
     def metric(self) -> Blocks:
@@ -85,12 +85,14 @@ class Operators:
     @cached_property
     def wave_sums(self) -> WaveSums:
         """Of B'MB."""
-        return WaveSums(self.couplings.plain(), self.metric.metric, self.n_threads)
+        return WaveSums(
+            self.couplings.plain(), self.metric.metric, self.metric.rank, self.n_threads
+        )
 
     @cached_property
     def row_gram(self) -> Array:
         """C'DC"""
-        return self.project(self.ones, 1, None)
+        return self.couplings.noise_gram(self.ones)
 
     @cached_property
     def wave_gram(self) -> Array:
@@ -171,10 +173,7 @@ class Operators:
     @cached_property
     def leverages(self) -> Array:
         """(C,): the trace of each cluster's own hat matrix, without the nested effects."""
-        out = np.empty(len(self.ones))
-        width = self.index.most_columns
-        self._each(structure.own_leverages, width, 0.3, _stacked(self.metric.metric), out)
-        return out
+        return self.couplings.cluster_traces(self.metric.metric, noisy=False)
 
     def columns(
         self, clusters: Array, n_rows: int, n_columns: int
@@ -214,46 +213,42 @@ class Operators:
             [sparse.csr_array(slopes), members @ self.rows.dummies()], format="csr"
         )
 
-    def project(
-        self, omega: Array, sigma2: float, wave_cov: Array | None, *, power: int = 1
-    ) -> Array:
-        """Σ ω C'(σ²D + BΛB')^power C"""
-        metric = self.metric
-        shapes = [(metric.count * metric.size, metric.size)]
-        arguments = omega, sigma2, wave_cov, power
-        (found,) = self.sum(
-            structure.add_projection, self.index.most_columns, 1, shapes, *arguments
-        )
-        return found.reshape(metric.metric.shape)
-
-    def noise_trace(self, omega: Array, weighted: Array) -> float:
-        """tr ωDMDM = tr ωD² − 2 tr ΓC'ωD²C + tr (ΓC'ωDC)(ΓC'DC). `weighted` is C'ωDC."""
-        twice = weighted
-        if self.compressed.row_variance is not None:
-            twice = self.project(omega, 1, None, power=2)
-        between = np.vdot(weighted, self.metric.around(self.row_gram))
-        return omega @ self.variance_traces[0] - 2 * np.vdot(self.metric.metric, twice) + between
-
-    def _errors(self, sigma2: float, wave_cov: Array | None, gram: Array) -> tuple[object, ...]:
-        """As the kernels take errors for which `gram` is C'ΣC."""
-        wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
-        return sigma2, wave_cov, _stacked(self.metric.metric), _stacked(self.metric.around(gram))
+    def project(self, omega: Array, sigma2: float, wave_cov: Array | None) -> Array:
+        """Σ ω C'(σ²D + BΛB')C"""
+        gram = np.zeros(self.metric.metric.shape)
+        if sigma2:
+            gram += sigma2 * (
+                self.row_gram if omega is self.ones else self.couplings.noise_gram(omega)
+            )
+        if wave_cov is not None:
+            gram += self.wave_sums.project(wave_cov[None], omega)[0]
+        return gram
 
     def expect_own(
         self, rows: Array, inner: Array, sigma2: float, wave_cov: Array | None, gram: Array
     ) -> Array:
         """(q, q): Σ rows_c'(MΣM)rows_c for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
         q = rows.shape[1]
-        arguments = rows, inner, *self._errors(sigma2, wave_cov, gram)
+        wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
+        middles = map(_stacked, (self.metric.metric, self.metric.around(gram)))
+        arguments = rows, inner, sigma2, wave_cov, *middles
         (half,) = self.sum(structure.add_own_expectation, q, 3, [(q, padded(q))], *arguments)
         return half[:, :q] + half[:, :q].T
 
-    def expect_squares(self, sigma2: float, wave_cov: Array, gram: Array) -> Array:
-        """(C,): the expectation of e_c'e_c under Σ = σ²D + BΛB'. `gram` is C'ΣC."""
-        out = np.empty(len(self.ones))
-        width = max(self.index.most_columns, self.index.most_waves)
-        self._each(structure.expect_squares, width, 2, *self._errors(sigma2, wave_cov, gram), out)
-        return out + sigma2 * self._free_variance
+    def expect_squares(self, sigma2: Array, wave_cov: Array) -> Array:
+        """(m, C): the expectation of e_c'e_c under each Σ = σ²D + BΛB'.
+
+        That is tr(Σ_c − 2ΓC'Σ_cC + SC'C), with the middle S = Γ(C'ΣC)Γ of all clusters.
+        """
+        traces = self.couplings.cluster_traces
+        of_noise = self.leverages
+        if self.compressed.row_variance is not None:
+            of_noise = traces(self.metric.metric, noisy=True)
+        out = self.wave_sums.rest_products(wave_cov)
+        out += np.outer(sigma2, self._free_variance - 2 * of_noise)
+        for row, errors in zip(out, zip(sigma2, wave_cov, strict=True), strict=True):
+            row += traces(self.metric.around(self.project(self.ones, *errors)), noisy=False)
+        return out
 
     @cached_property
     def _free_variance(self) -> Array:

@@ -74,7 +74,7 @@ class PooledStructure:
         """The entries of Ψ that involve σ², and its Schur complement."""
         noise = self.errors.at(0)
         weighted = self.operators.project(self.omega, 1, None)
-        self._corner = self.operators.noise_trace(self.omega, weighted)
+        self._corner = noise.noise_trace(self.omega, weighted)
         self._row = noise.expect_weighted_noise(self.omega, weighted)
         self._column = noise.expect_by_wave(self.omega)
         found = self._solve(np.concatenate([self._column[None], self._products]), self._floor)
@@ -122,16 +122,10 @@ class PooledStructure:
             return None
         if np.isnan(hidden).any():
             raise NotConvergedError
-        reach = np.abs(self.operators.metric.times(self.gram(0, hidden))).max()
+        reach = np.abs(
+            self.operators.metric.times(self.operators.project(self.operators.ones, 0, hidden))
+        ).max()
         return None if reach <= NOTHING * self.operators.cell_mass else hidden
-
-    def gram(self, sigma2: float, wave_cov: Array | None) -> Array:
-        """C'ΣC for Σ = σ²D + BΛB'."""
-        operators = self.operators
-        gram = sigma2 * operators.row_gram if sigma2 else np.zeros(operators.metric.metric.shape)
-        if wave_cov is not None:
-            gram += operators.wave_sums.project(wave_cov[None], operators.ones)[0]
-        return gram
 
     def form_weights(self, of_noise: Array, of_waves: Array, sizes: Array) -> tuple[Array, Array]:
         """θ and Θ of the forms whose means have these weights of σ² and Λ. They solve with Ψ'.

@@ -35,7 +35,7 @@ class Remainders:
 
     def missed(self, sigma2: float, wave_cov: Array | None) -> Array:
         """(k, k): the variance less the own part's expectation, under σ²D + BΛB'."""
-        gram = self.structure.gram(sigma2, wave_cov)
+        gram = self._operators.project(self._operators.ones, sigma2, wave_cov)
         return self.missed_at(self._operators.ones, sigma2, wave_cov, gram)
 
     def missed_at(self, scales: Array, sigma2: float, wave_cov: Array | None, gram: Array) -> Array:

@@ -22,8 +22,8 @@ from .errors import Errors
 MOST_EQUATIONS = 5_000
 # Relative to the terms that a right side is the difference of, this is rounding.
 ROUNDING = 1e-14
-# And this is too little to move any degrees of freedom.
-NEGLIGIBLE = 1e-10
+# And this moves the degrees of freedom only beyond their eighth digit.
+NEGLIGIBLE = 1e-8
 
 
 class Factors(NamedTuple):

@@ -16,18 +16,7 @@ def add_column_sums(view: Window, start: int, stop: int, rows: Array, out: Array
 def subtract_columns(
     view: Window, start: int, stop: int, coefficients: Array, rows: Array
 ) -> None: ...
-def own_leverages(view: Window, start: int, stop: int, middle: Array, out: Array) -> None: ...
 def write_columns(view: Window, clusters: Array, out: Array, places: Array) -> None: ...
-def add_projection(
-    view: Window,
-    start: int,
-    stop: int,
-    omega: Array,
-    sigma2: float,
-    wave_cov: Array | None,
-    power: int,
-    out: Array,
-) -> None: ...
 def add_own_expectation(
     view: Window,
     start: int,
@@ -36,16 +25,6 @@ def add_own_expectation(
     inner: Array,
     sigma2: float,
     wave_cov: Array | None,
-    metric: Array,
-    middle: Array,
-    out: Array,
-) -> None: ...
-def expect_squares(
-    view: Window,
-    start: int,
-    stop: int,
-    sigma2: float,
-    wave_cov: Array,
     metric: Array,
     middle: Array,
     out: Array,

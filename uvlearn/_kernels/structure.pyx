@@ -102,38 +102,6 @@ def subtract_columns(Window view, size start, size stop, const double[:, :] coef
                 first += w
 
 
-def own_leverages(Window view, size start, size stop, const double[:, ::1] middle,
-                  double[::1] out):
-    """out[c] = tr C middle C', for a middle with no entries between slopes and effects."""
-    cdef size c, i, j, f, g, first, w, k = view.k, width = view.values.shape[1]
-    cdef double[:, :, ::1] work = blocks(view, 2)
-    cdef double total, row
-    cdef const double* line
-    with nogil:
-        for c in range(start, stop):
-            view.look_at(c)
-            total = 0
-            first = k
-            for i in range(view.r):
-                row = 0
-                for j in range(k):
-                    row += view.z[i * width + j] * view.z[i * width + j]
-                total += row
-            while first < view.m:
-                w = min(view.ld, view.m - first)
-                view.column_block(first, w, &work[0, 0, 0])
-                for f in range(view.n_factors):
-                    for i in range(view.r):
-                        g = view.columns[k + view.column_of[f, view.first + i]]
-                        line = &middle[view.block * view.n_columns + g, 0]
-                        row = 0
-                        for j in range(w):
-                            row += line[view.columns[first + j]] * work[0, i, j]
-                        total += row * view.column_entries[f, view.first + i]
-                first += w
-            out[c] = total
-
-
 def write_columns(Window view, const int64_t[::1] clusters, double[:, :, ::1] out,
                   int64_t[:, ::1] places):
     """C itself, and the places of its columns, for clusters of one shape."""
@@ -150,30 +118,6 @@ def write_columns(Window view, const int64_t[::1] clusters, double[:, :, ::1] ou
                     places[h, first + j] = view.columns[first + j]
                     for i in range(view.r):
                         out[h, i, first + j] = work[0, i, j]
-                first += w
-
-
-def add_projection(Window view, size start, size stop, const double[:] omega, double sigma2,
-                   const double[:, ::1] wave_cov, size power, double[:, ::1] out):
-    """out += Σ ω C'(σ²D + BΛB')^power C, for a power of 1 or 2."""
-    cdef double[:, :, ::1] work = blocks(view, 3)
-    cdef double[:, ::1] local = squares(1, view.most_waves)
-    cdef Form form = Form(sigma2, wave_cov is not None, NULL)
-    cdef size c, j, first, w
-    cdef double* result = &work[power, 0, 0]
-    with nogil:
-        for c in range(start, stop):
-            view.look_at(c)
-            if form.shared:
-                form.wave_cov = view.among_waves(&wave_cov[0, 0], &local[0, 0])
-            first = 0
-            while first < view.m:
-                w = min(view.ld, view.m - first)
-                view.column_block(first, w, &work[0, 0, 0])
-                for j in range(power):
-                    view.apply(w, &form, &work[j, 0, 0], &work[j + 1, 0, 0])
-                view.simd.mix(view.r, w, view.ld, omega[c], result, 0, result, result)
-                view.add_columns(first, w, result, &out[0, 0])
                 first += w
 
 
@@ -227,55 +171,3 @@ def add_own_expectation(Window view, size start, size stop, const double[:, :] r
                 view.simd.multiply(q, view.r, w, &rows[view.first, 0], column_step, row_step,
                                    &work[1, 0, 0], view.ld, &out[0, first], out.shape[1], ADD)
                 first += w
-
-
-cdef inline double block_trace(Window view, size rows, size w, const double* block,
-                               const double* matrix) noexcept nogil:
-    """Σ block[i, j]·matrix[i, j], for a square matrix of which w columns are meant."""
-    cdef size i, j
-    cdef double total = 0
-    for i in range(rows):
-        for j in range(w):
-            total += block[i * view.ld + j] * matrix[i * rows + j]
-    return total
-
-
-def expect_squares(Window view, size start, size stop, double sigma2,
-                   const double[:, ::1] wave_cov, const double[:, ::1] metric,
-                   const double[:, ::1] middle, double[::1] out):
-    """out[c] = tr Ω less σ² tr JD, which is tr ΛB'JB − 2 tr ΓC'ΣC + tr SC'C."""
-    cdef double[:, :, ::1] work = blocks(view, 3)
-    cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
-    cdef double* v = &work[0, 0, 0]
-    cdef double* applied = &work[1, 0, 0]
-    cdef double* sums = &work[2, 0, 0]
-    cdef Form form = Form(sigma2, 1, NULL)
-    cdef const double* own_metric
-    cdef const double* own_middle
-    cdef size c, first, w
-    cdef double total
-    with nogil:
-        for c in range(start, stop):
-            view.look_at(c)
-            own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
-            own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
-            form.wave_cov = view.among_waves(&wave_cov[0, 0], &own[0, 0])
-            total = 0
-            first = 0
-            while first < view.t:
-                w = min(view.ld, view.t - first)
-                view.wave_block(first, w, v)
-                view.to_waves(w, v, sums)
-                total += block_trace(view, view.t, w, sums, form.wave_cov + first)
-                first += w
-            first = 0
-            while first < view.m:
-                w = min(view.ld, view.m - first)
-                view.column_block(first, w, v)
-                view.to_columns(w, v, sums)
-                total += block_trace(view, view.m, w, sums, own_middle + first)
-                view.apply(w, &form, v, applied)
-                view.to_columns(w, applied, sums)
-                total -= 2 * block_trace(view, view.m, w, sums, own_metric + first)
-                first += w
-            out[c] = total

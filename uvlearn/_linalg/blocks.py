@@ -8,6 +8,7 @@ it. So the trace of a middle times a sum is their plain inner product.
 
 import numpy as np
 
+from .._threads import Span, map_slabs
 from .._typing import Array
 
 
@@ -17,8 +18,9 @@ class Blocks:
     `roots` gives the levels that must share a block the same number.
     """
 
-    def __init__(self, rank: int, effects: Array, roots: Array) -> None:
+    def __init__(self, rank: int, effects: Array, roots: Array, n_threads: int | None) -> None:
         self.rank = rank
+        self._n_threads = n_threads
         self.of_levels, self.places = _pack(roots)
         self.count = int(self.of_levels.max(initial=0)) + 1
         self.size = rank + int(self.places.max(initial=-1)) + 1
@@ -52,7 +54,18 @@ class Blocks:
         """Γ times each square."""
         if self._is_diagonal:
             return self.metric.diagonal(axis1=1, axis2=2)[:, :, None] * matrix
-        return self.metric @ matrix
+        return self._multiply(self.metric, matrix)
+
+    def _multiply(self, middle: Array, matrix: Array) -> Array:
+        """Threads share the rows."""
+        out = np.empty(matrix.shape)
+
+        def fill(span: Span) -> None:
+            np.matmul(middle[:, slice(*span)], matrix, out=out[..., slice(*span), :])
+
+        cost = matrix.size / 32
+        list(map_slabs(fill, self.size, cost, self._n_threads, self.size * cost / 30))
+        return out
 
     def around(self, total: Array) -> Array:
         """The middle ΓSΓ, for a sum S."""
@@ -76,15 +89,13 @@ class Blocks:
             once = np.einsum("qbii->q", product)
             twice = _trace(product, product)
         else:
-            # WY = [[first, second], [third, fourth]]
-            top = totals[..., :size, :]
-            upper = self.times(totals[..., size:, :]) - middle @ top
-            lower = self.times(top)
-            first, second, third, fourth = (
-                part[..., half] for part in (upper, lower) for half in np.s_[:size, size:]
-            )
-            once = np.einsum("qbii->q", first) + np.einsum("qbii->q", fourth)
-            twice = _trace(first, first) + 2 * _trace(second, third) + _trace(fourth, fourth)
+            # Y = [[form, mixed'], [mixed, outer]]
+            form = totals[..., :size, :size]
+            mixed = self.times(totals[..., size:, :size])
+            first = mixed - self._multiply(middle, form)
+            once = np.einsum("qbii->q", first) + np.einsum("qbii->q", mixed)
+            twice = 2 * _trace(first, first) - _trace(first - mixed, first - mixed)
+            twice += 2 * _trace(self.times(totals[..., size:, size:]), self.times(form))
         if self.count > 1 and self.rank:
             twice += self._across_blocks(self.joined(middle), totals)
         return np.column_stack([once, twice])
