@@ -23,7 +23,7 @@ ROUTES = {
     "direct": {"DIRECT_WAVES": HUGE, "DIRECT_WAVES_FOR_MANY": HUGE},
     "iterated": {"DIRECT_WAVES": 1, "DIRECT_WAVES_FOR_MANY": 1},
     "vectors": {"MOST_TABLE_VALUES": 0},
-    "tables": {"TABLE_COST": 0},
+    "tables": {"TABLE_COST": 0, "STRIP_VALUES": 0, "STRIP_COLUMNS": 16},
     "narrow batches": {"WIDENING": 0, "NARROW_VALUES": 0},
     "small stacks": {"STACK_VALUES": 0, "CHUNK_VALUES": 0, "ROW_VALUES": 0},
 }

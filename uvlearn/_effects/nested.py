@@ -38,9 +38,11 @@ def level_basis(levels: Array, further: FurtherTerms | None, iota: Array) -> Arr
     return entries * scales
 
 
-def nested_basis(levels: Array, further: FurtherTerms | None, iota: Array) -> Table:
-    """Q, as a sparse matrix. Each column lies in one cluster."""
-    entries = level_basis(levels, further, iota)
+def nested_basis(
+    levels: Array, further: FurtherTerms | None, iota: Array, entries: Array | None = None
+) -> Table:
+    """Q, as a sparse matrix. Each column lies in one cluster. `entries` are `level_basis`."""
+    entries = level_basis(levels, further, iota) if entries is None else entries
     places = levels * len(entries) + np.arange(len(entries))[:, None]
     basis = sparse_columns(places, entries, int(places.max()) + 1)
     if further is None or not len(further.places):
@@ -51,17 +53,17 @@ def nested_basis(levels: Array, further: FurtherTerms | None, iota: Array) -> Ta
 
 
 def column_owners(basis: Table, owners: Array) -> Array:
-    """The cluster of each column of Q, from that of each row."""
-    entries = sparse.coo_array(basis)
-    found = np.zeros(basis.shape[1], np.int64)
-    found[entries.col] = owners[entries.row]
+    """The cluster of each column of Q, from that of each row. A column of zeros has −1."""
+    rows = sparse.csr_array(basis)
+    found = np.full(basis.shape[1], -1)
+    found[rows.indices] = np.repeat(owners, np.diff(rows.indptr))
     return found
 
 
 def places_in_clusters(basis: Table, owners: Array) -> tuple[Array, Array]:
     """The place of each column of Q among those of its cluster, and each cluster's count."""
     of_columns = column_owners(basis, owners)
-    (used,) = np.bincount(sparse.csr_array(basis).indices, minlength=basis.shape[1]).nonzero()
+    (used,) = (of_columns >= 0).nonzero()
     order, start = rows_by_code(of_columns[used], int(owners[-1]) + 1)
     places = np.zeros(len(of_columns), np.int64)
     places[used[order]] = np.arange(len(used)) - start[of_columns[used[order]]]
@@ -79,5 +81,5 @@ def swept_variance_traces(basis: Table, row_variance: Array, owners: Array) -> A
     second = 2 * m2.diagonal() - square.diagonal()
     fourth = 4 * m4.diagonal() - 4 * product(m1, m3) - 2 * product(m2, m2)
     fourth += 4 * product(square, m2) - product(square, square)
-    columns = column_owners(basis, owners)
+    columns = np.maximum(column_owners(basis, owners), 0)
     return np.array([np.bincount(columns, part, owners[-1] + 1) for part in (second, fourth)])

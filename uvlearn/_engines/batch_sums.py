@@ -23,6 +23,9 @@ CHUNK_VALUES = 2**17
 # Sums for further weights, such as each outcome's scales, replace each other.
 MOST_KEPT = 8
 MOST_TABLE_VALUES = 2**24
+# A larger table is summed in strips of about so many columns, which stay in the cache.
+STRIP_VALUES = 2**20
+STRIP_COLUMNS = 192
 # What a table's multiplications cost, relative to the others'.
 TABLE_COST = 1
 
@@ -154,17 +157,22 @@ class BatchSums:
             return self._kept.get((width, weights.tobytes()))
 
         scale = triangle(n_waves)[2]
+        step = n_waves if size <= STRIP_VALUES else max(1, STRIP_COLUMNS // width)
 
         def outer(batch: Batch, weights: Array) -> Array:
             whole = batch.couplings() if width > self._n_dense else batch.dense.swapaxes(1, 2)
-            whole = np.ascontiguousarray(whole)
-            weighted = whole * weights[:, None, None]
-            out = np.empty((len(scale) * width, width))
-            start = 0
-            for wave in range(n_waves):
-                later = whole.reshape(len(weights), -1)[:, wave * width :]
-                np.matmul(later.T, weighted[:, wave], out=out[start : start + later.shape[1]])
-                start += later.shape[1]
+            flat = (whole * np.sqrt(weights)[:, None, None]).reshape(len(weights), -1)
+            out = np.empty((len(scale), width, width))
+            done = 0
+            for wave in range(0, n_waves, step):
+                later = flat[:, wave * width :]
+                strip = (later.T @ later[:, : step * width]).reshape(
+                    n_waves - wave, width, -1, width
+                )
+                for place in range(strip.shape[2]):
+                    part = strip[place:, :, place]
+                    out[done : done + len(part)] = part
+                    done += len(part)
             return out.reshape(len(scale), -1)
 
         def make() -> Array:

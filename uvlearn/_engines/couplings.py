@@ -16,13 +16,13 @@ from scipy import sparse
 from .._kernels.couplings import WaveReader, cut_runs, write_couplings
 from .._kernels.labels import link_codes
 from .._linalg.tables import Table, scale_rows
-from .._moments.sums import CompressedRows
 from .._typing import Array
 from .index import Index
 
 # A batch has at most this many times the levels of the widest cluster, or so many over the waves.
 WIDENING = 1.25
-NARROW_VALUES = 128
+NARROW_VALUES = 512
+CHUNK_ROWS = 2**13
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,8 @@ class _Sums(NamedTuple):
 class Couplings:
     """The batches of a design, for any τ²."""
 
-    def __init__(self, index: Index, compressed: CompressedRows) -> None:
+    def __init__(self, index: Index) -> None:
+        compressed = index.compressed
         self._index = index
         self._reader = WaveReader(index)
         basis, self._slots, self._ranks = compressed.nested_columns
@@ -145,7 +146,11 @@ class Couplings:
         """(C,): tr(middle·C'C), or with `noisy` tr(middle·C'DC)."""
         index = self._index
         z = index.values[:, : index.rank]
-        by_row = np.einsum("ij,ij->i", z @ middle[0, : index.rank, : index.rank], z)
+        corner = middle[0, : index.rank, : index.rank]
+        by_row = np.empty(len(z))
+        for start in range(0, len(z), CHUNK_ROWS):
+            rows = slice(start, start + CHUNK_ROWS)
+            np.einsum("ij,ij->i", z[rows] @ corner, z[rows], out=by_row[rows])
         self._reader.add_level_forms(middle, by_row)
         if noisy and index.row_variance is not None:
             by_row *= index.row_variance

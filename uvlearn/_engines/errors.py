@@ -11,7 +11,7 @@ from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_t
 from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, P, Q, Ratio
 from .operators import Operators
-from .wave_sums import WaveSums
+from .wave_sums import WaveSums, sum_by_wave
 
 STACK_VALUES = 2**22
 # Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
@@ -52,7 +52,7 @@ class Errors:
             return operators.wave_sums
         batches = operators.couplings.at(self._tau2)
         joined = self._metric.joined(self._middle)
-        return WaveSums(batches, joined, 2 * self._metric.rank, operators.n_threads)
+        return sum_by_wave(batches, joined, 2 * self._metric.rank, operators.n_threads)
 
     @property
     def stack_size(self) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._effects.nested import FurtherTerms, level_basis
+from .._effects.nested import FurtherTerms
 from .._kernels.labels import link_codes, localise
 from .._linalg.blocks import Blocks
 from .._linalg.sparse_rows import SparseRows
@@ -14,7 +14,7 @@ from .._typing import Array
 
 # A cluster that lacks no more than this share of the waves or columns, or this many, gets zeros for
 # them. That costs less than to pick its own out of each matrix.
-FILLED_SHARE = 0.2
+FILLED_SHARE = 0.35
 FILLED = 6
 
 
@@ -36,6 +36,7 @@ class Index:
         n_waves: int,
         n_threads: int | None,
     ) -> None:
+        self.compressed = compressed
         self.offsets = compressed.offsets
         self.values = compressed.values
         self.rank = compressed.rank
@@ -80,7 +81,7 @@ class Index:
             self.level_entries = np.empty((0, len(self.iota)))
         else:
             self.levels = self._localise(nested[None], nested.max() + 1)
-            self.level_entries = level_basis(nested, compressed.further, self.iota)
+            self.level_entries = compressed.level_entries
 
     def _number_inner(self, further: FurtherTerms | None) -> None:
         """`inner_inverses` has each cluster's block of RR', one after the other."""

@@ -24,7 +24,7 @@ from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .couplings import Couplings
 from .index import Index
-from .wave_sums import WaveSums
+from .wave_sums import WaveSums, sum_by_wave
 
 # The most values in the rows of the contrasts that are tested at once.
 ROW_VALUES = 2**24
@@ -80,12 +80,12 @@ class Operators:
 
     @cached_property
     def couplings(self) -> Couplings:
-        return Couplings(self.index, self.compressed)
+        return Couplings(self.index)
 
     @cached_property
     def wave_sums(self) -> WaveSums:
         """Of B'MB."""
-        return WaveSums(
+        return sum_by_wave(
             self.couplings.plain(), self.metric.metric, self.metric.rank, self.n_threads
         )
 
@@ -194,7 +194,7 @@ class Operators:
         return cluster_products(self.compressed.offsets, self.compressed.residuals, rows)
 
     def by_cluster(self, vector: Array) -> Table:
-        """(C, K): C_c'vector_c, for a vector in the range of J."""
+        """Each cluster's row of products of the columns with a vector in the range of J."""
         compressed = self.compressed
         n_levels = self.rows.n_levels
         column = vector[:, None]

@@ -5,12 +5,15 @@ The residuals' covariance by wave has the blocks B_c'ΩB_d = N_c[c = d] − F_cW
 Σ F'ΛF there, and Σ FSF' back. Each takes weights on the clusters, and many matrices at once.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from .._linalg.packed import kron_operator, pack, packed_size, unpack
+from .._linalg.tables import scale_rows
 from .._threads import Span, add_up, map_slabs
 from .._typing import Array
 from .batch_sums import MOST_TABLE_VALUES, SHARES, BatchSums, Task, prefers_table
@@ -42,7 +45,6 @@ class WaveSums:
         self._n_threads = n_threads
         self._n_clusters = sum(len(batch.clusters) for batch in batches)
         self._n_vectors = sum(batch.left[:, :, 0].size for batch in batches)
-        self._one_wave: dict[bytes, Array] = {}
         self._local_tables: dict[bytes, Array] = {}
         self._local_tensors: dict[bytes, Array] = {}
 
@@ -57,26 +59,11 @@ class WaveSums:
 
     def project(self, matrices: Array, weights: Array) -> Array:
         """(h, blocks, size, size): Σ weights·F'ΛF"""
-        if self.n_waves == 1:
-            return matrices[:, None] * self._of_one_wave(weights)
-        return self._project(matrices, weights)
-
-    def _of_one_wave(self, weights: Array) -> Array:
-        """With one wave, both maps are multiples of this."""
-        key = weights.tobytes()
-        if key not in self._one_wave:
-            self._one_wave = dict(list(self._one_wave.items())[:3])
-            self._one_wave[key] = self._project(np.ones((1, 1, 1)), weights)[0]
-        return self._one_wave[key]
-
-    def _project(self, matrices: Array, weights: Array) -> Array:
         tasks = [part.half_projection(weights, len(matrices)) for part in self._maps]
         return self._run(tasks, matrices, self.joined.shape)
 
     def spread(self, middles: Array, weights: Array) -> Array:
         """(h, T, T): Σ weights·FSF'"""
-        if self.n_waves == 1:
-            return np.tensordot(middles, self._of_one_wave(weights), 3)[:, None, None]
         tasks = [part.half_spread(weights, len(middles)) for part in self._maps]
         return self._run(tasks, middles, (self.n_waves,) * 2)
 
@@ -154,3 +141,81 @@ class WaveSums:
 
         list(map_slabs(fill, count, cost, self._n_threads, count * cost / 30))
         return whole
+
+
+class OneWaveSums(WaveSums):
+    """With one wave, N is a number and F is a row, of which most entries are often zero."""
+
+    def __init__(
+        self, batches: list[Batch], joined: Array, n_slopes: int, n_threads: int | None
+    ) -> None:
+        super().__init__(batches, joined, 0, n_threads)
+        size = joined.shape[1]
+        self._grams, self._rests = np.empty((2, self._n_clusters))
+        entries = []
+        for batch in batches:
+            rows = batch.couplings()[:, 0]
+            self._grams[batch.clusters] = batch.grams()[:, 0, 0]
+            self._rests[batch.clusters] = -2 * _row_forms(rows, batch.columns, joined[batch.block])
+            cluster, column = rows.nonzero()
+            places = batch.clusters[cluster], batch.block * size + batch.columns[column]
+            entries.append((rows[cluster, column], *places))
+        self._rests += self._grams
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        self._rows = sparse.csr_array((values, places), (self._n_clusters, len(joined) * size))
+        self._projections: dict[bytes, Array] = {}
+
+    def _projection(self, weights: Array) -> Array:
+        key = weights.tobytes()
+        if key not in self._projections:
+            self._projections = dict(list(self._projections.items())[:3])
+            rows = self._rows
+            if len(self.joined) == 1 and rows.nnz > math.prod(rows.shape) / 16:
+                rows = rows.toarray()
+                found = (rows.T * weights) @ rows
+            else:
+                gram = sparse.coo_array(rows.T @ scale_rows(rows, weights))
+                found = np.zeros((rows.shape[1], self.joined.shape[1]))
+                found[gram.row, gram.col % found.shape[1]] = gram.data
+            self._projections[key] = found.reshape(self.joined.shape)
+        return self._projections[key]
+
+    def gram(self, weights: Array) -> Array:
+        return np.array([[weights @ self._grams]])
+
+    def project(self, matrices: Array, weights: Array) -> Array:
+        return matrices[:, None] * self._projection(weights)
+
+    def spread(self, middles: Array, weights: Array) -> Array:
+        return np.tensordot(middles, self._projection(weights), 3)[:, None, None]
+
+    def local(self, matrices: Array, weights: Array) -> Array:
+        return matrices * self.rests_after(self, weights)
+
+    def rest_products(self, matrices: Array) -> Array:
+        return matrices[:, 0] * self._rests
+
+    def rests_after(self, other: WaveSums, weights: Array) -> Array:
+        return other.gram(weights * self._rests)
+
+
+def sum_by_wave(
+    batches: list[Batch], joined: Array, n_slopes: int, n_threads: int | None
+) -> WaveSums:
+    kind = OneWaveSums if batches[0].mass.shape[1] == 1 else WaveSums
+    return kind(batches, joined, n_slopes, n_threads)
+
+
+def _row_forms(rows: Array, columns: Array, middle: Array) -> Array:
+    """x·middle·x' for each row x, whose entries are in those columns."""
+    most = int(np.count_nonzero(rows, axis=1).max())
+    if len(rows) * most**2 >= len(columns) ** 2:
+        if len(columns) < len(middle) / 2:
+            return np.einsum("ni,ni->n", rows @ middle[columns[:, None], columns], rows)
+        whole = np.zeros((len(rows), len(middle)))
+        whole[:, columns] = rows
+        return np.einsum("ni,ni->n", whole @ middle, whole)
+    used = np.argsort(rows == 0, axis=1, kind="stable")[:, :most]
+    values = np.take_along_axis(rows, used, axis=1)
+    squares = middle[columns[used][:, :, None], columns[used][:, None]]
+    return np.einsum("ni,nij,nj->n", values, squares, values)
