@@ -74,3 +74,49 @@ def test_a_refined_read_gives_the_same_on_dask(cov_type, extra):
     assert_same_tests(
         fit_quietly(lazy, cov_type=cov_type), fit_quietly(data, cov_type=cov_type), 1e-7
     )
+
+
+SMALL = cells(20, 8).assign(v=lambda d: 1.0 * d.t, phase=lambda d: (d.g < 2) * (d.t // 3))
+BY_UNIT = {"groups": "g", "time": "t"}
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 0.1 + 0.2), (0.1 + 0.2 - 0.3, 0.3)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_rounding_leaves_a_dummy_a_dummy(low, high, order):
+    exact = SMALL.assign(law=0.3 * ((SMALL.g < 2) & (SMALL.t >= 4)))
+    rounded = exact.assign(law=exact.law.mask(exact.t == 5, np.where(exact.law > 0, high, low)))
+    found, expected = (
+        uvlearn.ols("y ~ law | g + t", d[::order], **BY_UNIT) for d in (rounded, exact)
+    )
+    assert_same_tests(found, expected)
+
+
+@pytest.mark.parametrize("coding", ["contr.sum", "contr.helmert", "contr.poly"])
+def test_the_coding_of_a_category_changes_no_joint_test(coding):
+    found, expected = (
+        uvlearn.ols(f"y ~ {term} | g + t", SMALL, **BY_UNIT).wald_test()
+        for term in (f"C(phase, {coding})", "C(phase)")
+    )
+    np.testing.assert_allclose(
+        [found.statistic, found.df_den], [expected.statistic, expected.df_den]
+    )
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e160, 0), (1e-170, 0), (1, 1e14)])
+def test_the_units_of_a_slope_do_not_matter(scale, offset):
+    moved = SMALL.assign(v=SMALL.v * scale + offset)
+    found, expected = (uvlearn.ols("y ~ law | g[v] + t", d, **BY_UNIT) for d in (moved, SMALL))
+    assert_same_tests(found, expected)
+    with pytest.raises(ValueError, match="last digits"):
+        uvlearn.ols("y ~ law | g[v] + t", SMALL.assign(v=SMALL.v + 8e15), **BY_UNIT)
+
+
+@pytest.mark.parametrize("effects", ["g", "g + t", "g[v]"])
+@pytest.mark.parametrize("cov_type", ["panel", "plugin_panel", "uv3", "uv2", "cr2", "scaled_blend"])
+@pytest.mark.filterwarnings("ignore:.*cannot tell the cluster effect")
+def test_the_level_of_a_control_takes_no_estimator_away(cov_type, effects):
+    found, expected = (
+        uvlearn.ols(f"y ~ x + law | {effects}", d, cov_type=cov_type, psd=True, **BY_UNIT).t_test()
+        for d in (SMALL.assign(x=SMALL.x + 1.7e9), SMALL)
+    )
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-5)

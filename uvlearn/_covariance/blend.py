@@ -56,7 +56,7 @@ class OneWaveBlend(Covariance):
             compressed.offsets,
             compressed.values,
             design.free_rows,
-            design.mass,
+            design.effect_mass,
             design.between,
             omega,
         )
@@ -73,10 +73,10 @@ class OneWaveBlend(Covariance):
         self._sums, psi = add_up(slabs)
         # What the own part misses, for each unit of σ² and of τ².
         self._missed = self._kernel.remainders(self._sums)
-        self._inverse, hidden = invert_pair(psi, omega.dot(design.mass**2))
+        self._inverse, hidden = invert_pair(psi, omega.dot(design.effect_mass**2))
         null_forms = None
         if hidden is not None and not design.absorbs:
-            scale = hidden[0] + abs(hidden[1]) * max(design.between.max(), design.mass.min())
+            scale = hidden[0] + abs(hidden[1]) * max(design.between.max(), design.effect_mass.min())
             null_forms = np.tensordot(hidden / scale, self._missed, 1)[None]
 
         residuals = self.moments.residuals

@@ -15,7 +15,9 @@ from .base_pooled import Pooled
 
 def plug_in_powers(design: Design) -> Array:
     """The entries of Ψ if there were no regressors: n, Σn_c and Σn_c²."""
-    return np.array([design.free_rows.sum(), design.mass.sum(), design.mass @ design.mass])
+    return np.array(
+        [design.free_rows.sum(), design.effect_mass.sum(), design.effect_mass @ design.effect_mass]
+    )
 
 
 def invert_psi(powers: Array, regular: bool) -> Array:

@@ -62,9 +62,11 @@ class UV2(Covariance):
     def _describe(self) -> None:
         design = self.moments.design
         self._within_rows = design.free_rows - (0.0 if design.absorbs else 1.0)
-        self._present = np.column_stack([self._within_rows > 0, design.mass > 0])
+        self._present = np.column_stack([self._within_rows > 0, design.effect_mass > 0])
         self._within_scale = self._present[:, 0] / np.sqrt(np.maximum(self._within_rows, 1))
-        self._between_scale = 1 / np.sqrt(np.where(design.mass > 0, design.mass, np.inf))
+        self._between_scale = 1 / np.sqrt(
+            np.where(design.effect_mass > 0, design.effect_mass, np.inf)
+        )
         self._means = design.sums * self._between_scale[:, None]
         self._diagonal, self._in_border = self._own_terms()
         self._inverse = 1 / np.where(self._present & ~self._in_border, self._diagonal, np.inf)
@@ -124,7 +126,7 @@ class UV2(Covariance):
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         solution, border = self._system.weights(pack_outer(left, right).T)
         compressed = self.given.compressed
-        mass = np.ascontiguousarray(self.moments.design.mass)
+        mass = np.ascontiguousarray(self.moments.design.effect_mass)
 
         def adder(batch: slice) -> AddClusters:
             def add(traces: Traces, start: int, stop: int) -> None:

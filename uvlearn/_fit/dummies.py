@@ -41,9 +41,7 @@ def read_with_levels(data: Data, dummies: Dummies, choice: Choice, psd: bool, ex
     """`data` has the names of all features, but only X's columns."""
     choice.check(data)
     block = data.source
-    method = METHODS[DEFAULTS[True] if choice.cov_type == "auto" else choice.cov_type]
-    # psd changes the whole covariance matrix, whatever is tested.
-    if isinstance(block, Block) and method.clustered and method.is_general and not psd:
+    if isinstance(block, Block) and _can_absorb(choice, psd):
         _check_count(len(dummies.places), MAX_DUMMIES, "")
         absorbing = _with_factor(data, block, dummies.levels)
         layout = asked_for(plan_layout(absorbing, len(dummies.levels.values)))
@@ -55,6 +53,12 @@ def read_with_levels(data: Data, dummies: Dummies, choice: Choice, psd: bool, ex
     advice = "Use the default cov_type, with one clustering and without psd. "
     _check_count(len(data.names.features), MAX_COLUMNS, advice)
     return read_moments(_with_columns(data, dummies), False, choice, True, extra)
+
+
+def _can_absorb(choice: Choice, psd: bool) -> bool:
+    """psd changes the whole covariance matrix, whatever is tested."""
+    method = METHODS[DEFAULTS[True] if choice.cov_type == "auto" else choice.cov_type]
+    return method.clustered and method.is_general and not psd
 
 
 def _check_count(count: int, limit: int, advice: str) -> None:

@@ -114,6 +114,9 @@ def evaluate(
         cautions += label_cautions([(name, np.asarray(parts[0].dropna().unique()))])
     described = {
         "terms": {term_key(":".join(map(parsed.name, t.factors))): own for t, own in X.terms},
+        "categorical": [
+            j for term, columns in X.terms if _is_categorical(term, sample) for j in columns
+        ],
         "from_formula": True,
         "cautions": list(dict.fromkeys(cautions)),
         "time": next(iter(given.get("time", [None]))),
@@ -197,6 +200,21 @@ def _new_panel(frame: Frame, recipe: dict[str, Any]) -> PanelRows:
         by_name(frame, [fitted[key]], "The model's lags follow") for key in ("unit", "time")
     )
     return PanelRows(unit, time, fitted)
+
+
+def _is_categorical(term: Any, sample: Sample) -> bool:
+    """Whether a term has a category, and otherwise only dummies of 0 and 1."""
+
+    def is_dummy(value: Any) -> bool:
+        if isinstance(value, Event):
+            return value.treated is None or is_dummy(value.treated)
+        is_array = type(value) is np.ndarray
+        return isinstance(value, Category) or (
+            is_array and bool(((value == 0) | (value == 1)).all())
+        )
+
+    values = [sample.factors.get(factor.expr) for factor in term.factors]
+    return any(isinstance(value, Category) for value in values) and all(map(is_dummy, values))
 
 
 def _cautions(parsed: Parsed, sample: Sample) -> list[str]:

@@ -101,7 +101,7 @@ def borrowing_warnings(
         return []
     design = moments.design
     between = (design.sums @ directions[most].T) ** 2
-    within = 1 - (1 / np.where(design.mass > 0, design.mass, np.inf)) @ between
+    within = 1 - (1 / np.where(design.effect_mass > 0, design.effect_mass, np.inf)) @ between
     if not (within > 0.5).any():
         return []
     listed = list_names([names[j] for j in most[within > 0.5]])

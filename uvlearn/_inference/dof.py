@@ -83,7 +83,7 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
     if products is None:
         return Reference("rv0", None, INDEPENDENT, 0)
     products /= np.abs(products).max(axis=0, initial=math.ulp(0))
-    mass = design.mass if moments.compressed is None else moments.compressed.mass
+    mass = design.effect_mass if moments.compressed is None else moments.compressed.mass
     return Reference(rule, None, products.T, float(mass.sum() / design.n_clusters))
 
 

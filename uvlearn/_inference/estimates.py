@@ -58,7 +58,8 @@ class Estimates(NamedTuple):
     estimate: Array  # (m, q)
     cov: Array  # (m, q, q)
     stderr: Array  # (m, q)
-    df: Array  # (m, q); before `with_dof`, 1 where they are needed and NaN elsewhere
+    df: Array  # (m, q); NaN until `with_dof`
+    is_testable: Array  # (m, q): where degrees of freedom are needed
     problems: Array  # (m, q)
     borrowed: Array  # (q,)
     directions: Array  # (q, k)
@@ -139,15 +140,18 @@ class Inference:
         if 0 < n_usable < len(usable):
             borrowed[usable] = self.covariance.borrowed(directions[usable])
         estimate = self.fit.coef.dot(contrasts.weights.T) + contrasts.offsets
-        return Estimates(contrasts.names, estimate, cov, stderr, df, problems, borrowed, directions)
+        unknown = np.full(df.shape, np.nan)
+        return Estimates(
+            contrasts.names, estimate, cov, stderr, unknown, df > 0, problems, borrowed, directions
+        )
 
     def with_dof(self, estimates: Estimates) -> Estimates:
-        needed = estimates.df == 1
+        needed = estimates.is_testable
         n_needed = np.count_nonzero(needed)
         if not n_needed:
             return estimates
         usable = slice(None) if n_needed == needed.size else needed.any(axis=0)
-        df = estimates.df.copy()
+        df = np.where(needed, 1.0, np.nan)
         problems = estimates.problems
         df[:, usable] *= self.reference.degrees_of_freedom(
             self.covariance, estimates.directions[usable]

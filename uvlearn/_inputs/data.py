@@ -32,6 +32,7 @@ class Names:
     remarks: list[str] = field(default_factory=list)  # what a summary notes of them
     aliases: dict[str, Array] = field(default_factory=dict)  # contrasts that have a name
     shown: list[str] | None = None  # what stands for "every coefficient", if not the features
+    categorical: list[int] = field(default_factory=list)  # columns that code categories alone
 
     @property
     def axis(self) -> list[str] | None:

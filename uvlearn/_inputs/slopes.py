@@ -8,8 +8,10 @@ import numpy as np
 from .._typing import Array
 from .labels import Labels, encode
 
-# What is left of a variable in a level, below this share of its size, is rounding.
+# What is left of a variable in a level is rounding below this share of its spread there, or below
+# that share of its size.
 ROUNDING = 1e-12
+LAST_DIGITS = 2.0**-50
 
 
 @dataclass(frozen=True)
@@ -59,20 +61,32 @@ def make_slopes(
     centres = np.zeros((count, len(variables)))
     earlier: list[tuple[Array, Array]] = []
     found = []
-    for place, values in enumerate(variables.values()):
+    for place, (name, given) in enumerate(variables.items()):
+        # In a unit of its own, and about one of each level's values. Both steps are exact.
+        unit = np.ldexp(1.0, np.frexp(np.abs(given[~deleted]).max())[1])
+        values = np.where(deleted, 0, given / unit)
+        origins = np.zeros(count)
+        origins[codes[~deleted]] = values[~deleted]
+        rest = np.where(deleted, 0, values - origins[codes])
+        noise = ROUNDING * np.sqrt(level_means(rest**2)) + LAST_DIGITS * np.abs(origins)
+        centres[:, place] = origins * unit
         combination = np.zeros(centres.shape)
-        combination[:, place] = 1
-        rest = values.copy()
+        combination[:, place] = 1 / unit
         for _ in range(2):  # once more, for what the first round's rounding left
             mean = level_means(rest)
-            centres[:, place] += mean
+            centres[:, place] += mean * unit
             rest -= mean[codes]
             for loadings, other in earlier:
                 overlap = level_means(rest * loadings)
                 rest -= overlap[codes] * loadings
                 combination -= overlap[:, None] * other
         spread = np.sqrt(level_means(rest**2))
-        identified = spread > ROUNDING * np.sqrt(level_means(values**2))
+        identified = spread > noise
+        if not identified.any() and not earlier and rest.any():
+            raise ValueError(
+                f"The slope on {name!r} varies only in its last digits, which may be rounding. "
+                "Subtract a typical value from it, or drop the slope if it is constant."
+            )
         spread[~identified] = values[~deleted].std() or 1
         loadings = rest * (identified / spread)[codes]
         combination /= spread[:, None]

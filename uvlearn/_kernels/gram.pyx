@@ -150,36 +150,36 @@ cdef void add_tile(Reader reader, const int64_t* rows, size count, double* gram,
 
 
 def collect_values(const double[:, :] X, const double[::1] weights, double[:, ::1] found):
-    """Add to each row of `found` the distinct values of a column, until it has three.
+    """Update each column's row of `found`: its least and greatest value, and one between them.
 
+    That is the one farthest from both. Once it is plainly a third value, the column is left alone.
     NaN is no value, and rows of weight zero do not count.
     """
     cdef size column, row, stop, start = 0, unsettled = X.shape[1]
     cdef bint weighted = weights is not None
-    cdef double value, first, second
+    cdef double value, low, high, inner
     with nogil:
         while start < X.shape[0] and unsettled:
             stop = min(start + 4 * TILE, X.shape[0])
             unsettled = 0
             for column in range(X.shape[1]):
-                if not isnan(found[column, 2]):
+                low, high, inner = found[column, 0], found[column, 1], found[column, 2]
+                if min(inner - low, high - inner) > 1e-3 * max(high, -low):
                     continue
                 unsettled += 1
-                first = found[column, 0]
-                second = found[column, 1]
                 for row in range(start, stop):
                     value = X[row, column]
-                    if (value == first) | (value == second):
+                    if (value == low) | (value == high):
                         continue
                     if isnan(value) or (weighted and weights[row] == 0):
                         continue
-                    if isnan(first):
-                        first = value
-                    elif isnan(second):
-                        second = value
-                    else:
-                        found[column, 2] = value
-                        break
-                found[column, 0] = first
-                found[column, 1] = second
+                    if isnan(low):
+                        low = high = inner = value
+                    if value < low:
+                        low, value = value, low
+                    elif value > high:
+                        high, value = value, high
+                    if min(value - low, high - value) > min(inner - low, high - inner):
+                        inner = value
+                found[column, 0], found[column, 1], found[column, 2] = low, high, inner
             start = stop

@@ -56,7 +56,7 @@ def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> Cl
     shares = (1 - rho) * partial
     if not design.absorbs:  # with weights, rho is that of rows of average weight
         totals = given.operators.by_wave(loading)[0, :, 0]
-        shares += rho * totals**2 * design.rows.sum() / design.mass.sum()
+        shares += rho * totals**2 * design.rows.sum() / design.effect_mass.sum()
     if shares.sum() < LOADING_ROUNDING**2 * design.rows.max():  # rho = 1, and only within variation
         shares = partial
 

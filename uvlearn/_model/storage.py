@@ -40,6 +40,7 @@ KEYS: dict[type, dict[str, str]] = {
         "groups": "groups", "absorb": "absorb", "terms": "terms", "time": "time",
         "weights": "weights", "sampling": "sampling", "from_formula": "from_formula",
         "cautions": "cautions", "remarks": "remarks", "aliases": "aliases", "shown": "shown",
+        "categorical": "categorical",
     },
     Moments: {
         "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",
@@ -53,7 +54,7 @@ KEYS: dict[type, dict[str, str]] = {
         "redundancies": "redundancies",
     },
     Design: {
-        "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "mass",
+        "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "effect_mass",
         "sums": "sums", "between": "between", "powers": "powers", "iota_scale": "iota_scale",
         "tests_levels": "tests_levels",
     },

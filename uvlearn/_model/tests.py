@@ -10,7 +10,6 @@ from .._inference.contrasts import Contrasts, FunctionContrastError, read_contra
 from .._inference.estimates import Estimates, Inference
 from .._inference.wald import joint_test
 from .._inputs import Names
-from .._kernels.inference import Problem
 from .._results import student
 from .._results.tests import TTestResult, WaldTestResult, t_test_result, wald_test_result
 from .._typing import Array
@@ -77,8 +76,10 @@ class Tests:
             # The fit has warned of all else.
             if self.names.shown is not None:
                 warn(inference.warnings(estimates))
-            elif estimates.problems is not self.coefficients.problems:
-                new = np.where(estimates.problems == Problem.NO_DOF, Problem.NO_DOF, 0)
+            elif not inference.reference.may_fail and np.count_nonzero(estimates.problems):
+                new = np.where(
+                    estimates.problems > self.coefficients.problems, estimates.problems, 0
+                )
                 warn(inference.explain(estimates.names, new))
             return t_test_result(inference, estimates, values, alternative, self.names.axis)
 

@@ -30,7 +30,7 @@ def finish_compressed(
             "Make the data deterministic, or persist them first."
         )
     if plan.is_bare:
-        own = [design.sums[large], design.mass[large, None], sums.weighted[large]]
+        own = [design.sums[large], design.effect_mass[large, None], sums.weighted[large]]
         values[rows.offsets[large]] = np.hstack(own)
     _complete(large, rows.offsets, sums.grams[:, :, :k], sums.scores[:, :k], values, n_threads)
 

@@ -1,4 +1,4 @@
-"""Which columns of X take at most two values, as dummies do."""
+"""Which columns of X take at most two values, as dummies do, up to rounding."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,12 +7,13 @@ import numpy as np
 
 from .._inputs import Block
 from .._kernels.gram import collect_values
+from .._regression.basis import DATA_ROUNDING
 from .._typing import Array
 
 
 @dataclass(frozen=True)
 class DistinctValues:
-    found: Array  # (p, 3): up to three values of each column, and then NaN
+    found: Array  # (p, 3): each column's least and greatest value, and the farthest from both
 
     def merge(self, other: Self) -> Self:
         found = self.found.copy()
@@ -21,7 +22,8 @@ class DistinctValues:
 
     @property
     def continuous(self) -> Array:
-        return ~np.isnan(self.found[:, 2])
+        low, high, inner = self.found.T
+        return np.minimum(inner - low, high - inner) > DATA_ROUNDING * np.maximum(high, -low)
 
 
 def read_distinct(block: Block) -> DistinctValues:

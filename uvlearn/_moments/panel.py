@@ -11,7 +11,7 @@ import numpy as np
 from .._inputs.waves import MAX_WAVES
 from .._kernels.labels import rows_by_code
 from .._kernels.systems import unit_projectors
-from .._linalg.packed import add_products, kron_operator, pack, packed_size, triangle
+from .._linalg.packed import add_products, kron_operator, pack, packed_size, triangle, unpack
 from .._linalg.tables import reciprocal
 from .._regression.gram import Readers
 from .._regression.projection import Projection
@@ -84,6 +84,11 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
         projectors = unit_projectors(iota, level, readers.levels is not None)
         for _, _, loadings in readers.others:  # the slopes of the nested factor
             projectors -= _slope_projectors(iota * spread(asked_for(loadings)[index]), level)
+        if readers.levels is not None:
+            # A level's mean has the rounding of a column's offset, which would pass for an effect.
+            whole = unpack(projectors * scale, n_waves)
+            z = whole @ z
+            e = (whole @ e.transpose(2, 1, 0)).transpose(2, 1, 0)
         leverages = (z @ z.transpose(0, 2, 1))[:, first, second]
         observed = np.sign(iota)
 

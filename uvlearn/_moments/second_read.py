@@ -107,7 +107,9 @@ def second_read(data: Data, first: FirstRead, reading: Reading) -> Moments:
         if reading.fourth == Fourth.THIRD_READ:
             residuals = add_fourth_moments(data, first, compressed, residuals)
     if sums.distinct is not None:
-        parts["continuous"] = sums.distinct.continuous
+        parts["continuous"] = continuous = sums.distinct.continuous
+        # Counted from the end, as dummies that were absorbed as levels come first.
+        continuous[np.array(data.names.categorical, int) - len(data.names.features)] = False
     if panel is not None:
         parts["panel"] = finish_panel(sums.panel, panel, data.n_threads)
     if needs & _SINGLE_ROWS:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._effects.fitted import Effects
-from .._effects.nested import FurtherTerms, nested_basis, places_in_clusters
+from .._effects.nested import FurtherTerms, level_basis, nested_basis, places_in_clusters
 from .._linalg.sparse_rows import Metric, SparseRows
 from .._linalg.tables import Table, sparse_columns
 from .._regression.fit import Design, Fit
@@ -88,12 +88,16 @@ class CompressedRows:
         return self.crossed is None and self.row_variance is None
 
     @cached_property
+    def level_entries(self) -> Array:
+        return level_basis(asked_for(self.nested), self.further, self.iota)
+
+    @cached_property
     def nested_columns(self) -> tuple[Table, Array, Array]:
         """Q; the place of each of its columns among those of its cluster; and their counts."""
         if self.nested is None:
             none = np.zeros(len(self.mass), np.int64)
             return sparse.csr_array((len(self.values), 0)), none[:0], none
-        basis = nested_basis(self.nested, self.further, self.iota)
+        basis = nested_basis(self.nested, self.further, self.iota, self.level_entries)
         return basis, *places_in_clusters(basis, self.owners())
 
     def owners(self) -> Array:

@@ -54,7 +54,7 @@ class Design:
     labels: Array  # (C,)
     rows: Array  # (C,): rows with positive weight
     free_rows: Array  # (C,): r_c, the rows less the levels of a nested factor
-    mass: Array  # (C,): n_c = ι'ι
+    effect_mass: Array  # (C,): n_c = ι'ι, or 0 where absorbed effects hide the clusters' own
     sums: Array  # (C, k): z_c = Z_c'ι
     between: Array  # (k,): the diagonal of T
     powers: Array  # (5,): tr M, then tr Gʲ with G = B'MB; only up to j = 2 with crossed effects
@@ -92,7 +92,7 @@ class Design:
     @property
     def shows_cluster_effects(self) -> bool:
         """Whether the regressors leave any of a cluster effect in the residuals: G ≠ 0."""
-        return bool(self.powers[1] > SATURATION * self.mass.sum())
+        return bool(self.powers[1] > SATURATION * self.effect_mass.sum())
 
     @cached_property
     def identifies_tau(self) -> bool:

@@ -57,6 +57,7 @@ def evaluate_staggered(
     terms = found.described["terms"]
     described = found.described | {
         "terms": {term: [count + j for j in columns] for term, columns in terms.items()},
+        "categorical": [count + j for j in found.described["categorical"]],
         "cautions": cautions + found.described["cautions"],
         "remarks": cohorts.describe(comparison),
         "features": features + controls,
