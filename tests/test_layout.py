@@ -8,8 +8,9 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "uvlearn"
 SHARED = ["_typing", "_wording", "_exceptions", "_threads", "_progress", "_location", "_routes"]
 STAGES = [
-    *["_kernels", "_inputs", "_linalg", "_effects", "_regression", "_moments", "_engines"],
+    *["_kernels", "_inputs", "_time", "_linalg", "_effects", "_regression", "_moments"],
     *[
+        "_engines",
         "_covariance",
         "_inference",
         "_fit",

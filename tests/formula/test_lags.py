@@ -19,7 +19,7 @@ D = (
     .drop([2, 21, 22, 70])
     .sample(frac=1, random_state=0)
 )
-DAYS = pd.to_datetime("2020-01-01") + pd.to_timedelta([0, 1, 2, 5, 6, 7, 30, 31], "D")
+DAYS = pd.to_datetime("2020-01-01") + pd.to_timedelta([0, 1, 2, 5, 6, 7, 12, 13], "D")
 
 
 def fit(formula, data=D, **options):

@@ -161,8 +161,8 @@ class OneWaveSums(WaveSums):
             places = batch.clusters[cluster], batch.block * size + batch.columns[column]
             entries.append((rows[cluster, column], *places))
         self._rests += self._grams
-        values, *places = map(np.concatenate, zip(*entries, strict=True))
-        self._rows = sparse.csr_array((values, places), (self._n_clusters, len(joined) * size))
+        values, *where = map(np.concatenate, zip(*entries, strict=True))
+        self._rows = sparse.csr_array((values, where), (self._n_clusters, len(joined) * size))
         self._projections: dict[bytes, Array] = {}
 
     def _projection(self, weights: Array) -> Array:

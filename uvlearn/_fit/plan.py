@@ -13,12 +13,12 @@ from .._effects.layout import Layout, read_layout
 from .._inference.dof import FIXED_RULES
 from .._inputs.block import Block
 from .._inputs.data import Data
-from .._inputs.waves import MAX_WAVES
 from .._moments.cell_sums import Compression
 from .._moments.second_read import Fourth, Need, Reading
 from .._moments.sums import Moments
 from .._regression.first_read import FirstRead
 from .._routes import Engine, Route, WaveSolver
+from .._time.merging import MAX_WAVES
 from .choice import DEFAULTS, Choice
 
 # Up to this many levels their Gram matrix is inverted, which gives their leverages.

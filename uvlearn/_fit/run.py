@@ -11,11 +11,11 @@ from .._inference.estimates import Inference
 from .._inputs.data import Data
 from .._inputs.intersections import Intersections
 from .._inputs.lookalikes import label_cautions
-from .._inputs.waves import merging_cautions
 from .._moments.second_read import Need, Reading, second_read
 from .._moments.sums import Moments
 from .._regression.dummies import read_with_dummies
 from .._regression.first_read import FirstRead, first_read
+from .._time.merging import merging_cautions
 from .choice import Choice
 from .plan import dummy_terms, plan_layout, plan_reading, plan_route, sums_by_cluster
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .dates import as_timestamps
+from .._time.dates import as_timestamps
 
 _GROWING = ("add", "sub", "mul", "pow", "neg")
 _ARITHMETIC_METHODS = {"add", "sub", "mul", "multiply", "pow", "prod", "cumprod", "cumsum", "dot"}

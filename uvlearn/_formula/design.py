@@ -34,6 +34,7 @@ class FormulaData:
     y: Any
     columns: dict[str, Any]  # groups, sample_weight, time and absorb
     has_intercept: bool
+    rows: Array | None  # those of the frame that are fitted; None is all of them
     n_missing: int
     described: dict[str, Any]  # the fields of `Names` that the formula knows
     recipe: dict[str, Any]  # plain values from which `design_for` codes new rows
@@ -86,7 +87,7 @@ def evaluate(
     expressions = Expressions(parsed, variables, panel, None)
     terms = parsed.outcomes + parsed.terms
     sample = choose_sample(parsed, terms, expressions, arguments, frame.n_rows, None, narrow)
-    sample.check_not_empty(frame.n_rows)
+    sample.check_not_empty(frame.n_rows, panel.cautions())
     _check_outcomes(parsed, sample)
     y, X = (
         build(parsed, side, sample.factors, sample.n_rows)
@@ -105,7 +106,7 @@ def evaluate(
         "panel": panel.recipe(),
     }
     cautions = [caution for own in expressions.cautions.values() for caution in own]
-    cautions += _cautions(parsed, sample)
+    cautions += panel.cautions() + _cautions(parsed, sample)
     if recipe["panel"] and not panel.unit.keys() & {
         *given.get("groups", ()),
         *given.get("absorb", ()),
@@ -117,6 +118,7 @@ def evaluate(
         "categorical": [
             j for term, columns in X.terms if _is_categorical(term, sample) for j in columns
         ],
+        "remarks": [panel.calendar.describe()] if recipe["panel"] else [],
         "from_formula": True,
         "cautions": list(dict.fromkeys(cautions)),
         "time": next(iter(given.get("time", [None]))),
@@ -129,6 +131,7 @@ def evaluate(
         outcomes.iloc[:, 0] if len(y.names) == 1 else outcomes,
         arguments.take(sample.rows),
         X.has_intercept,
+        sample.rows,
         sample.n_missing,
         described,
         recipe,

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._inputs.plain import plain_label
+from .._time.dates import places_among, read_like, show_period
 from .._typing import Array
 from .._wording import list_names
-from .dates import read_like
-from .factors import Event, places_among
+from .factors import Event
 
 
 def code_event(
@@ -71,12 +71,6 @@ def event_axis(event: Event, estimated: list[Any]) -> dict[str, Any]:
         "places": places[shown].tolist(),
         "ordered": bool(getattr(event.values.dtype, "ordered", False)),
     }
-
-
-def show_period(period: Any) -> str:
-    if isinstance(period, float | np.floating) and float(period).is_integer():
-        return str(int(period))
-    return str(period).removesuffix(" 00:00:00")
 
 
 def _as_typed(period: Any) -> Any:

@@ -14,9 +14,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._time.dates import as_timestamps
 from .._typing import Array
 from . import arithmetic
-from .dates import as_timestamps
 from .factors import OWN_FUNCTIONS
 from .frames import as_series, missing_rows, simplify, take
 from .lags import LagFunction, PanelRows

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._inputs.plain import plain_label
+from .._time.dates import places_among, read_like
 from .._typing import Array
 from .._wording import list_names
 from .arithmetic import as_float
-from .dates import label_key, read_like
 from .frames import as_series, missing_rows, simplify
 
 
@@ -187,8 +187,3 @@ def code_category(name: str, factor: Category, known: list[Any] | None) -> tuple
     coded = pandas.Series(pandas.Categorical.from_codes(places[values.cat.codes], categories))
     C = sys.modules["formulaic"].transforms.C
     return C(coded, contrasts, spans_intercept=factor.spans_intercept), levels
-
-
-def places_among(labels: list[Any], among: list[Any]) -> Array:
-    known = {label_key(level): place for place, level in enumerate(among)}
-    return np.array([known.get(label_key(label), -1) for label in labels], np.int64)

@@ -97,6 +97,8 @@ def _from_polars(column: Any) -> Any:
         values = pandas.array(column.fill_null(strategy="zero").to_numpy())
         values[column.is_null().to_numpy()] = pandas.NA
         return values
+    if getattr(column.dtype, "time_zone", None):
+        return pandas.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(column.dtype.time_zone)
     if column.dtype == polars.Struct:
         return np.fromiter(column.struct.unnest().rows(), object, len(column))
     return column.to_list() if column.dtype.is_nested() else column.to_numpy()

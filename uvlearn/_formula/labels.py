@@ -80,6 +80,8 @@ def read_argument(frame: Frame, argument: str, value: Any) -> Argument:
             name: [_series(frame, argument, part).rename(name)]
             for name, part in zip(labels, parts, strict=True)
         }
+    if len(columns) > 1 and argument == "unit":
+        return {"^".join(columns): [part for parts in columns.values() for part in parts]}
     if len(columns) > 1 and argument not in ("groups", "absorb"):
         raise ValueError(f"{argument} must be one column; got {len(columns)}.")
     return columns

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._inputs.plain import plain_label
+from .._time.calendar import Calendar, NoOrderError, read_calendar
 from .._typing import Array
 from . import arithmetic
 from .factors import Category
 from .frames import as_series, simplify
 from .labels import Argument
-from .waves import Clock, NoOrderError, read_clock
 
 
 class LagFunction:
@@ -49,7 +49,7 @@ class PanelRows:
     ) -> None:
         self.unit = {name: own for name, own in unit.items() if len(unit) == 1 or name not in time}
         self.time = time
-        self._fitted = fitted or {}
+        self._fitted = fitted
 
     @cached_property
     def unit_codes(self) -> Array:
@@ -66,20 +66,20 @@ class PanelRows:
         return codes
 
     @cached_property
-    def clock(self) -> Clock:
+    def calendar(self) -> Calendar:
         if not self.time:
             raise ValueError("it needs time=, the wave of each row")
         ((name, parts),) = self.time.items()
         if len(parts) > 1:
             raise NoOrderError(f"it needs time as one column, and not {name!r}")
-        return read_clock(parts[0], name, self._fitted.get("step"), self._fitted.get("known"))
+        return read_time(parts[0], name, self._fitted)
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:
         """The rows that have a unit and a wave, sorted by a key for the two; and those keys."""
-        waves = self.clock.codes
+        waves = self.calendar.codes
         rows = np.flatnonzero((self.unit_codes >= 0) & (waves >= 0))
-        keys = self.unit_codes[rows] * len(self.clock.steps) + waves[rows]
+        keys = self.unit_codes[rows] * len(self.calendar.steps) + waves[rows]
         order = np.argsort(keys, kind="stable")
         (repeats,) = (np.diff(keys[order]) == 0).nonzero()
         if len(repeats):
@@ -93,8 +93,8 @@ class PanelRows:
     def earlier_rows(self, k: int) -> Array:
         """(n,): the row of the same unit k steps before, or −1."""
         rows, keys = self._sorted
-        steps = self.clock.steps
-        waves = self.clock.codes[rows]
+        steps = self.calendar.steps
+        waves = self.calendar.codes[rows]
         earlier = _find(steps - k, steps)[waves]
         places = np.where(earlier < 0, -1, _find(keys - waves + earlier, keys))
         source = np.full(len(self.unit_codes), -1)
@@ -108,9 +108,28 @@ class PanelRows:
         return {
             "unit": [str(part.name) for parts in self.unit.values() for part in parts],
             "time": [str(part.name) for parts in self.time.values() for part in parts],
-            "step": self.clock.step,
-            "known": self.clock.known,
+            **self.calendar.stored(),
         }
+
+    def cautions(self) -> list[str]:
+        """On what a step is, if a lag was taken."""
+        if "_sorted" not in vars(self):
+            return []
+        calendar = self.calendar
+        found = calendar.doubts(self.unit_codes)
+        if calendar.is_uneven and not found:
+            found.append(
+                f"The waves of {calendar.name!r} are unevenly spaced. A lag goes back one step "
+                f"({calendar.pace}), and is missing where no wave is there. For the wave before, "
+                "make it an ordered category."
+            )
+        return found
+
+
+def read_time(column: Any, name: str, fitted: dict[str, Any] | None = None) -> Calendar:
+    if not getattr(column.dtype, "ordered", False):
+        column = simplify(column.astype(object) if column.dtype.name == "category" else column)
+    return read_calendar(column, name, fitted)
 
 
 def _find(wanted: Array, among: Array) -> Array:

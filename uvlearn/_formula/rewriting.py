@@ -84,6 +84,15 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        inside = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        names = [self._parsed.column(getattr(part, "id", "")) for part in (node.value, *inside)]
+        if all(name and self._variables.frame.find(name) for name in names):
+            typed = f"{names[0]}[{', '.join(names[1:])}]"
+            raise ValueError(
+                f"{typed} is a slope for each {names[0]} only after the |, as in 'y ~ x | "
+                f"{typed}'. To see those slopes as coefficients, write i({names[0]}, {names[1]}, "
+                "ref=None)."
+            )
         node.value = self._visit_as(node.value, any(names_in(node.slice)))
         node.slice = self.visit(node.slice)
         return node

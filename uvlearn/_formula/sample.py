@@ -31,11 +31,12 @@ class Sample:
     def n_missing(self) -> int:
         return int(np.count_nonzero(_any(self.blanks.values())))
 
-    def check_not_empty(self, n_given: int) -> None:
+    def check_not_empty(self, n_given: int, cautions: Iterable[str] = ()) -> None:
         if self.n_rows:
             return
         counts = sorted(((int(own.sum()), name) for name, own in self.blanks.items()), reverse=True)
         causes = "".join(f" {name} is missing in {count:,}." for count, name in counts[:3])
+        causes += "".join(f" {caution}" for caution in cautions)
         raise ValueError(
             f"No rows are left: of {n_given:,}, {self.n_missing:,} have missing values.{causes}"
         )

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._time.calendar import NoOrderError
 from .._typing import Array
 from .lags import PanelRows
-from .waves import NoOrderError
 
 # These take the row that is so many places before.
 _STEPPING = re.compile(r"lag|shift|e?diff(1d)?|pct_change|roll")
@@ -66,7 +66,7 @@ def _fault(panel: PanelRows, first: Array, second: Array, name: str) -> str | No
                 return f"reaches from one {next(iter(panel.unit))!r} into another"
         if not panel.time:
             return None
-        steps = panel.clock.row_steps()
+        steps = panel.calendar.row_steps()
     except (NoOrderError, IndexError):  # there is no order to hold it against
         return None
     elapsed = (steps[second] - steps[first])[np.minimum(steps[first], steps[second]) >= 0]

@@ -193,6 +193,9 @@ def _from_polars(series: Any, name: str) -> Array | tuple[Array, Array]:
         return codes, _objects(series.gather(first).to_list())
     if series.dtype == polars.Struct:
         return _objects(series.struct.unnest().rows())
+    if getattr(series.dtype, "time_zone", None):  # NumPy has no zones
+        codes, first = hash_rows(series.to_physical().to_numpy().view(np.uint64)[:, None])
+        return codes, _objects(series.gather(first).to_list())
     wide = "128" in str(series.dtype)
     return _objects(series.to_list()) if wide else series.to_numpy()
 

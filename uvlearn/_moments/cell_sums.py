@@ -7,8 +7,8 @@ import numpy as np
 
 from .._effects.crossing import Crossing, TermColumns
 from .._inputs import Block
-from .._inputs.waves import merge_waves
 from .._kernels.labels import hash_rows, places_by_code
+from .._time.merging import merge_waves
 from .._typing import Array, asked_for
 from .quadrature import compress_weighted
 

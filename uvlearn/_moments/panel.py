@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._inputs.waves import MAX_WAVES
 from .._kernels.labels import rows_by_code
 from .._kernels.systems import unit_projectors
 from .._linalg.packed import add_products, kron_operator, pack, packed_size, triangle, unpack
 from .._linalg.tables import reciprocal
 from .._regression.gram import Readers
 from .._regression.projection import Projection
+from .._time.merging import MAX_WAVES
 from .._typing import Array, asked_for
 from .sums import Panel
 

@@ -11,7 +11,6 @@ from .._effects.fitted import Effects
 from .._effects.layout import Layout
 from .._effects.sweep import Solution, solve_effects
 from .._inputs import Data, locate
-from .._inputs.waves import in_merging_order
 from .._kernels.basis import describe_outcomes, uncentre
 from .._kernels.between import diagonalise_between, trace_powers
 from .._kernels.simd import aligned_zeros, padded
@@ -19,6 +18,7 @@ from .._linalg.sparse_rows import Metric
 from .._linalg.tables import dense, scale_rows
 from .._linalg.tolerances import FORM_ROUNDING
 from .._threads import serial_blas
+from .._time.merging import in_merging_order
 from .._typing import Array
 from .basis import DATA_ROUNDING, MAX_GROWTH, Basis, find_basis
 from .fit import Design, Fit

@@ -35,7 +35,7 @@ class Fit:
     def is_estimable(self, weights: Array) -> Array:
         """(q,): whether each contrast is the same whichever collinear columns are dropped."""
         if self.redundancies is None:
-            return ~weights[:, ~self.kept].any(axis=1)
+            return np.asarray(~weights[:, ~self.kept].any(axis=1))
         gaps = np.abs(weights @ self.redundancies.T)
         terms = np.abs(weights) @ np.abs(self.redundancies.T)
         return np.asarray((gaps <= LOADING_ROUNDING * terms).all(axis=1))

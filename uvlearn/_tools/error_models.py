@@ -9,8 +9,8 @@ from .._engines.given import Given
 from .._fit.choice import Choice
 from .._fit.run import infer, read_moments
 from .._inputs import Block, Data
-from .._inputs.waves import MAX_WAVES, in_merging_order, merge_waves
 from .._moments.panel import RepeatedCellError
+from .._time.merging import MAX_WAVES, in_merging_order, merge_waves
 from .._typing import Array
 
 BATCH_VALUES = 2**23

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._exceptions import warn
-from .._formula.dates import label_key
-from .._formula.events import show_period
 from .._inference.contrasts import term_key
 from .._results.tests import TTestResult
 from .._staggered.averages import read_window
 from .._staggered.model import StaggeredOLS
+from .._time.codes import read_codes
+from .._time.dates import label_key, show_period
 from .._typing import Array
 from .._wording import list_names
 from .drawing import wrap
@@ -71,7 +71,11 @@ def _from_did(model: StaggeredOLS, label: str, window: Any) -> Curve:
     tests = model.average("event", window=window)
     periods = [int(name.removeprefix("event::")) for name in tests.names]
     low, high = read_window(window)
-    references = [-1] if model._cells()["comparison"] == "never" and low <= -1 <= high else []
+    references = [
+        event
+        for event in model._cells().references * (model._cells().comparison == "never")
+        if low <= event <= high and event not in periods
+    ]
     order = sorted(periods + references)
     return Curve(label, "Periods since adoption", periods, references, order, True, tests)
 
@@ -118,11 +122,18 @@ def _numbers(period: Any) -> list[float]:
     return [float(number.replace("−", "-")) for number in _NUMBER.findall(period)]
 
 
+def _in_steps(periods: list[Any]) -> Array:
+    """The numbers themselves, unless they are months or the like, as 202012 is."""
+    values = np.array(periods, float)
+    coding = read_codes(values)
+    return values if coding is None else 1.0 * coding.elapsed(values.astype(np.int64))
+
+
 def _codes(periods: list[Any]) -> Array:
     """Which of some sorted periods lie beyond a gap that is longer than the others together."""
     if not all(isinstance(period, Real) for period in periods):
         return np.zeros(len(periods), bool)
-    values = np.array(periods, float)
+    values = _in_steps(periods)
     finite = np.sort(values[np.isfinite(values)])
     if len(finite) < 3:
         return ~np.isfinite(values)
@@ -138,7 +149,7 @@ def lay_out(curves: list[Curve]) -> Axis:
     if all(isinstance(period, Real) for period in periods):
         periods.sort()
         if not _codes(periods).any():
-            return Axis(periods, np.array(periods, float))
+            return Axis(periods, _in_steps(periods))
     elif all(hasattr(period, "toordinal") for period in periods):
         periods.sort(key=lambda period: str(label_key(period)))
     elif not curves[0].is_ordered or curves[0].order != periods:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._typing import Array
+
 
 def is_date(value: Any) -> bool:
     """A date or timestamp, or a column of them."""
@@ -46,3 +48,15 @@ def label_key(label: Any) -> Any:
     """Equal for one day in any storage."""
     is_day = isinstance(label, datetime.date | np.datetime64) and not getattr(label, "tzinfo", None)
     return str(np.datetime64(label, "us")) if is_day else label
+
+
+def places_among(labels: list[Any], among: list[Any]) -> Array:
+    """The place of each label, or −1."""
+    known = {label_key(level): place for place, level in enumerate(among)}
+    return np.array([known.get(label_key(label), -1) for label in labels], np.int64)
+
+
+def show_period(period: Any) -> str:
+    if isinstance(period, float | np.floating) and float(period).is_integer():
+        return str(int(period))
+    return str(period).removesuffix(" 00:00:00")

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from .._inputs.labels import locate
 from .._typing import Array
-from .labels import locate
 
 MAX_WAVES = 150
 # Text such as 2020-01-31 or 2020Q1, whose alphabetical order is that of time.
