@@ -7,6 +7,7 @@ cluster c is v_c a_c'u_c − (C_c'a_c)'Γ Σ_b v_b C_b'u_b, where a is g, or str
 jackknife. All is linear in d, so five numbers describe a draw under every null hypothesis.
 """
 
+import enum
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,7 @@ from .._exceptions import check_option
 from .._kernels.cells import cluster_products
 from .._kernels.inference import Problem
 from .._linalg.tables import Table
+from .._linalg.tolerances import LOADING_ROUNDING
 from .._moments.idle import idle_clusters
 from .._progress import Progress
 from .._routes import Engine, Route
@@ -58,7 +60,7 @@ VANISHED = 1e-14
 class Scheme:
     """The multipliers of all draws, which can be made again and again."""
 
-    kind: str
+    kind: str | None  # None lets each contrast have the kind that suits it
     multipliers: str
     n_draws: int
     n_clusters: int
@@ -94,9 +96,10 @@ class Scheme:
 
 
 def make_scheme(
-    kind: str, multipliers: str, n_draws: int, random_state: Any, given: Given
+    kind: str | None, multipliers: str, n_draws: int, random_state: Any, given: Given
 ) -> Scheme:
-    check_option("kind", kind, KINDS)
+    if kind is not None:
+        check_option("kind", kind, KINDS)
     check_option("multipliers", multipliers, ["auto", *MULTIPLIERS])
     if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
         raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")
@@ -200,6 +203,7 @@ class Bootstrap:
     n_defined: Array  # (m, q): the draws that have a statistic
     draws: dict[tuple[int, int], Draws]
     warnings: list[str]
+    kinds: list[str]  # of each contrast
 
     def remarks(self) -> list[str]:
         """What a result notes without a warning. The gaps cost as much as the intervals."""
@@ -256,6 +260,7 @@ def bootstrap(
     given: Given, contrasts: Contrasts, values: Array, scheme: Scheme, keep: bool = True
 ) -> Bootstrap:
     """With `keep`, the result can give intervals."""
+    whole = given
     given = given.testing(contrasts.weights)
     if given.moments.design.has_inference:
         covariance: Covariance = OperatorSandwich(given, Route(Engine.OPERATORS), CR1)
@@ -263,7 +268,6 @@ def bootstrap(
         covariance = Covariance(given, Route(None))
     inference = Inference("CR1", covariance, fit_reference("clusters", covariance), psd=False)
     found = inference.examine(contrasts)
-    jackknife = KINDS[scheme.kind][1]
     scale = np.outer(inference.fit.unit, inference.directions(contrasts.weights)[1])
     stderr = found.stderr
     pvalue = np.full(found.stderr.shape, np.nan)
@@ -271,13 +275,19 @@ def bootstrap(
     gaps = (found.estimate - values) / np.where(scale > 0, scale, 1)
     n_defined = np.full(stderr.shape, scheme.n_draws)
     alone = (found.problems == Problem.ONE_CLUSTER).any(axis=0)
+    reliance = np.full(len(alone), Reliance.NONE)
+    for j in np.flatnonzero(alone):
+        reliance[j] = _reliance(whole, contrasts.weights[j])
+    in_part = np.isin(reliance, [Reliance.PART, Reliance.EACH_PART])
+    kinds = [scheme.kind or ("wcr-c" if is_part else "wcr-s") for is_part in in_part]
     for j in np.flatnonzero(~np.isnan(stderr).all(axis=0)):
+        jackknife = KINDS[kinds[j]][1]
         if alone[j] and jackknife:
             stderr[:, j] = np.nan
             continue
         outcomes = np.flatnonzero(~np.isnan(stderr[:, j]))
         for o, draws in zip(
-            outcomes, _prepare(given, found.directions[j], scheme, outcomes), strict=True
+            outcomes, _prepare(given, found.directions[j], scheme, kinds[j], outcomes), strict=True
         ):
             (exceeding,), (n_defined[o, j],) = draws.count(gaps[o, j : j + 1])
             pvalue[o, j] = exceeding / n_defined[o, j] if n_defined[o, j] else 1
@@ -287,25 +297,74 @@ def bootstrap(
                 kept[int(o), int(j)] = draws
     others = np.where(found.problems == Problem.ONE_CLUSTER, 0, found.problems)
     warnings = inference.explain(found.names, others)
-    if alone.any():
-        names = list_names([found.names[j] for j in np.flatnonzero(alone)])
-        warnings.append(
-            f"A single cluster determines {names}, and the bootstrap then almost never rejects"
-            f"{', nor does its jackknife exist' if jackknife else ''}. "
-            f"{inference.covariance.if_one_cluster}. Then use t_test."
-        )
+    warnings += _reliance_warnings(found.names, reliance, scheme.kind, covariance.if_one_cluster)
     return Bootstrap(
-        scheme, found.names, found.estimate, stderr, pvalue, scale, gaps, n_defined, kept, warnings
-    )
+        scheme, found.names, found.estimate, stderr, pvalue, scale, gaps, n_defined, kept, warnings,
+        kinds,
+    )  # fmt: skip
 
 
-def _prepare(given: Given, direction: Array, scheme: Scheme, outcomes: Array) -> Iterator[Draws]:
+class Reliance(enum.IntEnum):
+    """How much of a contrast single clusters identify alone."""
+
+    NONE = 0
+    PART = 1  # and several clusters together identify the rest
+    EACH_PART = 2  # but not all by the same cluster
+    WHOLE = 3
+
+
+def _reliance(given: Given, weights: Array) -> Reliance:
+    """Of a contrast that some cluster is needed for. Its parts are its coefficients."""
+    parts = np.eye(len(weights))[(weights != 0) & given.moments.fit.kept]
+    given = given.testing(parts)
+    directions = parts @ given.moments.fit.basis
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    _, lost, losers = adjust(given.operators, given.tested_rows(given.operators, directions), 1)
+    needs = np.zeros((given.moments.design.n_clusters, len(parts)), bool)
+    np.logical_or.at(needs, losers, np.abs(lost) > LOADING_ROUNDING)
+    if needs.all(axis=1).any():
+        return Reliance.WHOLE
+    return Reliance.EACH_PART if needs.any(axis=0).all() else Reliance.PART
+
+
+def _reliance_warnings(
+    names: list[str], reliance: Array, kind: str | None, remedy: str
+) -> list[str]:
+    def listed(*cases: Reliance) -> str:
+        return list_names([names[j] for j in np.flatnonzero(np.isin(reliance, cases))])
+
+    has_jackknife = kind is not None and KINDS[kind][1]
+    found = []
+    if whole := listed(Reliance.WHOLE):
+        found.append(
+            f"A single cluster determines {whole}, and the bootstrap then almost never rejects"
+            f"{', nor does its jackknife exist' if has_jackknife else ''}. {remedy}. Then use "
+            "t_test."
+        )
+    if kind in (None, "wcr-c"):
+        if each := listed(Reliance.EACH_PART):
+            found.append(
+                f"Each part of {each} rests on a single cluster, so the bootstrap has little "
+                "power. Use t_test, with the default cov_type."
+            )
+    elif partly := listed(Reliance.PART, Reliance.EACH_PART):
+        fault = "does not exist" if has_jackknife else "almost never rejects"
+        found.append(
+            f'A single cluster determines a part of {partly}, and "{kind}" then {fault}. Use '
+            'kind="wcr-c".'
+        )
+    return found
+
+
+def _prepare(
+    given: Given, direction: Array, scheme: Scheme, kind: str, outcomes: Array
+) -> Iterator[Draws]:
     operators = given.exact_operators
     compressed = operators.compressed
     moments = given.moments
     drawn = drawn_clusters(given)
     g = given.tested_rows(operators, direction[None])
-    (without_own, jackknife) = KINDS[scheme.kind]
+    without_own, jackknife = KINDS[kind]
     a = adjust(operators, g, 1).rows if jackknife else g
     given_rows = u = np.hstack([g, compressed.residuals[:, outcomes]])
     if without_own:

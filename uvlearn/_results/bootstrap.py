@@ -55,9 +55,10 @@ class BootstrapResult(WithIntervals):
 
     def _heading(self) -> list[str]:
         scheme = self._bootstrap.scheme
+        kinds = " and ".join(map(str.upper, dict.fromkeys(self._bootstrap.kinds)))
         which = "all " if scheme.seed is None else ""
         return [
-            f"Wild cluster bootstrap {scheme.kind.upper()}, {which}{self.n_draws:,} "
+            f"Wild cluster bootstrap {kinds}, {which}{self.n_draws:,} "
             f"{scheme.multipliers.capitalize()} draws, 95% intervals"
         ]
 
