@@ -130,6 +130,7 @@ def test_every_estimator_answers(cov_type):
         "ordered",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*adoptions between two waves")
 def test_every_way_to_give_cohorts_and_periods(columns):
     frame = D.assign(**columns).sample(frac=1, random_state=0)
     expected = fit()
@@ -148,7 +149,8 @@ def test_polars_and_several_outcomes():
 
 def test_a_cohort_that_adopts_in_the_first_complete_period_is_always_treated():
     frame = D.assign(y=D.y.mask(D.t < 3))
-    model = fit(frame)
+    with pytest.warns(InferenceWarning, match="4 always-treated units.*g 0, 1, 2, 3"):
+        model = fit(frame)
     assert_same_averages(model, fit(D[(D.t >= 3) & (D.start != 3)]))
     assert "4 always-treated units, with 20 rows" in repr(model.summary())
 
@@ -173,7 +175,7 @@ def test_adoption_after_a_gap_is_doubted():
         (D.assign(on=D.on.map({True: "yes", False: "no"})), {}, "== 'yes'"),
         (D.assign(on=False), {}, "No unit adopts"),
         (D[D.start == 3], {}, "nothing to compare"),
-        (D[D.start.notna() | (D.t != 7)], {}, "do not identify.*period::7.*untreated rows"),
+        (D[D.start.notna() | (D.t != 0)], {}, "do not identify.*period::0.*untreated rows"),
         (D, {"formula": "y ~ 1 | g[t]"}, 'Trends by unit need comparison="not_yet"'),
         (D.assign(att=D.x), {"formula": "y ~ att"}, "Rename that control"),
         (D, {"cohort": "start", "treated": "on"}, "Pass one of"),
@@ -190,6 +192,6 @@ def test_those_remedies_work():
     models = [
         fit(gap, cohort="start", comparison="not_yet"),
         fit(formula="y ~ 1 | g[t]", comparison="not_yet"),
-        fit(D[D.t != 7]),
+        fit(D[D.t != 0]),
     ]
     assert all(model.average().pvalue[0] < 1 for model in models)

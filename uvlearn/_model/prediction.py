@@ -103,7 +103,7 @@ def standard_errors(fitted: Fitted, X: Any) -> Array:
             found = inference.examine(Contrasts([], weights[rows]))
             stderr[:, start + rows] = found.stderr
             problems[:, start + rows] = found.problems
-    (rows,) = problems.any(axis=0).nonzero()
+    rows = np.flatnonzero(problems.any(axis=0))
     messages = inference.explain([f"row {row}" for row in rows], problems[:, rows])
     if unidentified:
         messages.append(

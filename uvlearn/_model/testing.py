@@ -1,6 +1,7 @@
 """The estimator's methods that test, and that describe a fit."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from .._exceptions import warn
 from .._inference.bootstrap import bootstrap, check_bootstrap, make_scheme
@@ -12,6 +13,8 @@ from .diagnostics import diagnose
 from .fitted import Fitted
 from .rereading import with_compressed_rows
 from .summary import summarise
+
+Result = TypeVar("Result", TTestResult, Summary)
 
 
 class Testing:
@@ -50,7 +53,15 @@ class Testing:
         >>> model.t_test("x0 = x1").pvalue.round(2)
         array([0.63])
         """
-        return self._clustered().t_test(contrast, value, alternative)
+        return self._with_notes(self._clustered().t_test(contrast, value, alternative), contrast)
+
+    def _further_notes(self, contrast: Any) -> list[str]:
+        """What a subclass knows of some contrasts, beyond their inference."""
+        return []
+
+    def _with_notes(self, result: Result, contrast: Any) -> Result:
+        notes = self._further_notes(contrast)
+        return replace(result, notes=(*result.notes, *notes)) if notes else result
 
     def wald_test(self, contrast: Any = None, value: Any = 0.0) -> WaldTestResult:
         """Test several contrasts jointly. Redundant ones count once.
@@ -80,7 +91,7 @@ class Testing:
         contrast: Any,
         value: Any = 0.0,
         *,
-        kind: str = "wcr-s",
+        kind: str | None = None,
         multipliers: str = "auto",
         n_draws: int = 9999,
         random_state: Any = None,
@@ -94,9 +105,11 @@ class Testing:
         ----------
         contrast, value
             As in `t_test`.
-        kind : {"wcr-s", "wcr-c", "wcr-v", "wcr-b"}, default="wcr-s"
+        kind : {"wcr-s", "wcr-c", "wcr-v", "wcr-b"}, default=None
             MacKinnon, Nielsen and Webb's. "c" is the classic one; "s" takes each cluster's
             residuals from the fit without it; "v" has the jackknife's standard error; "b" both.
+            None is "wcr-s"; but "wcr-c" where one cluster alone identifies a part of the contrast
+            and others the rest, as with a cohort of one unit.
         multipliers : {"auto", "rademacher", "webb"}, default="auto"
             "auto" is Webb's below 12 clusters.
         n_draws : int, default=9999
@@ -148,7 +161,8 @@ class Testing:
         >>> model.summary(confidence_level=0.9).n_clusters
         14
         """
-        return summarise(self._clustered(), confidence_level)
+        fitted = self._clustered()
+        return self._with_notes(summarise(fitted, confidence_level), fitted.names.shown)
 
     def cluster_diagnostics(
         self, contrast: Any, X: Any = None, y: Any = None, *, rho: float = 0.0, **fit_params: Any

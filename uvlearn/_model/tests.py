@@ -108,6 +108,10 @@ class Tests:
         warn(test.warnings)
         return wald_test_result(self.inference, test, tangents[0].names, self.names.axis)
 
+    def weights(self, contrast: Any) -> Array:
+        """For a function, those of the first outcome's tangent."""
+        return self._tangents(contrast)[0].weights
+
     def _tangents(self, contrast: Any) -> list[Contrasts]:
         """One set of contrasts for all outcomes, or for a function one for each."""
         try:

@@ -1,18 +1,20 @@
-"""When each unit is first treated, counted in steps of time."""
+"""When each unit is first treated, counted in steps of time, and what is in doubt about that."""
 
-import sys
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._formula.dates import as_timestamps, is_date, read_like
-from .._formula.events import show_period
 from .._formula.frames import simplify
-from .._formula.waves import Clock
 from .._inputs.plain import plain_label
+from .._time.calendar import Calendar
+from .._time.dates import show_period
 from .._typing import Array
 from .._wording import list_names
+
+# A cohort this many steps before the first period, and further than the data's span, may be a code.
+FAR_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -21,21 +23,12 @@ class Timeline:
 
     units: Array  # (n,): −1 where the unit or the wave is missing
     labels: Array  # (U,)
-    clock: Clock
+    calendar: Calendar
     unit_name: str
-    time_name: str
 
     def name_units(self, units: Array) -> str:
         labels = [plain_label(label) for label in self.labels[np.unique(units)].tolist()]
         return f"{self.unit_name} {list_names(labels, 8)}"
-
-    def name_step(self, step: float) -> str:
-        """Of any step, also one without rows."""
-        clock = self.clock
-        (places,) = (clock.steps == step).nonzero()
-        if len(places):
-            return show_period(clock.waves[places[0]])
-        return show_period(clock.waves[0] + int(step) * (clock.step or 1))
 
     def least(self, rows: Array, values: Array) -> Array:
         """(U,): the smallest of each unit's values in some rows, or infinity."""
@@ -43,14 +36,45 @@ class Timeline:
         np.minimum.at(found, self.units[rows], values[rows].astype(float))
         return found
 
+    def of_units(self, by_row: Array, known: Array) -> tuple[Array, Array]:
+        """Each unit's one value in the known rows, and the units that have several."""
+        values = self.least(known, by_row)
+        return values, np.flatnonzero(-self.least(known, -by_row) > values)
 
-def starts_from_treated(timeline: Timeline, column: Any, name: str) -> tuple[Array, list[str]]:
-    """(U,): infinity for the never treated, and minus that for the always treated; and cautions."""
+    def doubts(self) -> list[str]:
+        """It refuses data in which no unit is followed over time."""
+        known = self.units >= 0
+        steps = self.calendar.row_steps()
+        once = self.least(known, steps) == -self.least(known, -steps)
+        if once.all() and len(self.calendar.waves) > 1:
+            raise ValueError(
+                f"Each {self.unit_name} is seen in one period only, as in repeated cross-sections. "
+                "Pass as unit= the groups that adopt, such as the states."
+            )
+        found = self.calendar.doubts(self.units)
+        periods = np.median(np.bincount(self.units[known])) if known.any() else 0
+        if 0 < once.mean() <= 0.2 and periods >= max(3, 0.8 * len(self.calendar.waves)):
+            found.append(
+                f"{self.name_units(np.flatnonzero(once))} is seen in one period, though most units "
+                "are seen in nearly all. It counts as a unit of its own. Check for a misspelt "
+                "label."
+            )
+        return found
+
+
+class Adoption(NamedTuple):
+    starts: Array  # (U,): infinity for the never treated, and minus that for the always treated
+    cautions: list[str]
+
+
+def read_treatment(timeline: Timeline, column: Any, name: str) -> Adoption:
     treated = read_treated(column, name)
+    calendar = timeline.calendar
     known = (timeline.units >= 0) & ~np.isnan(treated)
-    steps = timeline.clock.row_steps()
+    steps = calendar.row_steps()
     starts = timeline.least(known & (treated > 0), steps)
     last_untreated = -timeline.least(known & (treated <= 0), -steps)
+    cautions = _doubts_of_values(treated[known], name)
     (switching,) = (last_untreated >= starts).nonzero()
     if len(switching):
         raise ValueError(
@@ -59,13 +83,34 @@ def starts_from_treated(timeline: Timeline, column: Any, name: str) -> tuple[Arr
             "units, or pass their first treated period as cohort= for the effect of having adopted."
         )
     starts[np.isfinite(starts) & np.isinf(last_untreated)] = -np.inf
-    (unsure,) = (np.isfinite(starts) & (last_untreated < starts - 1)).nonzero()
-    if not len(unsure):
-        return starts, []
-    return starts, [
-        f"{name!r} is not known just before it first holds for {timeline.name_units(unsure)}, so "
-        "that is taken as the period of adoption. If it came earlier, pass the periods as cohort=."
-    ]
+    before = starts - 1
+    if calendar.is_uneven:
+        before = calendar.steps[np.searchsorted(calendar.steps, starts) - 1]
+    (unsure,) = (np.isfinite(starts) & (last_untreated < before)).nonzero()
+    if len(unsure):
+        cautions.append(
+            f"{name!r} is not known just before it first holds for {timeline.name_units(unsure)}, "
+            "so that is taken as the period of adoption. If it came earlier, pass the periods as "
+            "cohort=."
+        )
+    return Adoption(starts, cautions)
+
+
+def _doubts_of_values(treated: Array, name: str) -> list[str]:
+    found = []
+    if treated.min(initial=0) < 0:
+        found.append(
+            f"{name!r} has negative values, such as {treated.min():g}, which count as untreated. "
+            f"If they are a treatment too, pass a column of {name} != 0."
+        )
+    doses = treated[treated > 0]
+    if len(doses) and np.ptp(doses) > 1e-9 * doses.max():
+        found.append(
+            f"{name!r} has doses from {doses.min():g} to {doses.max():g}. Any positive value "
+            "counts as treated, so the effect is not one per dose. If that is meant, pass a column "
+            f"of {name} > 0. For an effect of each dose, pass each unit's as subgroups=."
+        )
+    return found
 
 
 def read_treated(column: Any, name: str) -> Array:
@@ -78,48 +123,33 @@ def read_treated(column: Any, name: str) -> Array:
     return column.to_numpy(float, na_value=np.nan)
 
 
-def starts_from_cohort(timeline: Timeline, column: Any, name: str, time: Any) -> Array:
-    """(U,): as for `starts_from_treated`. `time` is the column behind the clock."""
-    codes, cohorts = simplify(column).factorize()
-    steps = [_first_step(cohort, timeline, time, name) for cohort in cohorts]
-    by_row = np.array([*steps, np.inf])[codes]
-    known = timeline.units >= 0
-    starts = timeline.least(known, by_row)
-    (varying,) = (-timeline.least(known, -by_row) > starts).nonzero()
-    if len(varying):
-        raise ValueError(
-            f"{name!r} varies within {timeline.name_units(varying)}, but a unit has one cohort. "
-            "Give all its rows its first treated period, or pass a column that is true from then "
-            "on as treated=."
-        )
-    return starts
+class Placed(NamedTuple):
+    """A column of cohorts."""
+
+    by_row: Array  # (n,): the first treated step, or infinity
+    cohorts: list[Any]  # the distinct ones
+    steps: list[float]  # of each
+    between: list[Any]  # those that could mean the step before
 
 
-def _first_step(cohort: Any, timeline: Timeline, time: Any, name: str) -> float:
-    """The first step at or after a cohort's date."""
-    clock = timeline.clock
-    waves = clock.waves
-    if is_never_code(cohort, waves):
-        return np.inf
-    try:
-        if getattr(time.dtype, "ordered", False) and cohort in time.dtype.categories:
-            order = time.dtype.categories
-            place = np.searchsorted(order.get_indexer(waves), order.get_loc(cohort))
-        elif not waves.is_monotonic_increasing or isinstance(waves[0], str):
-            raise TypeError
-        elif clock.step is not None or waves.dtype.name.startswith("period"):
-            step = _steps_from_first(cohort, clock)
-            return np.inf if step > clock.steps[-1] else step
-        else:
-            date = read_like(cohort, waves) if is_date(waves) else cohort
-            place = np.count_nonzero(as_timestamps(waves) < as_timestamps(date))
-    except (TypeError, ValueError, AttributeError):
-        raise ValueError(
-            f"{name!r} has {plain_label(cohort)!r}, which cannot be placed among the periods of "
-            f"{timeline.time_name!r}. Give each unit its first treated period in the same form, "
-            "and leave it missing for the never treated."
-        ) from None
-    return clock.steps[place] if place < len(waves) else np.inf
+def place_cohorts(calendar: Calendar, column: Any, name: str) -> Placed:
+    codes, distinct = simplify(column).factorize()
+    steps = []
+    between = []
+    for cohort in distinct:
+        try:
+            never = is_never_code(cohort, calendar.waves)
+            step, is_between = (np.inf, False) if never else calendar.place(cohort)
+        except (TypeError, ValueError, AttributeError):
+            raise ValueError(
+                f"{name!r} has {plain_label(cohort)!r}, which cannot be placed among the periods "
+                f"of {calendar.name!r}. Give each unit its first treated period in the same form, "
+                "and leave it missing for the never treated."
+            ) from None
+        steps.append(step)
+        if is_between and step <= calendar.steps[-1] + 1:
+            between.append(cohort)
+    return Placed(np.array([*steps, np.inf])[codes], list(distinct), steps, between)
 
 
 def is_never_code(cohort: Any, waves: Any) -> bool:
@@ -129,14 +159,36 @@ def is_never_code(cohort: Any, waves: Any) -> bool:
     return bool(np.isinf(cohort)) or (cohort == 0 and 0 not in list(waves))
 
 
-def _steps_from_first(cohort: Any, clock: Clock) -> float:
-    first = clock.waves[0]
-    if clock.step is not None:
-        return float(-((first - cohort) // clock.step))
-    if isinstance(cohort, int | float | np.number):
-        raise TypeError
-    if hasattr(cohort, "asfreq"):
-        period = cohort.asfreq(first.freq, "start")
-    else:
-        period = sys.modules["pandas"].Period(cohort, first.freq)
-    return float((period.ordinal - first.ordinal) // first.freq.n)
+def read_cohorts(timeline: Timeline, column: Any, name: str) -> Adoption:
+    calendar = timeline.calendar
+    placed = place_cohorts(calendar, column, name)
+    starts, varying = timeline.of_units(placed.by_row, timeline.units >= 0)
+    if len(varying):
+        raise ValueError(
+            f"{name!r} varies within {timeline.name_units(varying)}, but a unit has one cohort. "
+            "Give all its rows its first treated period, or pass a column that is true from then "
+            "on as treated=."
+        )
+    last = calendar.steps[-1]
+    cautions = []
+    if placed.between:
+        cohort = placed.between[0]
+        step = calendar.place(cohort)[0]
+        earlier = calendar.waves[np.searchsorted(calendar.steps, step) - 1]
+        cautions.append(
+            f"{name!r} has adoptions between two waves, which count from the later. So for "
+            f"{show_period(cohort)}, the wave {show_period(earlier)} is untreated. If it is not, "
+            f"give that wave as the cohort. Otherwise give the later one."
+        )
+    for cohort, step in zip(placed.cohorts, placed.steps, strict=True):
+        if not isinstance(cohort, Real):
+            continue
+        is_zero = cohort == 0 and step <= last and not (starts > last).any()
+        is_far = step < -max(FAR_STEPS, last) or (step < 0 and cohort < 0 <= calendar.waves[0])
+        if is_zero or is_far:
+            meaning = "the period of adoption" if is_zero else "an adoption before the first period"
+            cautions.append(
+                f"{name!r} has {show_period(cohort)}, which is taken as {meaning}. If it is a code "
+                "for the never treated, make it missing."
+            )
+    return Adoption(starts, cautions)

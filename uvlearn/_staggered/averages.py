@@ -7,36 +7,39 @@ import numpy as np
 
 from .._exceptions import check_option
 from .._inference.contrasts import Contrasts
+from .cells import CellTable
 
-KINDS = ("event", "cohort", "period")
+KINDS = ("event", "cohort", "period", "subgroup")
 OVERALL = "att"
 
 
 def average_contrasts(
-    cells: dict[str, Any], n_columns: int, by: str | None, window: Any = None
+    cells: CellTable, n_columns: int, by: str | None, window: Any = None
 ) -> Contrasts:
-    """`cells` has each cell's `mass`, and for each kind its step and the name of that."""
     if by is not None:
         check_option("by", by, KINDS)
-    events = cells["event"]
+    if by == "subgroup" and cells.subgroup is None:
+        raise ValueError("This model has no subgroups. Fit it with subgroups=.")
+    events = cells.event
     low, high = read_window(window)
     chosen = (events >= low) & (events <= high) & ((events >= 0) | (by == "event"))
     if not chosen.any():
         span = f"{events.min() if by == 'event' else 0} to {events.max()}"
         raise ValueError(f"window={window!r} holds no cell. The event times run from {span}.")
-    keys = np.zeros(len(events)) if by is None else cells[by]
+    keys = np.zeros(len(events)) if by is None else getattr(cells, by)
     distinct, firsts = np.unique(keys[chosen], return_index=True)
     weights = np.zeros((len(distinct), n_columns))
-    weights[:, : len(events)] = (chosen & (keys == distinct[:, None])) * cells["mass"]
+    weights[:, : len(events)] = (chosen & (keys == distinct[:, None])) * cells.mass
     weights /= weights.sum(axis=1, keepdims=True)
     if by is None:
         return Contrasts([OVERALL], weights)
-    labels = cells["names"][by]
-    return Contrasts([f"{by}::{labels[j]}" for j in np.flatnonzero(chosen)[firsts]], weights)
+    labels = cells.names[by]
+    prefix = cells.subgroup_name if by == "subgroup" else by
+    return Contrasts([f"{prefix}::{labels[j]}" for j in np.flatnonzero(chosen)[firsts]], weights)
 
 
-def named_averages(cells: dict[str, Any], n_columns: int) -> dict[str, Any]:
-    found = [average_contrasts(cells, n_columns, by) for by in (None, *KINDS)]
+def named_averages(cells: CellTable, n_columns: int) -> dict[str, Any]:
+    found = [average_contrasts(cells, n_columns, by) for by in (None, *cells.names)]
     return {name: row for own in found for name, row in zip(own.names, own.weights, strict=True)}
 
 

@@ -1,139 +1,120 @@
-"""Which rows a staggered design keeps, and the cell of cohort and period that each is in."""
+"""The cell of subgroup, cohort and period that each fitted row is in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .._fit.dummies import Dummies
 from .._inputs.labels import encode, look_up
 from .._typing import Array
-from .adoption import Timeline
+from .cohorts import Cohorts
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The cells in the order of their columns. Cohorts and periods are steps of time."""
+class CellTable:
+    """What a model keeps of its cells, in the order of their coefficients. Times are steps.
 
-    cohorts: Array  # (p,)
-    periods: Array  # (p,)
-    of_rows: Array  # (n,): each fitted row's cell, or −1
-
-
-class Cohorts:
-    """`narrow` settles the sample. The other methods describe the last one that it settled."""
-
-    def __init__(self, timeline: Timeline, starts: Array) -> None:
-        self.timeline = timeline
-        self._given = starts
-        self._steps = timeline.clock.row_steps()
-
-    def narrow(self, rows: Array) -> Array:
-        """The complete rows, without those that have no untreated rows to be compared with."""
-        units = self.timeline.units[rows]
-        steps = self._steps[rows]
-        self.starts = np.where(self._given > steps.max(), np.inf, self._given)
-        always = self.starts[units] <= steps.min()
-        self._always = np.unique(units[always])
-        self._n_always = int(always.sum())
-        cohorts = np.unique(self.starts[units[~always]])
-        if len(cohorts) < 2:
-            raise ValueError(self._explain_too_few(cohorts))
-
-        self._control = cohorts[-1]
-        late = ~always & (steps >= self._control)
-        self._n_late = int(late.sum())
-        self.starts[self.starts == self._control] = np.inf
-        self.rows = rows[~(always | late)]
-        return self.rows
-
-    def _explain_too_few(self, cohorts: Array) -> str:
-        if len(cohorts) and np.isfinite(cohorts[0]):
-            return (
-                f"All units that adopt do so in {self.timeline.name_step(cohorts[0])}, and none is "
-                "never treated, so there is nothing to compare them with. Add untreated units."
-            )
-        always = f" {len(self._always):,} are treated from the first period on."
-        return (
-            f"No unit adopts within the periods of the data.{always * bool(len(self._always))} "
-            "Check the column in treated= or cohort=, whose periods must be those of time=."
-        )
-
-    def cells(self, comparison: str) -> Cells:
-        units = self.timeline.units[self.rows]
-        steps = self._steps[self.rows]
-        starts = self.starts[units]
-        adopts = np.isfinite(starts)
-        is_reference = steps == starts - 1 if comparison == "never" else steps < starts
-        lacking = adopts & ~np.isin(starts, starts[is_reference])
-        if lacking.any():
-            raise ValueError(self._explain_no_reference(units, steps, starts, lacking))
-        if not (steps >= starts).any():
-            raise ValueError("No treated row is left. Check the outcome for missing values.")
-        in_cell = adopts & ~is_reference
-        width = int(steps.max()) + 1
-        keys = starts[in_cell].astype(np.int64) * width + steps[in_cell]
-        distinct, codes = np.unique(keys, return_inverse=True)
-        of_rows = np.full(len(steps), -1)
-        of_rows[in_cell] = codes
-        return Cells(distinct // width, distinct % width, of_rows)
-
-    def _explain_no_reference(
-        self, units: Array, steps: Array, starts: Array, lacking: Array
-    ) -> str:
-        names = ", ".join(map(self.timeline.name_step, np.unique(starts[lacking])))
-        has_earlier = np.isin(starts[lacking], starts[steps < starts]).all()
-        return (
-            f"The cohort of {names} has no reference period: there is no complete row just before "
-            f"adoption for {self.timeline.name_units(units[lacking])}. Drop those units"
-            + (
-                ', or use comparison="not_yet", which takes any earlier row.'
-                if has_earlier
-                else "."
-            )
-        )
-
-    def describe(self, comparison: str) -> list[str]:
-        """Lines for the summary."""
-        name_step = self.timeline.name_step
-        starts = self.starts[np.unique(self.timeline.units[self.rows])]
-        cohorts, sizes = np.unique(starts, return_counts=True)
-        listed = [f"{name_step(g)} ({n:,})" for g, n in zip(cohorts[:-1], sizes, strict=False)]
-        controls = f"never treated ({_count(sizes[-1], 'unit')})"
-        if np.isfinite(self._control):
-            controls = f"last cohort, {name_step(self._control)} ({_count(sizes[-1], 'unit')})"
-        others = "" if comparison == "never" else ", and the not yet treated"
-        lines = [f"Cohorts (units): {', '.join(listed)}", f"Compared with: the {controls}{others}"]
-        if len(self._always):
-            lines.append(
-                f"Dropped: {_count(len(self._always), 'always-treated unit')}, with "
-                f"{_count(self._n_always, 'row')}"
-            )
-        if self._n_late:
-            lines.append(
-                f"Dropped: {_count(self._n_late, 'row')} from {name_step(self._control)} on, when "
-                "no unit is left untreated"
-            )
-        return lines
-
-
-def as_levels(cells: Cells, cohorts: Cohorts, comparison: str) -> Dummies:
-    """The cells as one factor, with a level for each period of the rows that are in none.
-
-    A cell's effect is its level's less that period's. Against the never treated, each cohort's
-    reference period has a level too, which leaves the cohorts' levels in separate blocks.
+    It is stored as a dict of its fields. Those with a default are not in every stored model.
     """
-    steps = cohorts.timeline.clock.row_steps()[cohorts.rows]
-    starts = cohorts.starts[cohorts.timeline.units[cohorts.rows]]
-    width = int(steps.max()) + 1
-    apart = np.isfinite(starts) if comparison == "never" else cells.of_rows >= 0
-    levels = encode(np.where(apart, starts + 1, 0).astype(np.int64) * width + steps, "time")
-    own = (cells.cohorts + 1) * width
-    keys = [own + cells.periods, cells.periods]
-    if comparison == "never":
-        keys += [own + cells.cohorts - 1, cells.cohorts - 1]
-    places = look_up(np.concatenate(keys), levels.values).reshape(len(keys), -1).T
-    return Dummies(cells.of_rows, levels, places, np.array([1.0, -1, -1, 1])[: len(keys)])
+
+    event: Array  # (p,)
+    cohort: Array  # (p,)
+    period: Array  # (p,)
+    mass: Array  # (p,): the rows, or the sum of their weights
+    names: dict[str, list[str]]  # for each kind of average, the label of each cell
+    comparison: str
+    kind: str  # "treated" or "cohort"
+    column: str  # the name of that column
+    units: Array  # (U,): their labels
+    starts: Array  # (U,): their cohorts, or infinity
+    waves: Array  # (T,)
+    steps: Array  # (T,)
+    subgroup: Array | None = None  # (p,)
+    subgroup_name: str = ""
+    subgroup_of_units: Array | None = None  # (U,)
+    anticipation: int = 0
+    references: list[int] = field(default_factory=lambda: [-1])  # event times, under "never"
+    lone_units: dict[str, list[int]] = field(default_factory=dict)  # cohorts of one, with cells
+    time: dict[str, Any] | None = None  # how to read it again
 
 
-def _count(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * int(number != 1)}"
+class Cells:
+    """Of the rows that `cohorts` last settled on."""
+
+    def __init__(self, cohorts: Cohorts, comparison: str) -> None:
+        self._cohorts = cohorts
+        self._comparison = comparison
+        self.units = units = cohorts.timeline.units[cohorts.rows]
+        self.steps = steps = cohorts.steps[cohorts.rows]
+        onsets = cohorts.onsets[units]
+        self.adopts = np.isfinite(onsets)
+        self.treated = steps >= onsets
+
+        # A *group* is a subgroup's cohort, or its controls, which come first.
+        self._width = width = int(steps.max()) + 2
+        self._waves = np.flatnonzero(np.bincount(steps))
+        self._groups = cohorts.groups[units] * width
+        self._groups += np.where(self.adopts, onsets + 1, 0).astype(np.int64)
+        self.in_cell = self.treated
+        if comparison == "never":
+            self.in_cell = self.adopts & (steps != self._reference(onsets))
+        keys = encode((self._groups * width + steps)[self.in_cell], "time")
+        self.of_rows = np.full(len(steps), -1)
+        self.of_rows[self.in_cell] = keys.codes
+        self.groups, self.periods = np.divmod(keys.values, width)
+        self.subgroups = self.groups // width
+        self.onsets = self.groups % width - 1
+
+    def _reference(self, onsets: Array) -> Array:
+        """The wave before."""
+        return self._waves[np.searchsorted(self._waves, onsets) - 1]
+
+    def check_references(self) -> None:
+        has_one = np.bincount(self._groups, ~self.in_cell) > 0
+        lacking = ~has_one[self._groups]
+        if lacking.any():
+            onsets = self._cohorts.onsets[self.units[lacking]]
+            names = ", ".join(map(self._cohorts.name_cohort, np.unique(onsets)))
+            units = self._cohorts.timeline.name_units(self.units[lacking])
+            raise ValueError(
+                f"The cohort of {names} has no reference period: there is no complete row just "
+                f'before adoption for {units}. Drop those units, or use comparison="not_yet", '
+                "which takes any earlier row."
+            )
+
+    def references(self) -> list[int]:
+        """Their event times."""
+        if self._comparison != "never":
+            return []
+        events = self._reference(self.onsets) - self.onsets - self._cohorts.anticipation
+        return np.unique(events).tolist()
+
+    def lone_units(self) -> dict[str, list[int]]:
+        """The cohorts of one unit by its name, with their cells."""
+        timeline = self._cohorts.timeline
+        of_units = np.zeros(len(timeline.labels), np.int64)
+        of_units[self.units[self.adopts]] = self._groups[self.adopts]
+        groups, units, sizes = np.unique(of_units, return_index=True, return_counts=True)
+        return {
+            timeline.name_units(unit): np.flatnonzero(self.groups == group).tolist()
+            for group, unit in zip(groups[sizes == 1], units[sizes == 1], strict=True)
+            if group
+        }
+
+    def as_levels(self) -> Dummies:
+        """The cells as one factor, with a level for each period of the rows that are in none.
+
+        A cell's effect is its level's less that period's. Against the never treated, each cohort's
+        reference has a level too, which leaves the cohorts' levels in separate blocks.
+        """
+        width = self._width
+        apart = self.adopts if self._comparison == "never" else self.in_cell
+        groups = np.where(apart, self._groups, self._groups // width * width)
+        levels = encode(groups * width + self.steps, "time")
+        both = np.array([self.groups, self.subgroups * width]) * width
+        keys = both + self.periods
+        if self._comparison == "never":
+            keys = np.vstack([keys, both + self._reference(self.onsets)])
+        places = look_up(keys.ravel(), levels.values).reshape(keys.shape).T
+        return Dummies(self.of_rows, levels, places, np.array([1.0, -1, -1, 1])[: len(keys)])

@@ -1,4 +1,4 @@
-"""From a formula and a staggered treatment to the arguments of a fit, and back to new rows."""
+"""From a formula and a staggered treatment to the arguments of a fit."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,69 +7,91 @@ from typing import Any
 import numpy as np
 
 from .._formula.design import FormulaData, Request, evaluate
-from .._formula.frames import Frame, missing_rows
+from .._formula.frames import missing_rows, simplify
 from .._formula.labels import Argument, combine
-from .._formula.waves import read_clock
+from .._formula.lags import read_time
 from .._inputs import encode
 from .._inputs.arrays import as_weights
-from .._inputs.plain import plain_labels
-from .._model.prediction import find_levels
+from .._inputs.plain import plain_label, plain_labels
+from .._time.calendar import remember
+from .._time.dates import show_period
 from .._typing import Array
 from .._wording import errors_for_formula
-from .adoption import Timeline, is_never_code, read_treated, starts_from_cohort, starts_from_treated
-from .averages import OVERALL, named_averages
-from .cells import Cells, Cohorts, as_levels
+from .adoption import Timeline, read_cohorts, read_treatment
+from .averages import KINDS, OVERALL, named_averages
+from .cells import Cells, CellTable
+from .cohorts import Cohorts, Subgroups
+from .identification import find_unidentified
+
+TRENDS = 'Trends by unit need comparison="not_yet", and two periods before adoption in each cohort.'
+FEWER_EFFECTS = (
+    "Each period, and each level of any further effects, needs untreated rows. Drop the periods "
+    "or units that have none, or absorb fewer effects."
+)
 
 
 def evaluate_staggered(
-    request: Request, comparison: str, namespace: Mapping[str, Any]
+    request: Request, comparison: str, anticipation: int, namespace: Mapping[str, Any]
 ) -> FormulaData:
     given = dict(request.given)
     unit = given["unit"]
     time = given["time"]
     timeline = _read_timeline(unit, time, request.frame.n_rows)
+    doubts = timeline.doubts()
     kind = "treated" if "treated" in given else "cohort"
     ((name, (column, *_)),) = given[kind].items()
-    cautions: list[str] = []
-    if kind == "treated":
-        starts, cautions = starts_from_treated(timeline, column, name)
-    else:
-        starts = starts_from_cohort(timeline, column, name, time[timeline.time_name][0])
-        del given["cohort"]  # a missing one is no missing value
+    adoption = (read_treatment if kind == "treated" else read_cohorts)(timeline, column, name)
+    given.pop("cohort", None)  # a missing one is no missing value
 
+    subgroups = None
+    periods = time
+    if "subgroups" in given:
+        subgroups = _read_subgroups(timeline, given["subgroups"])
+        parts = [*given["subgroups"][subgroups.name], *time[timeline.calendar.name]]
+        periods = {f"{subgroups.name}^{timeline.calendar.name}": parts}
     given.setdefault("groups", unit)
-    given["absorb"] = unit | time | given.get("absorb", {})
+    given["absorb"] = unit | periods | given.get("absorb", {})
     effects = [[str(part.name) for part in parts] for parts in given["absorb"].values()]
-    cohorts = Cohorts(timeline, starts)
-    found = evaluate(replace(request, given=given, effects=effects), namespace, cohorts.narrow)
-    cells = cohorts.cells(comparison)
-    table = _tabulate(cells, timeline, found.columns["sample_weight"])
-    table |= _for_prediction(cohorts, comparison) | {"kind": kind, "column": name}
+    request = replace(request, given=given, effects=effects)
 
-    names = table["names"]
-    pairs = zip(names["cohort"], names["period"], strict=True)
-    features = [f"cohort::{cohort}:period::{period}" for cohort, period in pairs]
-    controls = list(found.X.columns)
-    count = len(features)
-    aliases = named_averages(table, count + len(controls) + 1)
-    if taken := sorted(aliases.keys() & set(controls)):
-        raise ValueError(f"{taken[0]!r} is the name of an average effect. Rename that control.")
-    terms = found.described["terms"]
-    described = found.described | {
-        "terms": {term: [count + j for j in columns] for term, columns in terms.items()},
-        "categorical": [count + j for j in found.described["categorical"]],
-        "cautions": cautions + found.described["cautions"],
-        "remarks": cohorts.describe(comparison),
-        "features": features + controls,
-        "aliases": aliases,
-        "shown": [OVERALL, *controls],
-    }
-    return replace(
-        found,
-        dummies=as_levels(cells, cohorts, comparison),
-        described=described,
-        recipe=found.recipe | {"cells": table, "events": {}},
-    )
+    cohorts = Cohorts(timeline, adoption.starts, subgroups, anticipation)
+    try:
+        found, cells = _identified_sample(request, cohorts, comparison, namespace)
+    except ValueError as error:  # what is in doubt may be the cause
+        error.args = (" ".join([str(error), *adoption.cautions]),)
+        raise
+    table = _tabulate(cells, cohorts, comparison, found.columns["sample_weight"], kind, name)
+    cautions = doubts + adoption.cautions + cohorts.cautions()
+    cautions += _baseline_cautions(cells, found, timeline.calendar.name)
+    described = _describe(table, found, cautions, cohorts.describe(comparison))
+    recipe = found.recipe | {"cells": vars(table), "events": {}}
+    return replace(found, described=described, recipe=recipe, dummies=cells.as_levels())
+
+
+def _identified_sample(
+    request: Request, cohorts: Cohorts, comparison: str, namespace: Mapping[str, Any]
+) -> tuple[FormulaData, Cells]:
+    """Dropping rows changes what the terms see, so they are evaluated again."""
+    while True:
+        found = evaluate(request, namespace, cohorts.narrow)
+        cells = Cells(cohorts, comparison)
+        if not (cells.steps >= cohorts.onsets[cells.units] + cohorts.anticipation).any():
+            raise ValueError(
+                " ".join(["No treated row is left.", *cohorts.cautions()])
+                + ("" if cohorts.cautions() else " Check the outcome for missing values.")
+            )
+        cells.check_references()
+        absorb = found.columns["absorb"]
+        with errors_for_formula():
+            lost = find_unidentified(cells, absorb, found.X.to_numpy(), list(found.X.columns))
+        if not lost:
+            return found, cells
+        remedy = (
+            TRENDS if next(iter(absorb)) in absorb.slopes else "Their effect is not identified."
+        )
+        for rows, reason in lost:
+            units = cohorts.timeline.name_units(cells.units[rows])
+            cohorts.exclude(cohorts.rows[rows], reason, f"They are of {units}. {remedy}")
 
 
 def _read_timeline(unit: Argument, time: Argument, n_rows: int) -> Timeline:
@@ -77,70 +99,112 @@ def _read_timeline(unit: Argument, time: Argument, n_rows: int) -> Timeline:
     ((time_name, (column, *others)),) = time.items()
     if others:
         raise ValueError(f"time must be one column; got {time_name!r}.")
-    clock = read_clock(column, time_name)
-    known = clock.codes >= 0
+    calendar = read_time(column, time_name)
+    known = calendar.codes >= 0
     for blank in map(missing_rows, parts):
         known &= True if blank is None else ~blank
+    if not known.any():
+        raise ValueError(f"No rows are left: none has both {unit_name} and {time_name}.")
     labels = encode(combine([part[known] for part in parts], "unit"), "unit")
     units = np.full(n_rows, -1)
     units[known] = labels.codes
-    return Timeline(units, labels.values, clock, unit_name, time_name)
+    return Timeline(units, labels.values, calendar, unit_name)
 
 
-def _tabulate(cells: Cells, timeline: Timeline, weights: Any) -> dict[str, Any]:
+def _read_subgroups(timeline: Timeline, subgroups: Argument) -> Subgroups:
+    ((name, parts),) = subgroups.items()
+    known = timeline.units >= 0
+    for blank in map(missing_rows, parts):
+        known &= True if blank is None else ~blank
+    labels = encode(combine([simplify(part[known]) for part in parts], "subgroups"), "subgroups")
+    by_row = np.zeros(len(known))
+    by_row[known] = labels.codes
+    of_units, varying = timeline.of_units(by_row, known)
+    if len(varying):
+        raise ValueError(
+            f"{name!r} varies within {timeline.name_units(varying)}, but a unit has one subgroup. "
+            f"Use its value before adoption, or make it part of the unit, as in "
+            f"unit=[{timeline.unit_name!r}, {name!r}]."
+        )
+    if name in KINDS:
+        raise ValueError(f"{name!r} is the name of a kind of average. Rename that column.")
+    shown = [show_period(plain_label(label)) for label in labels.values.tolist()]
+    return Subgroups(name, np.nan_to_num(of_units, posinf=0).astype(np.int64), shown)
+
+
+def _tabulate(
+    cells: Cells, cohorts: Cohorts, comparison: str, weights: Any, kind: str, column: str
+) -> CellTable:
     with errors_for_formula():
         weights = None if weights is None else as_weights(weights, len(cells.of_rows))
-    events = cells.periods - cells.cohorts
-    labels = {step: timeline.name_step(step) for step in {*cells.cohorts, *cells.periods}}
-    return {
-        "event": events,
-        "cohort": cells.cohorts,
-        "period": cells.periods,
-        "mass": np.bincount(cells.of_rows + 1, weights)[1:].astype(float),
-        "names": {
-            "event": [str(event) for event in events],
-            "cohort": [labels[step] for step in cells.cohorts],
-            "period": [labels[step] for step in cells.periods],
-        },
+    calendar = cohorts.timeline.calendar
+    starts = cells.onsets + cohorts.anticipation
+    events = cells.periods - starts
+    labels = {step: calendar.name_step(step) for step in {*starts, *cells.periods}}
+    names = {
+        "event": [str(event) for event in events],
+        "cohort": [labels[step] for step in starts],
+        "period": [labels[step] for step in cells.periods],
     }
+    subgroups = cohorts.subgroups
+    if subgroups is not None:
+        names["subgroup"] = [subgroups.labels[group] for group in cells.subgroups]
+    return CellTable(
+        event=events,
+        cohort=starts,
+        period=cells.periods,
+        mass=np.bincount(cells.of_rows + 1, weights)[1:].astype(float),
+        names=names,
+        comparison=comparison,
+        kind=kind,
+        column=column,
+        units=plain_labels(cohorts.timeline.labels),
+        starts=cohorts.onsets + cohorts.anticipation,
+        waves=plain_labels(np.asarray(calendar.waves)),
+        steps=calendar.steps,
+        subgroup=None if subgroups is None else cells.subgroups,
+        subgroup_name="" if subgroups is None else subgroups.name,
+        subgroup_of_units=None if subgroups is None else subgroups.of_units,
+        anticipation=cohorts.anticipation,
+        references=cells.references(),
+        lone_units=cells.lone_units(),
+        time=remember(calendar),
+    )
 
 
-def _for_prediction(cohorts: Cohorts, comparison: str) -> dict[str, Any]:
-    clock = cohorts.timeline.clock
-    return {
-        "comparison": comparison,
-        "units": plain_labels(cohorts.timeline.labels),
-        "starts": cohorts.starts,
-        "waves": plain_labels(np.asarray(clock.waves)),
-        "steps": clock.steps,
+def _baseline_cautions(cells: Cells, found: FormulaData, time: str) -> list[str]:
+    X: Array = found.X.to_numpy()
+    by_unit = np.zeros((cells.units.max() + 1, X.shape[1]))
+    by_unit[cells.units] = X
+    constant = (by_unit[cells.units] == X).all(axis=0)
+    return [
+        f"{name!r} is constant within units, so their effects absorb it. To let its effect differ "
+        f"between periods, take it out of the terms, and write {time}[{name}] after the |."
+        for name in found.X.columns[constant][:1]
+    ]
+
+
+def _describe(
+    table: CellTable, found: FormulaData, cautions: list[str], remarks: list[str]
+) -> dict[str, Any]:
+    """The fields of `Names`, with the cells before the controls."""
+    pairs = zip(table.names["cohort"], table.names["period"], strict=True)
+    features = [f"cohort::{cohort}:period::{period}" for cohort, period in pairs]
+    if table.subgroup is not None:
+        pairs = zip(table.names["subgroup"], features, strict=True)
+        features = [f"{table.subgroup_name}::{label}:{cell}" for label, cell in pairs]
+    controls = list(found.X.columns)
+    count = len(features)
+    aliases = named_averages(table, count + len(controls) + 1)
+    if taken := sorted(aliases.keys() & set(controls)):
+        raise ValueError(f"{taken[0]!r} is the name of an average effect. Rename that control.")
+    terms = found.described["terms"]
+    return found.described | {
+        "features": features + controls,
+        "terms": {term: [count + j for j in columns] for term, columns in terms.items()},
+        "categorical": [count + j for j in found.described["categorical"]],
+        "cautions": list(dict.fromkeys(cautions + found.described["cautions"])),
+        "remarks": remarks,
+        "aliases": aliases,
+        "shown": [OVERALL, *controls],
     }
-
-
-def cell_columns(cells: dict[str, Any], data: Any, rows: Array, unit: Any, time: Any) -> Array:
-    """New rows' cells, by the cohorts of the fit. A row is NaN where its cell is not known.
-
-    Where the frame says that a row is not treated, it gets no effect.
-    """
-    starts = np.append(cells["starts"], np.inf)[find_levels(unit, cells["units"])]
-    steps = cells["steps"][find_levels(time, cells["waves"])]
-    columns = (starts[:, None] == cells["cohort"]) & (steps[:, None] == cells["period"])
-    after = steps >= starts
-    needs_cell = after
-    if cells["comparison"] == "never":
-        needs_cell = np.isfinite(starts) & (steps != starts - 1)
-    unknown = needs_cell & ~columns.any(axis=1)
-
-    frame = Frame(data)
-    if cells["column"] in frame.names:
-        column = frame.column(cells["column"], "").iloc[rows]
-        if cells["kind"] == "treated":
-            treated = read_treated(column, cells["column"])
-            untreated = after & (treated <= 0)
-            unknown |= (treated > 0) & ~after
-        else:
-            codes, cohorts = column.factorize()
-            never = [is_never_code(cohort, cells["waves"]) for cohort in cohorts]
-            untreated = after & np.array([*never, True])[codes]
-        columns[untreated] = False
-        unknown &= ~untreated
-    return np.where(unknown[:, None], np.nan, columns)

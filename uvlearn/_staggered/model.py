@@ -1,12 +1,15 @@
 """The model of staggered adoption, and the function that fits it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._exceptions import check_option
 from .._formula.design import Request
+from .._formula.frames import Frame
 from .._formula.model import FormulaOLS
 from .._inference.contrasts import Contrasts
 from .._model.fitted import Fitted
@@ -15,7 +18,14 @@ from .._results.tests import TTestResult, WaldTestResult
 from .._typing import Array
 from .._wording import list_names
 from .averages import OVERALL, average_contrasts, read_window
-from .design import cell_columns, evaluate_staggered
+from .cells import CellTable
+from .design import FEWER_EFFECTS, TRENDS, evaluate_staggered
+from .prediction import NO_CELL, UNKNOWN, find_cells
+
+# A test rests on a cohort that has this share of its weights.
+LEADING = 0.2
+# Beyond this root mean square of their t-statistics, a unit's leads are not as the test assumes.
+NOISY_LEADS = 2
 
 
 class StaggeredOLS(FormulaOLS):
@@ -23,11 +33,11 @@ class StaggeredOLS(FormulaOLS):
 
     Its coefficients are the cells of cohort and period, and then any controls. The names of the
     averages, such as "att" and "event::-2", work wherever a contrast does. It also has all that a
-    `FormulaOLS` has.
+    `FormulaOLS` has, and its parameters are the arguments of `did`.
     """
 
     __module__ = "uvlearn"
-    _labels: ClassVar = (*FormulaOLS._labels, "treated", "cohort")
+    _labels: ClassVar = (*FormulaOLS._labels, "treated", "cohort", "subgroups")
 
     def __init__(
         self,
@@ -38,6 +48,8 @@ class StaggeredOLS(FormulaOLS):
         treated: Any = None,
         cohort: Any = None,
         comparison: str = "never",
+        subgroups: Any = None,
+        anticipation: int = 0,
         groups: Any = None,
         weights: Any = None,
         absorb: Any = None,
@@ -65,9 +77,16 @@ class StaggeredOLS(FormulaOLS):
         self.treated = treated
         self.cohort = cohort
         self.comparison = comparison
+        self.subgroups = subgroups
+        self.anticipation = anticipation
 
     def _request(self, data: Any, labels: dict[str, Any]) -> Request:
         check_option("comparison", self.comparison, ["never", "not_yet"])
+        steps = self.anticipation
+        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 0:
+            raise ValueError(
+                f"anticipation must be a whole number of steps, from 0; got {steps!r}."
+            )
         if (self.treated is None) == (self.cohort is None):
             raise ValueError(
                 "Pass one of treated=, a column that is true from adoption on, and cohort=, each "
@@ -78,7 +97,9 @@ class StaggeredOLS(FormulaOLS):
         return super()._request(data, labels)
 
     def _fit_request(self, request: Request, namespace: Mapping[str, Any]) -> Self:
-        return self._fit_formula(evaluate_staggered(request, self.comparison, namespace))
+        return self._fit_formula(
+            evaluate_staggered(request, self.comparison, int(self.anticipation), namespace)
+        )
 
     def average(self, by: str | None = None, *, window: Any = None) -> TTestResult:
         """Test the average effect on the treated, overall or in parts.
@@ -87,7 +108,7 @@ class StaggeredOLS(FormulaOLS):
 
         Parameters
         ----------
-        by : {"event", "cohort", "period"}, default=None
+        by : {"event", "cohort", "period", "subgroup"}, default=None
             None is the overall average. Only "event" includes the cells before adoption.
         window : (int, int), default=None
             The first and the last event time to keep. Adoption is at 0.
@@ -95,7 +116,8 @@ class StaggeredOLS(FormulaOLS):
         Returns
         -------
         TTestResult
-            With names such as "att", "event::-2", "cohort::2007" and "period::2008".
+            With names such as "att", "event::-2", "cohort::2007" and "period::2008". A subgroup
+            has the name of its column, as in "big::1".
 
         Examples
         --------
@@ -130,29 +152,29 @@ class StaggeredOLS(FormulaOLS):
         3
         """
         cells = self._cells()
-        if cells["comparison"] == "not_yet":
+        if cells.comparison == "not_yet":
             raise ValueError(
                 'comparison="not_yet" takes the periods before adoption as its reference, so it '
                 'has no pre-trends to test. Use comparison="never".'
             )
         low, high = read_window(window)
-        before = cells["event"][cells["event"] < 0]
+        before = cells.event[cells.event < -cells.anticipation]
         if not ((before >= low) & (before <= high)).any():
             known = f"from {before.min()} to {before.max()}" if len(before) else "none"
             raise ValueError(
                 "There is no pre-trend to test. The event times before adoption, beside the "
-                f"reference -1, are {known}."
+                f"reference {cells.references[-1]}, are {known}."
             )
-        return self.wald_test(self._averages("event", (low, min(high, -1))))
+        return self.wald_test(self._averages("event", (low, min(high, before.max()))))
 
     def _averages(self, by: str | None, window: Any) -> Contrasts:
         return average_contrasts(self._cells(), self.n_features_in_ + 1, by, window)
 
-    def _cells(self) -> dict[str, Any]:
+    def _cells(self) -> CellTable:
         self._clustered()
         if "_recipe" not in vars(self):
             raise ValueError("This model was refitted on arrays, and has no cohorts. Use did.")
-        return self._recipe["cells"]
+        return CellTable(**self._recipe["cells"])
 
     def _check_fit(self, fitted: Fitted) -> None:
         """A dropped cell would silently become the reference of the others."""
@@ -163,15 +185,9 @@ class StaggeredOLS(FormulaOLS):
         lost = [names.features[j] for j in np.flatnonzero(~fitted.moments.fit.kept[:n_cells])]
         if not lost:
             return
-        remedy = (
-            "Each period, and each level of any further effects, needs untreated rows. Drop the "
-            "periods or units that have none, or absorb fewer effects."
-        )
-        if fitted.moments.effects is not None and fitted.moments.effects.slopes:
-            remedy = (
-                'Trends by unit need comparison="not_yet", and two periods before adoption in '
-                "each cohort."
-            )
+        effects = fitted.moments.effects
+        has_trends = effects is not None and any(basis.factor == 0 for basis in effects.slopes)
+        remedy = TRENDS if has_trends else FEWER_EFFECTS
         raise ValueError(f"The data do not identify {list_names(lost, 6)}. {remedy}")
 
     def _predict_rows(
@@ -182,8 +198,42 @@ class StaggeredOLS(FormulaOLS):
             raise ValueError(
                 f"A prediction needs the columns {list_names(names)} among its effects."
             )
-        cells = cell_columns(self._cells(), data, rows, *(labels[name] for name in names))
-        return super()._predict_rows(data, rows, np.hstack([cells, design]), labels, predictor)
+        table = self._cells()
+        frame = Frame(data)
+        time = labels[names[1]]
+        if table.time is not None and table.subgroup is not None:
+            time = frame.column(table.time["name"], "The model's time is").iloc[rows]
+        cells = find_cells(table, frame, rows, labels[names[0]], time)
+        count = len(table.event)
+        effects = predictor.coef.T[cells.clip(0)]
+        effects[cells == NO_CELL] = 0
+        effects[cells == UNKNOWN] = np.nan
+        return replace(predictor, coef=predictor.coef[..., count:])(design, labels) + effects
+
+    def _further_notes(self, contrast: Any) -> list[str]:
+        """A cohort of one unit is taken to be as noisy as the rest, which its leads may belie."""
+        fitted = self._clustered()
+        if "_recipe" not in vars(self) or not fitted.inference.covariance.blends:
+            return []
+        table = self._cells()
+        weights = np.abs(fitted.weights(contrast)[:, : len(table.event)])
+        notes = []
+        for unit, cells in table.lone_units.items():
+            leads = [cell for cell in cells if table.event[cell] < -table.anticipation]
+            if (
+                not leads
+                or not (weights[:, cells].sum(axis=1) > LEADING * weights.sum(axis=1)).any()
+            ):
+                continue
+            contrasts = Contrasts([], np.eye(self.n_features_in_ + 1)[leads])
+            found = fitted.inference_for(contrasts.weights).examine(contrasts)
+            size = np.sqrt(((found.estimate / found.stderr) ** 2).mean(axis=1)).max()
+            if size > NOISY_LEADS:
+                notes.append(
+                    f"The leads of {unit} have t-statistics with a root mean square of {size:.1f}, "
+                    'so it is noisier than assumed. comparison="not_yet" uses them for its scale.'
+                )
+        return notes
 
 
 def did(
@@ -195,6 +245,8 @@ def did(
     treated: Any = None,
     cohort: Any = None,
     comparison: str = "never",
+    subgroups: Any = None,
+    anticipation: int = 0,
     groups: Any = None,
     absorb: Any = None,
     weights: Any = None,
@@ -207,17 +259,20 @@ def did(
     """Fit a difference-in-differences in which units adopt a treatment at different times.
 
     The regression has effects for the units and the periods, and a dummy for each cohort in each
-    period. Units that are always treated are dropped. If none is never treated, the last cohort
-    is the control, and the periods from its adoption on are dropped.
+    period. A treated row counts only if the untreated rows identify its untreated outcome. The
+    others are dropped with a warning, as are those of always-treated units. If no unit is never
+    treated, the last cohort is the control, and the periods from its adoption on are dropped.
 
     Parameters
     ----------
     formula : str
         As in `ols`, with any controls and further effects: "y ~ 1" or "y ~ x | region^year".
     data : pandas or polars DataFrame
-    unit, time : str or array-like
-        Who adopts, and the period of each row. Periods are whole numbers, dates, pandas periods
-        or ordered categories.
+    unit : str, list of str or array-like
+        Who adopts. Several columns stand for their combinations.
+    time : str or array-like
+        The period of each row: whole numbers, codes such as 202012, dates, pandas periods or an
+        ordered category.
     treated : str or array-like, default=None
         A column that is positive or true from adoption on.
     cohort : str or array-like, default=None
@@ -226,6 +281,12 @@ def did(
     comparison : {"never", "not_yet"}, default="never"
         "never" is Sun and Abraham's estimator, which measures each cohort against the period
         before its adoption. "not_yet" is Wooldridge's, which uses all untreated rows.
+    subgroups : str or array-like, default=None
+        A column that is constant within units. Each of its groups gets its own cells and period
+        effects, and `average("subgroup")` gives their average effects.
+    anticipation : int, default=0
+        How many steps before adoption may already show an effect. The reference is then that much
+        earlier. The averages still start at adoption.
     groups : str, list of str or array-like, default=None
         The clusters. None is `unit`.
     absorb, weights, weight_type, cov_type, dof, psd, n_threads
@@ -251,6 +312,8 @@ def did(
         treated=treated,
         cohort=cohort,
         comparison=comparison,
+        subgroups=subgroups,
+        anticipation=anticipation,
         groups=groups,
         weights=weights,
         absorb=absorb,

@@ -1,0 +1,122 @@
+"""The one condition of `did`: the untreated rows must identify a treated row's untreated outcome.
+
+That is so where its effects and controls lie in the span of theirs (Borusyak, Jaravel and Spiess,
+2024). So a regression on the untreated rows alone is asked whether it can predict the row.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._fit.plan import plan_layout
+from .._inputs import Labels, encode, read_data
+from .._inputs.columns import Columns
+from .._inputs.plain import plain_label
+from .._model.prediction import Predictor
+from .._regression.first_read import FirstRead, first_read
+from .._typing import Array
+from .._wording import list_names
+from .cells import Cells
+
+# Relative to a control's size, what its prediction misses below this is rounding.
+MISSED = 1e-7
+
+
+class Unidentified(NamedTuple):
+    rows: Array  # among the fitted ones
+    reason: str
+
+
+def find_unidentified(
+    cells: Cells, absorb: Columns, X: Array, names: list[str]
+) -> list[Unidentified]:
+    """`absorb` and the controls X are those of the fitted rows."""
+    factors = {name: encode(column, "absorb") for name, column in absorb.items()}
+    effects = Columns((name, labels.codes) for name, labels in factors.items())
+    effects.slopes = absorb.slopes
+    # A control that is a sum of cells is dropped by the fit, and takes no row with it.
+    matters = ~_is_by_cell(cells, X)
+    X = X[:, matters]
+    names = [name for name, kept in zip(names, matters, strict=True) if kept]
+    _refuse_second_treatments(X[~cells.treated], names)
+
+    (treated,) = cells.treated.nonzero()
+    unknown, missed = _predict(effects, X, ~cells.in_cell, treated)
+    if (unknown.any() or missed.any()) and (cells.in_cell & ~cells.treated).any():
+        # The rows before the reference count too, each with the effect of its cell.
+        effects["cells before adoption"] = np.where(cells.treated, 0, cells.of_rows + 1)
+        unknown, missed = _predict(effects, X, ~cells.treated, treated)
+    found = list(_by_effects(factors, ~cells.treated, treated[unknown]))
+    missed[unknown] = False
+    if missed.any():
+        controls = list_names([names[j] for j in np.flatnonzero(missed.any(axis=0))], 4)
+        reason = f"whose {controls} does not vary in that way among the untreated rows"
+        found.append(Unidentified(treated[missed.any(axis=1)], reason))
+    return found
+
+
+def _is_by_cell(cells: Cells, X: Array) -> Array:
+    by_cell = np.zeros((len(cells.periods) + 1, X.shape[1]))
+    by_cell[cells.of_rows] = X
+    by_cell[-1] = 0
+    return np.asarray((by_cell[cells.of_rows] == X).all(axis=0))
+
+
+def _refuse_second_treatments(untreated: Array, names: list[str]) -> None:
+    second = [names[j] for j in np.flatnonzero(~untreated.any(axis=0))]
+    if second:
+        raise ValueError(
+            f"{list_names(second, 4)} is zero in all untreated rows, so it is a second treatment, "
+            "and the cells would no longer hold the whole effect. Take it out of the formula. For "
+            "an effect in each group of units, pass that column as subgroups=."
+        )
+
+
+def _take(effects: Columns, rows: Array) -> Columns:
+    part = Columns((name, codes[rows]) for name, codes in effects.items())
+    part.slopes = {
+        factor: {name: values[rows] for name, values in variables.items()}
+        for factor, variables in effects.slopes.items()
+    }
+    return part
+
+
+def _regress(X: Array, Y: Array, effects: Columns) -> FirstRead:
+    data = read_data(X, Y, absorb=effects)
+    return first_read(data, False, plan_layout(data))
+
+
+def _predict(effects: Columns, X: Array, known: Array, rows: Array) -> tuple[Array, Array]:
+    """For some rows: where the known ones do not give their effects, and not each control."""
+    given = _take(effects, known)
+    first = _regress(X[known], np.zeros((np.count_nonzero(known), 1)), given)
+    kept = first.fit.kept[:-1]
+    if not kept.all():
+        first = _regress(X[known][:, kept], X[known][:, ~kept], given)
+    coef = first.fit.coef
+    predicted = Predictor(coef[:, :-1], coef[:, -1], first.effects, list(effects))(
+        X[rows][:, kept], _take(effects, rows)
+    )
+    missed = np.zeros((len(rows), X.shape[1]), bool)
+    if not kept.all():
+        dropped = X[:, ~kept]
+        rounding = MISSED * np.ptp(dropped, axis=0) + 1e-12 * np.abs(dropped).max(axis=0)
+        missed[:, ~kept] = np.abs(predicted - dropped[rows]) > rounding
+    return np.isnan(predicted[:, 0]), missed
+
+
+def _by_effects(
+    factors: dict[str, Labels], untreated: Array, rows: Array
+) -> Iterator[Unidentified]:
+    """Those rows, by the first reason that holds for each."""
+    for name, labels in factors.items() if len(rows) else ():
+        seen = np.bincount(labels.codes, untreated) > 0
+        unseen = ~seen[labels.codes[rows]]
+        if unseen.any():
+            levels = labels.values[np.unique(labels.codes[rows[unseen]])].tolist()
+            listed = list_names(list(map(plain_label, levels)), 4)
+            yield Unidentified(rows[unseen], f"as {name} {listed} has no untreated row")
+        rows = rows[~unseen]
+    if len(rows):
+        yield Unidentified(rows, "as the untreated rows do not link or determine their effects")
