@@ -1,14 +1,32 @@
 """The wording of messages: lists of names, and the terms of a formula."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Note(NamedTuple):
+    """A remark as a result prints it, in a line or two, and as its `notes` have it."""
+
+    brief: str
+    detail: str
+
+
+def plain_notes(texts: Iterable[str]) -> list[Note]:
+    return [Note(text, text) for text in texts]
 
 
 def list_names(names: list[Any], limit: int = 12) -> str:
     shown = ", ".join(map(repr, names[:limit]))
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
+
+
+def span_names(names: Sequence[str]) -> str:
+    """All of a few, or the first and the last of many."""
+    if len(names) <= 6:
+        return ", ".join(names)
+    return f"{names[0]}, ..., {names[-1]} ({len(names):,} in all)"
 
 
 def list_options(options: Iterable[str]) -> str:

@@ -1,12 +1,14 @@
 """What to tell the user where a blend takes much of a variance from other clusters."""
 
+from typing import Any
+
 import numpy as np
 
 from .._covariance.base import Covariance, Scales
 from .._inputs.plain import plain_label
 from .._moments.sums import Moments
 from .._typing import Array
-from .._wording import list_names
+from .._wording import Note, list_names
 
 NOTED = 0.25
 WARNED = 0.5
@@ -20,22 +22,33 @@ FAR = 2.5
 
 def borrowing_notes(
     covariance: Covariance, names: list[str], borrowed: Array, directions: Array
-) -> list[str]:
+) -> list[Note]:
     notes = []
     compressed = covariance.moments.compressed
     if compressed is not None and compressed.n_waves_given > compressed.n_waves:
-        notes.append(
+        merged = (
             f"time has {compressed.n_waves_given:,} waves, so neighbouring ones were merged into "
             f"{compressed.n_waves} periods."
         )
+        notes.append(Note(merged, merged))
     (much,) = (borrowed > NOTED).nonzero()
     if not len(much):
         return notes
-    notes.append(describe_shares([names[j] for j in much], borrowed[much]))
+    names = [names[j] for j in much]
+    notes.append(Note(brief_shares(names, borrowed[much]), describe_shares(names, borrowed[much])))
     if covariance.found.scales is not None:
-        names = [names[j] for j in much]
         notes += _scale_notes(covariance, covariance.found.scales, names, directions[much])
     return notes
+
+
+def brief_shares(names: list[str], borrowed: Array) -> str:
+    shares = " to ".join(
+        dict.fromkeys(f"{share:.0%}" for share in (borrowed.min(), borrowed.max()))
+    )
+    return (
+        "Part of the variance is borrowed from other clusters, which are taken to be alike: "
+        f"{shares} for {list_names(names, 3)}."
+    )
 
 
 def describe_shares(names: list[str], borrowed: Array) -> str:
@@ -49,47 +62,120 @@ def describe_shares(names: list[str], borrowed: Array) -> str:
     )
 
 
+def _cluster_shares(covariance: Covariance, directions: Array) -> Array:
+    """(C, q): each cluster's share of each contrast's squared weights."""
+    given = covariance.given
+    operators = given.operators if given.compressed.waves is None else given.wave_operators
+    parts = np.array_split(directions, -(-len(directions) // operators.most_contrasts))
+    starts = given.compressed.offsets[:-1]
+    return np.hstack(
+        [np.add.reduceat(given.tested_rows(operators, part) ** 2, starts) for part in parts]
+    )
+
+
+def _labels(covariance: Covariance, clusters: Array) -> list[Any]:
+    return [plain_label(label) for label in covariance.moments.design.labels[clusters].tolist()]
+
+
 def _scale_notes(
     covariance: Covariance, scales: Scales, names: list[str], directions: Array
-) -> list[str]:
+) -> list[Note]:
     """What should make the reader careful about the clusters that tests rest on."""
-    compressed = covariance.given.compressed
-    design = covariance.moments.design
-    weights = covariance.given.tested_rows(covariance.given.wave_operators, directions)
-    shares = np.add.reduceat(np.square(weights, out=weights), compressed.offsets[:-1])
+    shares = _cluster_shares(covariance, directions)
 
-    def subject(flags: Array, least_share: float = LEADING) -> tuple[Array, str]:
+    def subject(flags: Array, least_share: float = LEADING) -> tuple[Array, str, str]:
         resting = (shares > least_share) & flags[:, None]
         clusters = np.flatnonzero(resting.any(axis=1))
         tests = list_names([names[j] for j in np.flatnonzero(resting.any(axis=0))], 4)
-        labels = list_names([plain_label(label) for label in design.labels[clusters].tolist()], 4)
-        return clusters, f"The test of {tests} rests on cluster{'s' * (len(clusters) > 1)} {labels}"
+        which = f"cluster{'s' * (len(clusters) > 1)} {list_names(_labels(covariance, clusters), 4)}"
+        return clusters, which, f"The test of {tests} rests on {which}"
 
     notes = []
     unknown = (scales.freedom < LITTLE_FREEDOM) | np.isnan(scales.ratios).all(axis=0)
-    clusters, start = subject(unknown)
+    clusters, which, start = subject(unknown)
     if len(clusters):
-        notes.append(
+        detail = (
             f"{start}, whose residuals show little or nothing of the scale of the noise there. "
             "The test is wrong if that noise is far from the other clusters'."
         )
+        notes.append(Note(f"The residuals show little or nothing of the noise in {which}.", detail))
     far = ((scales.ratios > FAR) | (scales.ratios < 1 / FAR)).any(axis=0)
-    clusters, start = subject(far & ~unknown)
+    clusters, which, start = subject(far & ~unknown)
     if len(clusters):
         ratios = ", ".join(f"{ratio:,.3g}" for ratio in scales.ratios[0, clusters[:4]])
         size = f"{ratios} times" if len(scales.ratios) == 1 else "for some outcomes far from"
-        notes.append(
+        detail = (
             f"{start}, whose noise has a variance that is {size} the average cluster's. The "
             "borrowed part is scaled only partly to that."
         )
-    mean_weights = compressed.mass / design.rows
-    clusters, start = subject(mean_weights < 0.99 * mean_weights.mean(), 2 * LEADING)
+        notes.append(Note(f"The noise in {which} is {size} the average variance.", detail))
+    mean_weights = covariance.given.compressed.mass / covariance.moments.design.rows
+    clusters, which, start = subject(mean_weights < 0.99 * mean_weights.mean(), 2 * LEADING)
     if len(clusters):
-        notes.append(
+        detail = (
             f"{start}, whose weight is below the average. It rejects too often if the noise of "
             "small units persists, so compare the unweighted fit."
         )
+        notes.append(
+            Note(f"The weight of {which} is small, so compare the unweighted fit.", detail)
+        )
     return notes
+
+
+def borrowed_variances(
+    covariance: Covariance, variance: Array, directions: Array, scales: Array
+) -> Array:
+    """(m, q): what each variance has beyond its own part. `scales` are the contrasts' units."""
+    own_matrix = covariance.found.own_matrix
+    if own_matrix is None:
+        return covariance.borrowed_share * variance
+    rest = variance - ((directions @ own_matrix) * directions).sum(axis=2) * scales**2
+    return rest * (rest > 1e-10 * variance)
+
+
+def breakdown_notes(
+    covariance: Covariance, names: list[str], borrowed: Array, directions: Array, breakdowns: Array
+) -> list[Note]:
+    """For each significant test that borrows much, how far the clusters must be unlike to undo it.
+
+    `breakdowns` is (m, q). The brief form gives the least of several.
+    """
+    outcomes, tests = (np.isfinite(breakdowns) & (borrowed > NOTED)).nonzero()
+    if not len(tests):
+        return []
+    distinct, places = np.unique(tests, return_inverse=True)
+    leading = _cluster_shares(covariance, directions[distinct]) > LEADING
+    values = breakdowns[outcomes, tests]
+
+    def sentence(j: int) -> str:
+        subject = repr(names[tests[j]]) if breakdowns.size > 1 else "This"
+        if len(breakdowns) > 1:
+            subject += f" for {covariance.given.names.outcomes[outcomes[j]]}"
+        whose = _whose_errors(covariance, np.flatnonzero(leading[:, places[j]]))
+        size = f"{values[j]:.{1 if values[j] >= 1.1 else 2}f}"
+        return (
+            f"{subject} stays significant unless {whose} are over {size} times as large as assumed."
+        )
+
+    brief = sentence(int(values.argmin()))
+    if len(values) > 1:
+        brief += (
+            f" The other {len(values) - 1:,} hold longer."
+            if len(values) > 2
+            else " One other holds longer."
+        )
+    return [Note(brief, " ".join(map(sentence, range(len(values)))))]
+
+
+def _whose_errors(covariance: Covariance, clusters: Array) -> str:
+    labels = _labels(covariance, clusters)
+    if not labels:
+        return "the borrowed errors"
+    listed = " and ".join(map(str, labels))
+    if not all(isinstance(label, str) for label in labels):
+        (name,) = covariance.given.names.groups
+        return f"the errors of {'cluster' if name == 'groups' else name} {listed}"
+    return f"{listed}'s errors" if len(labels) == 1 else f"the errors of {listed}"
 
 
 def borrowing_warnings(

@@ -9,8 +9,8 @@ from .._covariance.base import Covariance
 from .._kernels.inference import Problem, settle
 from .._moments.idle import idle_clusters
 from .._typing import Array
-from .._wording import for_formula, list_names
-from .borrowing import borrowing_notes, borrowing_warnings
+from .._wording import Note, for_formula, list_names, plain_notes
+from .borrowing import borrowed_variances, borrowing_notes, borrowing_warnings
 from .contrasts import Contrasts
 from .dof import RANDOM_EFFECTS_RULES, RULES, Reference
 
@@ -63,6 +63,7 @@ class Estimates(NamedTuple):
     problems: Array  # (m, q)
     borrowed: Array  # (q,)
     directions: Array  # (q, k)
+    lengths: Array  # (q,): of the contrasts, of which those are the unit vectors
 
 
 class Inference:
@@ -142,8 +143,31 @@ class Inference:
         estimate = self.fit.coef.dot(contrasts.weights.T) + contrasts.offsets
         unknown = np.full(df.shape, np.nan)
         return Estimates(
-            contrasts.names, estimate, cov, stderr, unknown, df > 0, problems, borrowed, directions
+            contrasts.names,
+            estimate,
+            cov,
+            stderr,
+            unknown,
+            df > 0,
+            problems,
+            borrowed,
+            directions,
+            lengths,
         )
+
+    def borrowed_variances(self, estimates: Estimates) -> Array:
+        scales = self.fit.unit[:, None] * estimates.lengths
+        return borrowed_variances(
+            self.covariance, estimates.stderr**2, estimates.directions, scales
+        )
+
+    def scores(self, estimates: Estimates) -> Array | None:
+        """(m, q, C): each cluster's g'e, where the fit keeps those."""
+        given = self.covariance.given
+        if given.moments.compressed is None or given.moments.rows is not None:
+            return None
+        scores = given.operators.scores(given.tested_rows(given.operators, estimates.directions))
+        return scores.swapaxes(1, 2) * np.outer(self.fit.unit, estimates.lengths)[:, :, None]
 
     def with_dof(self, estimates: Estimates) -> Estimates:
         needed = estimates.is_testable
@@ -189,9 +213,9 @@ class Inference:
             found += borrowing_warnings(moments, names, estimates.borrowed, estimates.directions)
         return found
 
-    def remarks(self, estimates: Estimates) -> list[str]:
+    def remarks(self, estimates: Estimates) -> list[Note]:
         """What a result notes without a warning."""
-        notes = self.counting_notes()
+        notes = plain_notes(self.counting_notes())
         if self.covariance.blends:
             notes += borrowing_notes(
                 self.covariance, estimates.names, estimates.borrowed, estimates.directions

@@ -10,6 +10,7 @@ from .._covariance.base import Covariance
 from .._engines.forms import T0, Ratio
 from .._kernels.inference import Problem, judge_variance, match_chi_square
 from .._typing import Array
+from .._wording import Note, plain_notes, span_names
 from .borrowing import borrowing_notes, borrowing_warnings
 from .contrasts import Contrasts
 from .dof import Reference
@@ -27,7 +28,7 @@ class JointTest:
     df_num: int
     df_den: Array  # (m,)
     warnings: list[str]
-    remarks: list[str]
+    remarks: list[Note]
 
 
 def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> JointTest:
@@ -49,7 +50,7 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     if problems.max() >= Problem.NO_ESTIMATOR:
         return JointTest(statistic, count, df, notes, [])
     notes += covariance.doubts(contrasts.names, directions)
-    remarks = inference.counting_notes()
+    remarks = plain_notes(inference.counting_notes())
     if covariance.blends:
         moments = covariance.moments
         borrowed = covariance.borrowed(directions)
@@ -78,7 +79,7 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
         zero = (alone_found == Problem.ZERO) & singular[:, None]
         notes += inference.explain(contrasts.names, np.where(zero, Problem.ZERO, 0))
         singular &= ~zero.any(axis=1)
-    notes += inference.explain([_together(contrasts.names)], found[:, None])
+    notes += inference.explain([span_names(contrasts.names)], found[:, None])
 
     statistic[live] = wald[live] / count
     if reference.fixed is not None:
@@ -99,10 +100,6 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
             f"restriction{'s' * (count > 1)} under {inference.method}. Test fewer at once{how}."
         )
     return JointTest(statistic, count, df, notes, remarks)
-
-
-def _together(names: list[str]) -> str:
-    return ", ".join(names if len(names) <= 12 else [*names[:3], "...", names[-1]])
 
 
 def _wald_statistic(

@@ -50,7 +50,7 @@ def summarise(fitted: Fitted, confidence_level: float) -> Summary:
         lines[-1] = "Assumes that rows are independent unless they share a cluster of either kind."
     if moments.effects is not None and not moments.effects.exact:
         lines.append(f"No small-sample method is within reach: {TOO_MANY_LEVELS}.")
-    tests = fitted.shown_tests()
+    tests = fitted.shown_tests(confidence_level)
     return Summary(
         moments.n_rows,
         fitted.n_clusters,
@@ -60,6 +60,7 @@ def summarise(fitted: Fitted, confidence_level: float) -> Summary:
         lines,
         tests,
         confidence_level,
+        (*fitted.cautions(), *tests._printed_notes()),
     )
 
 

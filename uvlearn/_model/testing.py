@@ -1,20 +1,18 @@
 """The estimator's methods that test, and that describe a fit."""
 
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from .._exceptions import warn
 from .._inference.bootstrap import bootstrap, check_bootstrap, make_scheme
 from .._inputs import Data
 from .._results.bootstrap import BootstrapResult, bootstrap_result
 from .._results.diagnostics import ClusterDiagnostics
-from .._results.tests import Summary, TTestResult, WaldTestResult
+from .._results.tests import Summary, TTestResult, WaldTestResult, with_notes
+from .._wording import plain_notes
 from .diagnostics import diagnose
 from .fitted import Fitted
 from .rereading import with_compressed_rows
 from .summary import summarise
-
-Result = TypeVar("Result", TTestResult, Summary)
 
 
 class Testing:
@@ -25,7 +23,12 @@ class Testing:
         raise NotImplementedError
 
     def t_test(
-        self, contrast: Any = None, value: Any = 0.0, alternative: str = "two-sided"
+        self,
+        contrast: Any = None,
+        value: Any = 0.0,
+        alternative: str = "two-sided",
+        *,
+        simultaneous: bool = False,
     ) -> TTestResult:
         """Test each contrast on its own, with its own degrees of freedom.
 
@@ -40,6 +43,9 @@ class Testing:
         value : float or array-like of shape (n_contrasts,), default=0.0
             The value under the null hypothesis.
         alternative : {"two-sided", "less", "greater"}, default="two-sided"
+        simultaneous : bool, default=False
+            Whether the p-values and intervals are to hold for all these tests at once, over all
+            outcomes. The adjusted p-values are within 0.002 of their definition.
 
         Returns
         -------
@@ -53,15 +59,12 @@ class Testing:
         >>> model.t_test("x0 = x1").pvalue.round(2)
         array([0.63])
         """
-        return self._with_notes(self._clustered().t_test(contrast, value, alternative), contrast)
+        result = self._clustered().t_test(contrast, value, alternative, simultaneous)
+        return with_notes(result, plain_notes(self._further_notes(contrast)))
 
     def _further_notes(self, contrast: Any) -> list[str]:
         """What a subclass knows of some contrasts, beyond their inference."""
         return []
-
-    def _with_notes(self, result: Result, contrast: Any) -> Result:
-        notes = self._further_notes(contrast)
-        return replace(result, notes=(*result.notes, *notes)) if notes else result
 
     def wald_test(self, contrast: Any = None, value: Any = 0.0) -> WaldTestResult:
         """Test several contrasts jointly. Redundant ones count once.
@@ -162,7 +165,8 @@ class Testing:
         14
         """
         fitted = self._clustered()
-        return self._with_notes(summarise(fitted, confidence_level), fitted.names.shown)
+        notes = plain_notes(self._further_notes(fitted.names.shown))
+        return with_notes(summarise(fitted, confidence_level), notes)
 
     def cluster_diagnostics(
         self, contrast: Any, X: Any = None, y: Any = None, *, rho: float = 0.0, **fit_params: Any

@@ -5,15 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import check_option, warn
+from .._exceptions import check_flag, check_option, warn
 from .._inference.contrasts import Contrasts, FunctionContrastError, read_contrasts, read_values
 from .._inference.estimates import Estimates, Inference
 from .._inference.wald import joint_test
 from .._inputs import Names
 from .._results import student
-from .._results.tests import TTestResult, WaldTestResult, t_test_result, wald_test_result
-from .._typing import Array
-from .._wording import list_names
+from .._results.family import Family, make_family, root_of, root_of_scores
+from .._results.tests import (
+    TTestResult,
+    WaldTestResult,
+    t_test_result,
+    wald_test_result,
+    with_notes,
+)
+from .._typing import Array, asked_for
+from .._wording import list_names, plain_notes
 
 # A denominator is clearly away from zero where its own test has a p-value below this.
 CLEAR = 0.01
@@ -60,37 +67,55 @@ class Tests:
             return self.tested_coefficients
         return self.inference.with_dof(self.inference.examine(self.contrasts(self.names.shown)))
 
-    def shown_tests(self) -> TTestResult:
+    def shown_tests(self, confidence_level: float = 0.95) -> TTestResult:
         """The fit has given their warnings."""
+        shown = self.shown
         if self.names.shown is None:
-            return self.t_test(None, 0, "two-sided")
-        zeros = np.zeros(self.shown.estimate.shape)
-        return t_test_result(self.inference, self.shown, zeros, "two-sided", self.names.axis)
+            self._warn_of_dof()
+        variances = self.inference.borrowed_variances(shown)
+        zeros = np.zeros(shown.estimate.shape)
+        return t_test_result(
+            self.inference, shown, zeros, "two-sided", variances, None, confidence_level
+        )
 
-    def t_test(self, contrast: Any, value: Any, alternative: str) -> TTestResult:
+    def _warn_of_dof(self) -> None:
+        """Of what the coefficients' degrees of freedom show, which the fit did not need."""
+        problems = self.tested_coefficients.problems
+        if np.count_nonzero(problems):
+            new = np.where(problems > self.coefficients.problems, problems, 0)
+            warn(self.inference.explain(self.coefficients.names, new))
+
+    def t_test(
+        self, contrast: Any, value: Any, alternative: str, simultaneous: bool = False
+    ) -> TTestResult:
         check_option("alternative", alternative, student.ALTERNATIVES)
+        check_flag("simultaneous", simultaneous)
+        notes = []
         if contrast is None:
             inference = self._of_coefficients[0]
-            estimates = self.tested_coefficients
-            values = read_values(value, estimates.estimate.shape)
-            # The fit has warned of all else.
-            if self.names.shown is not None:
-                warn(inference.warnings(estimates))
-            elif not inference.reference.may_fail and np.count_nonzero(estimates.problems):
-                new = np.where(
-                    estimates.problems > self.coefficients.problems, estimates.problems, 0
-                )
-                warn(inference.explain(estimates.names, new))
-            return t_test_result(inference, estimates, values, alternative, self.names.axis)
+            found = [self.tested_coefficients]
+            values = read_values(value, found[0].estimate.shape)
+        else:
+            tangents = self._tangents(contrast)
+            values = tangents[0].null_values(value, len(self.names.outcomes))
+            inference = self.inference_for(np.vstack([part.weights for part in tangents]))
+            found = [inference.with_dof(inference.examine(contrasts)) for contrasts in tangents]
+            notes = self._denominator_notes(tangents)
+        estimates = _by_outcome(found)
+        if contrast is None and self.names.shown is None:
+            self._warn_of_dof()
+        else:
+            warn(inference.warnings(estimates))
 
-        tangents = self._tangents(contrast)
-        values = tangents[0].null_values(value, len(self.names.outcomes))
-        inference = self.inference_for(np.vstack([part.weights for part in tangents]))
-        found = [inference.with_dof(inference.examine(contrasts)) for contrasts in tangents]
-        estimates = found[0] if len(found) == 1 else _each_its_own(found)
-        warn(inference.warnings(estimates))
-        notes = self._denominator_notes(tangents)
-        return t_test_result(inference, estimates, values, alternative, self.names.axis, notes)
+        family = None
+        if simultaneous:
+            answered = np.isfinite(estimates.stderr) & (estimates.df > 0)
+            family = _family(inference, found, answered, alternative == "two-sided")
+            if missing := np.count_nonzero(~answered):
+                notes.append(f"The adjustment leaves out the tests without an answer: {missing:,}.")
+        variances = _each_outcome([inference.borrowed_variances(part) for part in found])
+        result = t_test_result(inference, estimates, values, alternative, variances, family)
+        return with_notes(result, plain_notes(notes))
 
     def wald_test(self, contrast: Any, value: Any) -> WaldTestResult:
         if contrast is None:
@@ -104,7 +129,7 @@ class Tests:
             test.statistic[outcome] = other.statistic[outcome]
             test.df_den[outcome] = other.df_den[outcome]
             test.warnings.extend([text for text in other.warnings if text not in test.warnings])
-        test.remarks.extend(self._denominator_notes(tangents))
+        test.remarks.extend(plain_notes(self._denominator_notes(tangents)))
         warn(test.warnings)
         return wald_test_result(self.inference, test, tangents[0].names, self.names.axis)
 
@@ -141,10 +166,37 @@ class Tests:
         return values.copy() if self.names.many_outcomes else values[0].copy()
 
 
-def _each_its_own(found: list[Estimates]) -> Estimates:
+def _each_outcome(parts: list[Array]) -> Array:
+    """One part for all outcomes, or from each outcome's own part its row."""
+    return parts[0] if len(parts) == 1 else np.array([part[j] for j, part in enumerate(parts)])
+
+
+def _by_outcome(found: list[Estimates]) -> Estimates:
     """Each outcome from its own tangents. What concerns the design is the first one's."""
+    if len(found) == 1:
+        return found[0]
     rows: dict[str, Any] = {
-        name: np.array([getattr(estimates, name)[j] for j, estimates in enumerate(found)])
+        name: _each_outcome([getattr(estimates, name) for estimates in found])
         for name in ("estimate", "cov", "stderr", "df", "problems")
     }
     return found[0]._replace(**rows)
+
+
+def _family(
+    inference: Inference, found: list[Estimates], answered: Array, two_sided: bool
+) -> Family | None:
+    """Several outcomes are joined by their clusters' scores, or else taken as independent."""
+    if not answered.any():
+        return None
+    estimates = _by_outcome(found)
+    if len(answered) > 1 and (first := inference.scores(found[0])) is not None:
+        scores = _each_outcome([first, *(asked_for(inference.scores(part)) for part in found[1:])])
+        return make_family(
+            [root_of_scores(scores[answered], estimates.stderr[answered])], two_sided
+        )
+    roots = [
+        root_of(cov[kept][:, kept], stderr[kept])
+        for cov, stderr, kept in zip(estimates.cov, estimates.stderr, answered, strict=True)
+        if kept.any()
+    ]
+    return make_family(roots, two_sided)

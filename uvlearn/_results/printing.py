@@ -48,6 +48,10 @@ class Tabular:
         """For each row, the smallest p-value above zero that its draws can show."""
         return None
 
+    def _printed_notes(self) -> Sequence[str]:
+        """Some results have a brief form of their notes."""
+        return getattr(self, "_brief", None) or self.notes
+
     def to_frame(self) -> Any:
         """The table as a pandas DataFrame."""
         return _as_frame(*self._table())
@@ -85,7 +89,7 @@ class Tabular:
         heading = [textwrap.fill(line, WIDTH) for line in self._heading()]
         notes = [
             textwrap.fill(note, WIDTH, initial_indent="* ", subsequent_indent="  ")
-            for note in self.notes
+            for note in self._printed_notes()
         ]
         return "\n".join([*heading, "", *lines, *[""] * bool(notes), *notes])
 
@@ -102,7 +106,9 @@ class Tabular:
 
         heading = "<br>".join(map(html.escape, self._heading()))
         body = "".join(line(row, "td") for row in rows[1:])
-        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        notes = "".join(
+            f"<p><small>{html.escape(note)}</small></p>" for note in self._printed_notes()
+        )
         return (
             f"<div><p>{heading}</p><table><thead>{line(rows[0], 'th')}</thead>"
             f"<tbody>{body}</tbody></table>{notes}</div>"

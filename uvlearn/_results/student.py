@@ -29,15 +29,19 @@ def pvalue(statistic: Array, df: Array, alternative: str = "two-sided") -> Array
     return special.stdtr(df, statistic if alternative == "less" else -statistic)
 
 
-def interval(
-    estimate: Array, stderr: Array, df: Array, level: float, alternative: str = "two-sided"
-) -> ConfidenceInterval:
-    check_probability("confidence_level", level)
+def critical_value(df: Array, level: float, alternative: str) -> Array:
     df = np.minimum(df, NORMAL_DF)
     tail = (1 - level) / (1 + (alternative == "two-sided"))
     quantile = -special.stdtrit(df, tail)
     # With d.f. near zero the quantile is beyond any float, and SciPy stops short of it.
-    quantile = np.where(special.stdtr(df, -quantile) > tail * 1.001, np.inf, quantile)
+    return np.where(special.stdtr(df, -quantile) > tail * 1.001, np.inf, quantile)
+
+
+def interval(
+    estimate: Array, stderr: Array, df: Array, level: float, alternative: str = "two-sided"
+) -> ConfidenceInterval:
+    check_probability("confidence_level", level)
+    quantile = critical_value(df, level, alternative)
     with np.errstate(over="ignore"):
         margin = stderr * quantile
     unbounded = np.where(np.isnan(margin), np.nan, np.inf)

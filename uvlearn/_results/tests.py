@@ -1,17 +1,22 @@
 """The results of t-tests and joint tests, and a model's summary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
+from .._inference.borrowing import breakdown_notes
 from .._inference.estimates import Estimates, Inference
 from .._inference.wald import JointTest
 from .._typing import Array
+from .._wording import Note, span_names
 from . import student
+from .family import Family
 from .printing import Columns, Tabular, WithIntervals, grid
+
+Result = TypeVar("Result", "TTestResult", "WaldTestResult", "Summary")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,7 +32,7 @@ class TTestResult(WithIntervals):
         The share of each variance that would rest on the clusters being alike if the errors were
         independent. It depends on the design alone, and so has no axis of outcomes.
     notes : tuple of str
-        Why any number is missing or in doubt.
+        Why any number is missing or in doubt. The printed result has them in brief.
     """
 
     names: tuple[str, ...]
@@ -43,12 +48,31 @@ class TTestResult(WithIntervals):
     _value: Array
     _alternative: str
     _outcomes: list[str] | None
+    _brief: tuple[str, ...] | None = None
+    _borrowed_variance: Array | None = None
+    _family: Family | None = None  # where the tests are simultaneous
 
     def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
         """The interval as `low` and `high`. A one-sided test gives a one-sided interval."""
-        return student.interval(
-            self.estimate, self.stderr, self.df, confidence_level, self._alternative
-        )
+        level = _level_alone(self._family, confidence_level)
+        return student.interval(self.estimate, self.stderr, self.df, level, self._alternative)
+
+    def breakdown(self, confidence_level: float = 0.95) -> Array:
+        """How far each significant result rests on the clusters being alike.
+
+        It is the factor by which the standard deviation of the borrowed errors would have to exceed
+        what the test assumes, for the test just to stop rejecting. It is NaN where the test does
+        not reject, and infinite where nothing is borrowed.
+        """
+        if self._borrowed_variance is None:
+            raise ValueError("This result was saved without its borrowed part. Run the test again.")
+        level = _level_alone(self._family, confidence_level)
+        critical = student.critical_value(self.df, level, self._alternative)
+        gap = {"less": -self.statistic, "greater": self.statistic}.get(self._alternative)
+        gap = np.abs(self.statistic) if gap is None else gap
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spare = self.stderr**2 * ((gap / critical.clip(0)) ** 2 - 1)
+            return np.where(gap > critical, np.sqrt(1 + spare / self._borrowed_variance), np.nan)
 
     def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
         low, high = self.confidence_interval(confidence_level)
@@ -66,7 +90,27 @@ class TTestResult(WithIntervals):
         return index, {name: values.ravel() for name, values in columns.items()}
 
     def _heading(self) -> list[str]:
-        return [f"t-tests by {self._method}, alternative {self._alternative}, 95% intervals"]
+        lines = [f"t-tests by {self._method}, alternative {self._alternative}, 95% intervals"]
+        if self._family is not None:
+            tests = f"{self._family.size:,} test{'s' * (self._family.size != 1)}"
+            lines.append(f"Simultaneous: the p-values and intervals are adjusted for {tests}")
+        return lines
+
+
+def _level_alone(family: Family | None, confidence_level: float) -> float:
+    student.check_probability("confidence_level", confidence_level)
+    return confidence_level if family is None else family.level_alone(confidence_level)
+
+
+def with_notes(result: Result, notes: Sequence[Note]) -> Result:
+    """The same with further notes."""
+    if not notes:
+        return result
+    briefs = [note.brief for note in notes]
+    details = [note.detail for note in notes]
+    return replace(
+        result, notes=(*result.notes, *details), _brief=(*result._printed_notes(), *briefs)
+    )
 
 
 def t_test_result(
@@ -74,27 +118,40 @@ def t_test_result(
     estimates: Estimates,
     values: Array,
     alternative: str,
-    outcomes: list[str] | None,
-    notes: Sequence[str] = (),
+    borrowed_variance: Array,
+    family: Family | None = None,
+    confidence_level: float = 0.95,
 ) -> TTestResult:
+    """`confidence_level` is the one at which the notes call a result significant."""
+    outcomes = inference.covariance.given.names.axis
     statistic = (estimates.estimate - values) / estimates.stderr
     pvalue = student.pvalue(statistic, estimates.df, alternative)
+    remarks = inference.remarks(estimates)
+    warnings = inference.warnings(estimates)
     pick = 0 if outcomes is None else slice(None)
-    return TTestResult(
+    result = TTestResult(
         tuple(estimates.names),
         estimates.estimate[pick],
         estimates.stderr[pick],
         statistic[pick],
         estimates.df[pick],
-        pvalue[pick],
+        (pvalue if family is None else family.adjust(pvalue))[pick],
         estimates.cov[pick],
         estimates.borrowed,
-        (*inference.warnings(estimates), *inference.remarks(estimates), *notes),
+        (*warnings, *[note.detail for note in remarks]),
         inference.method,
         values[pick].copy(),
         alternative,
         outcomes,
+        (*warnings, *[note.brief for note in remarks]),
+        borrowed_variance[pick],
+        family,
     )
+    if not (remarks and inference.covariance.blends):
+        return result
+    breakdowns = np.atleast_2d(result.breakdown(confidence_level))
+    parts = estimates.names, estimates.borrowed, estimates.directions, breakdowns
+    return with_notes(result, breakdown_notes(inference.covariance, *parts))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,6 +176,7 @@ class WaldTestResult(Tabular):
     notes: tuple[str, ...]
     _method: str
     _outcomes: list[str] | None
+    _brief: tuple[str, ...] | None = None
 
     def _table(self) -> tuple[Columns, Columns]:
         columns = {
@@ -128,7 +186,7 @@ class WaldTestResult(Tabular):
         return {} if self._outcomes is None else {"outcome": self._outcomes}, {**columns}
 
     def _heading(self) -> list[str]:
-        return [f"Joint F-test by {self._method} of {', '.join(self.names)}"]
+        return [f"Joint F-test by {self._method} of {span_names(self.names)}"]
 
 
 def wald_test_result(
@@ -140,16 +198,17 @@ def wald_test_result(
         special.fdtrc(test.df_num, np.minimum(test.df_den, student.NORMAL_DF), test.statistic),
     )
     pick = 0 if outcomes is None else slice(None)
-    return WaldTestResult(
+    result = WaldTestResult(
         tuple(names),
         test.statistic[pick],
         test.df_num,
         test.df_den[pick],
         pvalue[pick],
-        (*test.warnings, *test.remarks),
+        tuple(test.warnings),
         inference.method,
         outcomes,
     )
+    return with_notes(result, test.remarks)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -173,6 +232,7 @@ class Summary(WithIntervals):
     _lines: list[str]
     _tests: TTestResult
     _level: float = 0.95
+    _brief: tuple[str, ...] | None = None
 
     def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
         return self._tests._table_at(confidence_level)

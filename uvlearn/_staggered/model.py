@@ -101,7 +101,9 @@ class StaggeredOLS(FormulaOLS):
             evaluate_staggered(request, self.comparison, int(self.anticipation), namespace)
         )
 
-    def average(self, by: str | None = None, *, window: Any = None) -> TTestResult:
+    def average(
+        self, by: str | None = None, *, window: Any = None, simultaneous: bool = False
+    ) -> TTestResult:
         """Test the average effect on the treated, overall or in parts.
 
         Each cell weighs by its rows, or by the sum of their weights. Those shares count as fixed.
@@ -112,6 +114,8 @@ class StaggeredOLS(FormulaOLS):
             None is the overall average. Only "event" includes the cells before adoption.
         window : (int, int), default=None
             The first and the last event time to keep. Adoption is at 0.
+        simultaneous : bool, default=False
+            Whether the p-values and intervals are to hold for all these averages at once.
 
         Returns
         -------
@@ -128,7 +132,7 @@ class StaggeredOLS(FormulaOLS):
         >>> model.average("event", window=(-2, 1)).names
         ('event::-2', 'event::0', 'event::1')
         """
-        return self.t_test(self._averages(by, window))
+        return self.t_test(self._averages(by, window), simultaneous=simultaneous)
 
     def pretrend_test(self, *, window: Any = None) -> WaldTestResult:
         """Test jointly that the average effects before adoption are zero.

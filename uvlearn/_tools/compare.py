@@ -159,7 +159,11 @@ def compare(
             for problem in np.unique(problems[problems > 0]):
                 (why,) = inference.explain([found.names[term]], problem.reshape(1, 1))
                 reason[problems == problem, term, place] = why
-        notes += inference.warnings(found) + cautions + inference.remarks(found)
+        notes += (
+            inference.warnings(found)
+            + cautions
+            + [note.detail for note in inference.remarks(found)]
+        )
 
     statistic = (estimate - values[..., None]) / stderr
     pvalue = student.pvalue(statistic, df)

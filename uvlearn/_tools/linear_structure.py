@@ -53,10 +53,15 @@ class UnbiasedCovariance(WithIntervals):
     _tests: Tests
 
     def t_test(
-        self, contrast: Any = None, value: Any = 0.0, alternative: str = "two-sided"
+        self,
+        contrast: Any = None,
+        value: Any = 0.0,
+        alternative: str = "two-sided",
+        *,
+        simultaneous: bool = False,
     ) -> TTestResult:
         """As `ClusterRobustOLS.t_test`, with RV0 degrees of freedom."""
-        return self._tests.t_test(contrast, value, alternative)
+        return self._tests.t_test(contrast, value, alternative, simultaneous)
 
     def wald_test(self, contrast: Any = None, value: Any = 0.0) -> WaldTestResult:
         """As `ClusterRobustOLS.wald_test`, with RV0 degrees of freedom."""

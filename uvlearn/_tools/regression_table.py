@@ -65,7 +65,12 @@ class _Column(TablePlugin):
         if not covariance.blends:
             return []
         texts = [labels[names[j]] for j in rows]
-        return borrowing_notes(covariance, texts, shown.borrowed[rows], shown.directions[rows])
+        return [
+            note.detail
+            for note in borrowing_notes(
+                covariance, texts, shown.borrowed[rows], shown.directions[rows]
+            )
+        ]
 
 
 def _columns(model: Any, labels: dict[str, str]) -> list[Any]:
