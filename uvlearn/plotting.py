@@ -1,12 +1,16 @@
 """Pictures of results. Each function draws on matplotlib axes, new or given, and returns them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ._exceptions import check_flag
 from ._inference.contrasts import INTERCEPT, term_key
 from ._results.diagnostics import ClusterDiagnostics
+from ._results.family import make_family, root_of
+from ._results.tests import TTestResult
 from ._tools.compare import Comparison
 from ._tools.drawing import (
     GUIDE,
@@ -16,7 +20,7 @@ from ._tools.drawing import (
     make_axes,
     wrap,
 )
-from ._tools.event_curves import label_periods, lay_out, read_curves
+from ._tools.event_curves import Curve, label_periods, lay_out, read_curves
 from ._tools.pipelines import final_model
 from ._tools.size_study import SizeStudy
 from ._typing import Array
@@ -34,7 +38,12 @@ _NAMED_CLUSTERS = 5
 
 
 def plot_coefficients(
-    model: Any, contrast: Any = None, *, confidence_level: float = 0.95, ax: Any = None
+    model: Any,
+    contrast: Any = None,
+    *,
+    confidence_level: float = 0.95,
+    simultaneous: bool = False,
+    ax: Any = None,
 ) -> Any:
     """Draw estimates with their confidence intervals.
 
@@ -46,6 +55,8 @@ def plot_coefficients(
         As in `t_test`. None is every feature, without the intercept. Among several models, a name
         is drawn for those that have it.
     confidence_level : float, default=0.95
+    simultaneous : bool, default=False
+        Whether to add a band that holds for all that is drawn of each model at once.
     ax : matplotlib Axes, default=None
 
     Examples
@@ -55,14 +66,21 @@ def plot_coefficients(
     >>> model = uvlearn.ClusterRobustOLS().fit(data.X, data.y, groups=data.groups)
     >>> ax = uvlearn.plotting.plot_coefficients(model)
     """
+    check_flag("simultaneous", simultaneous)
     models = _by_label(model)
-    found = _coefficients(list(models.values()), contrast, confidence_level)
-    names = list(dict.fromkeys(name for own in found for name in own))
+    found = _coefficients(list(models.values()), contrast, confidence_level, simultaneous)
+    names = list(dict.fromkeys(name for rows in found for name in rows))
+    if not names:
+        raise ValueError(
+            "There is nothing to draw: the model has no coefficient beside its effects."
+        )
     series = []
-    for label, own in zip(models, found, strict=True):
-        centre, low, high, df = np.reshape([*own.values()], (-1, 4)).T
-        places = np.array([names.index(name) for name in own])
-        series.append(Series(places, centre, low, high, df, str(label)))
+    for label, rows in zip(models, found, strict=True):
+        centre, low, high, df, *band = np.reshape([*rows.values()], (-1, 4 + 2 * simultaneous)).T
+        places = np.array([names.index(name) for name in rows])
+        series.append(
+            Series(places, centre, low, high, df, str(label), np.array(band) if band else None)
+        )
     ax = draw_rows(ax, [name for name, _ in names], series, 0)
     ax.set_xlabel(f"Estimate and {100 * confidence_level:g}% interval")
     return ax
@@ -79,9 +97,9 @@ def _by_label(models: Any) -> Mapping[Any, Any]:
 
 
 def _coefficients(
-    models: list[Any], contrast: Any, level: float
+    models: list[Any], contrast: Any, level: float, simultaneous: bool
 ) -> list[dict[tuple[str, int], Array]]:
-    """For each model its estimates, intervals and d.f., by name and the count of that name."""
+    """Each model's estimates, intervals, d.f. and any band, by name and the count of that name."""
     wanted = [contrast] if isinstance(contrast, str) else contrast
     by_name = (
         len(models) > 1
@@ -112,10 +130,21 @@ def _coefficients(
         shown = list(result.names)
         if is_model and contrast is None and shown[1:][-1:] == [INTERCEPT]:
             shown.pop()
+        if simultaneous:
+            values = np.column_stack([values[: len(shown)], *_band(result, len(shown), level)])
         found.append({(name, shown[:j].count(name)): values[j] for j, name in enumerate(shown)})
     if unknown:
         raise ValueError(f"contrast names {min(unknown)!r}, which none of the models has.")
     return found
+
+
+def _band(tests: TTestResult, count: int, level: float) -> Array:
+    """(2, count): the intervals that hold for the first so many tests at once."""
+    answered = np.flatnonzero(np.isfinite(tests.stderr + np.sign(tests.df))[:count])
+    if len(answered):
+        root = root_of(tests.cov[answered[:, None], answered], tests.stderr[answered])
+        tests = replace(tests, _family=make_family([root], tests._alternative == "two-sided"))
+    return np.array(tests.confidence_interval(level))[:, :count]
 
 
 def plot_event_study(
@@ -124,6 +153,7 @@ def plot_event_study(
     *,
     window: Any = None,
     confidence_level: float = 0.95,
+    simultaneous: bool = False,
     ax: Any = None,
 ) -> Any:
     """Draw the effect in each period with its interval, and the reference period at zero.
@@ -138,6 +168,8 @@ def plot_event_study(
     window : (int, int), default=None
         The first and the last period to draw.
     confidence_level : float, default=0.95
+    simultaneous : bool, default=False
+        Whether to add a band that holds for all that is drawn of each model at once.
     ax : matplotlib Axes, default=None
 
     Examples
@@ -148,26 +180,40 @@ def plot_event_study(
     >>> model = uvlearn.did("l_homicide ~ 1", states, unit="sid", time="year", treated="post")
     >>> ax = uvlearn.plotting.plot_event_study(model, window=(-5, 3))
     """
-    curves = [
-        curve
-        for label, own in _by_label(model).items()
-        for curve in read_curves(own, str(label), term, window)
-    ]
+    check_flag("simultaneous", simultaneous)
+    curves = []
+    bands: list[Array | None] = []
+    for label, fitted in _by_label(model).items():
+        found = read_curves(fitted, str(label), term, window)
+        _check_one_outcome(found[0].tests.estimate, 1)
+        curves += found
+        bands += (
+            _curve_bands(fitted, found, confidence_level) if simultaneous else [None] * len(found)
+        )
     axis = lay_out(curves)
     series = []
-    for place, curve in enumerate(curves):
-        _check_one_outcome(curve.tests.estimate, 1)
+    for place, (curve, band) in enumerate(zip(curves, bands, strict=True)):
         shift = axis.spacing * min(0.2, 0.7 / len(curves)) * (place - (len(curves) - 1) / 2)
         places = axis.place(curve.periods) + shift
         low, high = curve.tests.confidence_interval(confidence_level)
-        values = np.array([places, curve.tests.estimate, low, high, curve.tests.df])
-        own = Series._make([*values[:, ~np.isnan(places)], curve.label])
-        series.append((own, axis.place(curve.references) + shift))
+        shown = ~np.isnan(places)
+        values = np.array([places, curve.tests.estimate, low, high, curve.tests.df])[:, shown]
+        drawn = Series._make([*values, curve.label, None if band is None else band[:, shown]])
+        series.append((drawn, axis.place(curve.references) + shift))
     ax = draw_curves(make_axes(ax, 4), series)
-    label_periods(ax, axis, curves[0].references)
+    label_periods(ax, axis, curves[0])
     ax.set_xlabel(wrap(curves[0].variable, 60), parse_math=False)
     ax.set_ylabel(f"Estimate and {100 * confidence_level:g}% interval")
     return ax
+
+
+def _curve_bands(model: Any, curves: list[Curve], level: float) -> list[Array]:
+    """One band for all of a model's curves."""
+    tests = curves[0].tests
+    if len(curves) > 1:
+        tests = model.t_test([contrast for curve in curves for contrast in curve.contrast])
+    ends = np.cumsum([len(curve.periods) for curve in curves])
+    return np.split(_band(tests, ends[-1], level), ends[:-1], axis=1)
 
 
 def plot_comparison(

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -13,7 +14,10 @@ _MOST_ROW_LABELS = 60
 GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 NO_ANSWER = {"color": "0.4", "style": "italic", "ha": "center", "va": "center"}
 _REFERENCE = {"linestyle": "", "marker": "o", "markerfacecolor": "white", "markersize": 5}
+_BAND = {"alpha": 0.25, "linewidth": 7, "zorder": 1.5}
 _FEW_DOF = 1
+# The names of the rows that each axes has, and the locator that was set for them.
+_ROWS: WeakKeyDictionary[Any, tuple[list[str], Any]] = WeakKeyDictionary()
 
 
 class Series(NamedTuple):
@@ -23,6 +27,7 @@ class Series(NamedTuple):
     high: Array
     df: Array
     label: str = ""
+    band: Array | None = None  # (2, _): the ends of simultaneous intervals
 
 
 def make_axes(ax: Any, height: float) -> Any:
@@ -46,26 +51,57 @@ def wrap(name: Any, width: int, lines: int = 2) -> str:
 
 
 def draw_rows(ax: Any, names: Sequence[str], series: list[Series], guide: float) -> Any:
-    count = len(names)
+    """A series' places are among `names`. Rows that the axes have from an earlier plot stay."""
     reach = find_reach(series, guide)
-    ax = make_axes(ax, min(1.4 + (0.24 + 0.14 * len(series)) * count, 14))
+    ax = make_axes(ax, min(1.4 + (0.24 + 0.14 * len(series)) * len(names), 14))
+    names, rows = _join_rows(ax, names)
+    count = len(names)
     ax.axvline(guide, **GUIDE)
     step = -(-count // _MOST_ROW_LABELS)
     handles = []
-    for place, own in enumerate(series):
+    for place, drawn in enumerate(series):
         shift = 0.7 * ((place + 0.5) / len(series) - 0.5)
         colour = f"C{place}"
-        moved = own._replace(places=own.places + shift)
+        places = rows[drawn.places.astype(int)]
+        moved = drawn._replace(places=places + shift)
         handles.append(draw_series(ax, moved, reach, colour, upright=False))
         style = {**NO_ANSWER, "color": colour, "fontsize": "small"} if series[1:] else NO_ANSWER
-        for row in own.places[np.isnan(own.low) & (own.places % step == 0)]:
+        for row in places[np.isnan(drawn.low) & (places % step == 0)]:
             ax.text(0.5, row + shift, "no answer", transform=ax.get_yaxis_transform(), **style)
-    if len(series) > 1:
-        add_legend(ax, handles, [own.label for own in series], loc="upper left")
+    entries = (
+        list(zip(handles, [drawn.label for drawn in series], strict=True)) if series[1:] else []
+    )
+    add_legend(ax, entries + _band_entries(series), loc="upper left")
     labels = [wrap(name, 32, 2 if count <= 30 else 1) for name in names[::step]]
     ax.set_yticks(range(0, count, step), labels, parse_math=False)
     ax.set_ylim(count - 0.5, -0.5)
+    _ROWS[ax] = names, ref(ax.yaxis.get_major_locator())
     return ax
+
+
+def _join_rows(ax: Any, names: Sequence[str]) -> tuple[list[str], Array]:
+    """All rows of these axes and of those that share them, and the place of each name there."""
+    earlier = [_ROWS[other] for other in ax.get_shared_y_axes().get_siblings(ax) if other in _ROWS]
+    # Axes that were cleared since have another locator.
+    locator = ax.yaxis.get_major_locator()
+    known = list(next((rows for rows, used in earlier if used() is locator), []))
+    places: list[int] = []
+    for name in names:
+        free = [row for row, other in enumerate(known) if other == name and row not in places]
+        places.append(free[0] if free else len(known))
+        known += [] if free else [name]
+    return known, np.array(places, int)
+
+
+def _band_entries(series: list[Series]) -> list[tuple[Any, str]]:
+    if all(drawn.band is None for drawn in series):
+        return []
+    line = import_optional("matplotlib.lines", "plot").Line2D
+    colour = "0.3" if series[1:] else "C0"
+    return [
+        (line([], [], color=colour), "each alone"),
+        (line([], [], color=colour, **_BAND, solid_capstyle="butt"), "simultaneous band"),
+    ]
 
 
 def draw_curves(ax: Any, curves: list[tuple[Series, Array]]) -> Any:
@@ -80,21 +116,22 @@ def draw_curves(ax: Any, curves: list[tuple[Series, Array]]) -> Any:
         style = {**NO_ANSWER, "color": colour, "fontsize": "small"} if curves[1:] else NO_ANSWER
         for at in own.places[np.isnan(own.low)]:
             ax.text(at, 0.5, "no answer", transform=ax.get_xaxis_transform(), rotation=90, **style)
-    labels = [own.label for own, _ in curves] if curves[1:] else []
-    handles = handles[: len(labels)]
+    series = [drawn for drawn, _ in curves]
+    entries = (
+        list(zip(handles, [drawn.label for drawn in series], strict=True)) if series[1:] else []
+    )
     if any(len(references) for _, references in curves):
-        lines = import_optional("matplotlib.lines", "plot")
-        handles.append(lines.Line2D([], [], color="0.3" if labels else "C0", **_REFERENCE))
-        labels.append("reference")
-    if labels:
-        add_legend(
-            ax, handles, labels, loc="lower right", ncols=min(len(labels), 3), borderaxespad=0
-        )
+        line = import_optional("matplotlib.lines", "plot").Line2D
+        entries.append((line([], [], color="0.3" if entries else "C0", **_REFERENCE), "reference"))
+    add_legend(ax, entries + _band_entries(series), loc="lower right", ncols=3, borderaxespad=0)
     return ax
 
 
-def add_legend(ax: Any, handles: list[Any], labels: list[str], **style: Any) -> None:
+def add_legend(ax: Any, entries: list[tuple[Any, str]], **style: Any) -> None:
     """The labels go in afterwards, as matplotlib skips any that starts with an underscore."""
+    if not entries:
+        return
+    handles, labels = zip(*entries, strict=True)
     legend = ax.legend(handles, [" "] * len(handles), frameon=False, bbox_to_anchor=(1, 1), **style)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=wrap(label, 24), parse_math=False)
@@ -125,6 +162,12 @@ def draw_series(ax: Any, series: Series, reach: float, colour: str, upright: boo
 
     (dots,) = mark(places, centre, "o", label=wrap(series.label, 24))
     (ax.vlines if upright else ax.hlines)(places, start, stop, color=colour)
+    if series.band is not None:
+        ends = series.band[:, known].clip(centre - reach, centre + reach)
+        style = _BAND | {"linewidth": min(_BAND["linewidth"], max(1.5, 250 / len(known)))}
+        (ax.vlines if upright else ax.hlines)(places, *ends, color=colour, **style)
+        low, high = series.band[:, known]
+        start, stop = ends
     mark(places[start > low], start[start > low], "v" if upright else "<")
     mark(places[stop < high], stop[stop < high], "^" if upright else ">")
     return dots

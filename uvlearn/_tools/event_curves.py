@@ -23,6 +23,7 @@ _NUMBERED = re.compile(r"[<>=≤≥\s\[(]*[tT]?\s*[-+−]?(\d|inf)(\d|inf|to|[\s
 _NUMBER = re.compile(r"(?:(?<!\d)[-−])?(?:\d+(?:\.\d+)?|inf)")
 # A period this many usual gaps from the others is a code, such as -1000 for the never treated.
 FAR = 10
+EVENT_TIME = "Periods since adoption"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Curve:
     order: list[Any]  # both together
     is_ordered: bool  # whether the user chose that order
     tests: TTestResult
+    contrast: Any  # of those tests
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def _from_did(model: StaggeredOLS, label: str, window: Any) -> Curve:
         if low <= event <= high and event not in periods
     ]
     order = sorted(periods + references)
-    return Curve(label, "Periods since adoption", periods, references, order, True, tests)
+    return Curve(label, EVENT_TIME, periods, references, order, True, tests, list(tests.names))
 
 
 def _from_term(model: Any, event: dict[str, Any], label: str, window: Any) -> Curve:
@@ -93,6 +95,7 @@ def _from_term(model: Any, event: dict[str, Any], label: str, window: Any) -> Cu
     tested = [(period, column) for period, column in pairs if column is not None]
     if not tested:
         raise ValueError(f"window={window!r} holds no period of {event['variable']!r}.")
+    contrast = [{column: 1} for _, column in tested]
     return Curve(
         label=", ".join(filter(None, [label, event["label"]])),
         variable=event["variable"],
@@ -100,7 +103,8 @@ def _from_term(model: Any, event: dict[str, Any], label: str, window: Any) -> Cu
         references=[period for period, column in pairs if column is None],
         order=[period for period, _ in pairs],
         is_ordered=event["ordered"],
-        tests=model.t_test([{column: 1} for _, column in tested]),
+        tests=model.t_test(contrast),
+        contrast=contrast,
     )
 
 
@@ -171,11 +175,24 @@ def _in_order_of_time(periods: list[Any], curve: Curve) -> list[Any]:
     return periods
 
 
-def label_periods(ax: Any, axis: Axis, references: list[Any]) -> None:
-    """As many as fit, in steps that include a reference."""
-    ax.update_datalim([(axis.places.min(), 0), (axis.places.max(), 0)])
+def label_periods(ax: Any, axis: Axis, curve: Curve) -> None:
+    """As many as fit, in steps that include 0, or else a reference."""
+    periods = list(axis.periods)
+    places = axis.places
+    is_to_scale = all(isinstance(period, Real) for period in periods) and (places == periods).all()
+    reach = np.ptp(places) + axis.spacing
+    counts_from_zero = curve.variable == EVENT_TIME or (
+        is_to_scale and np.abs(places).min() <= reach
+    )
+    if counts_from_zero and 0 not in periods:
+        periods = sorted([*periods, 0])
+        places = np.array(periods, float)
+    ax.update_datalim([(places.min(), 0), (places.max(), 0)])
     ax.autoscale_view()
-    labels = [wrap(show_period(period), 12) for period in axis.periods]
+    labels = [wrap(show_period(period), 12) for period in periods]
     step = -(-len(labels) * (max(map(len, labels)) + 2) // 70)
-    first = int(np.isin(axis.places, axis.place(references)).argmax()) % step
-    ax.set_xticks(axis.places[first::step], labels[first::step], parse_math=False)
+    anchors = np.array([_numbers(period) == [0] for period in periods])
+    if not anchors.any():
+        anchors = np.isin(places, axis.place(curve.references))
+    first = int(anchors.argmax()) % step
+    ax.set_xticks(places[first::step], labels[first::step], parse_math=False)
