@@ -4,11 +4,13 @@ import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
+from timeit import repeat, timeit
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyfixest
+from panel_family import Design, draw_designs, race
 from peers import LEAN, fixest, has_r_package
 from timing import Task, best_seconds, print_table
 
@@ -43,24 +45,6 @@ def with_effects(frame: pd.DataFrame, effects: str, in_r: bool = False, **design
     return lambda: uvlearn.ols(formula, frame, **design).t_test(), peers
 
 
-def staggered(frame: pd.DataFrame, groups: str = "unit", weights: str | None = None) -> Race:
-    """Seven cohorts and the never treated. The peer's cells are made beforehand."""
-    start = (frame["year"].max() // 3 + frame["state"] % 10).where(frame["state"] % 10 < 7)
-    cell = (100 * start + frame["year"]).where(frame["year"] != start - 1).fillna(0).astype(int)
-    frame = frame.assign(start=start, cell=cell)
-    design = {"unit": "unit", "time": "year", "cohort": "start", "groups": groups}
-
-    def ours() -> Any:
-        model = uvlearn.did("y ~ 1", frame, **design, weights=weights)
-        return model.average(), model.average("event"), model.pretrend_test()
-
-    def peer() -> Any:
-        formula = "y ~ i(cell, ref=0) | unit + year"
-        return pyfixest.feols(formula, frame, vcov={"CRV1": groups}, weights=weights, **LEAN).se()
-
-    return ours, {"pyfixest": peer}
-
-
 def trends(frame: pd.DataFrame, **options: Any) -> Race:
     def fit(effects: str) -> Any:
         return uvlearn.ols(f"y ~ x0 + x1 | {effects}", frame, groups="unit", **options).t_test()
@@ -81,79 +65,66 @@ SHAPES: dict[str, tuple[str, Callable[[], Race]]] = {
         "3,000 counties x 20 years, county + state^year, by state",
         lambda: with_effects(panel(3000, 20), "unit + state^year", **BY_STATE),
     ),
-    "days": ("100 units x 1,000 days", lambda: with_effects(panel(100, 1000), BOTH, **BY_UNIT)),
-    "days-cr2": (
-        "the same without `time`",
-        lambda: with_effects(panel(100, 1000), BOTH, groups="unit"),
+    "units": (
+        "100,000 units x 10 years, 5 columns",
+        lambda: with_effects(panel(100_000, 10, 5), BOTH, in_r=True, **BY_UNIT),
     ),
     "firms": (
         "5,000 firms x 20 years, firm + industry^year, by firm and year",
         lambda: with_effects(panel(5000, 20), "unit + industry^year", groups=["unit", "year"]),
     ),
-    "did": ("`did`, 50 states x 30 years", lambda: staggered(panel(50, 30))),
-    "did-counties": ("`did`, 3,000 counties x 20 years", lambda: staggered(panel(3000, 20))),
     "trends": ("county[year] + year, 3,000 x 20", lambda: trends(panel(3000, 20), time="year")),
     "trends-cr1": ("the same by `cr1`", lambda: trends(panel(3000, 20), cov_type="cr1")),
-    "units": (
-        "100,000 units x 10 years, 5 columns",
-        lambda: with_effects(panel(100_000, 10, 5), BOTH, in_r=True, **BY_UNIT),
-    ),
+    "did": ("`did`, 50 states x 30 years", lambda: race_of(Design("did", 50, 30, 7))),
     "did-by-state": (
-        "`did`, 3,000 counties x 20 years, by state",
-        lambda: staggered(panel(3000, 20), "state"),
+        "`did`, 3,000 x 25, 18 cohorts, by state",
+        lambda: race_of(Design("did", 3000, 25, 18, groups="state")),
     ),
-    "did-weights": ("`did`, 50 x 30, with weights", lambda: staggered(panel(50, 30), weights="w")),
-    "did-gaps": ("`did`, 50 x 30, with gaps", lambda: staggered(panel(50, 30, keep=0.9))),
-    "did-counties-weights": (
-        "`did`, 3,000 x 20, with weights, by state",
-        lambda: staggered(panel(3000, 20), "state", "w"),
-    ),
-    "did-counties-gaps": (
-        "`did`, 3,000 x 20, with gaps, by county",
-        lambda: staggered(panel(3000, 20, keep=0.9)),
-    ),
-    "did-500-weights": (
-        "`did`, 500 units x 20 years, with weights",
-        lambda: staggered(panel(500, 20), weights="w"),
-    ),
-    "states": ("50 states x 40 years", lambda: with_effects(panel(50, 40), BOTH, **BY_UNIT)),
-    "countries": (
-        "180 countries x 60 years, with gaps",
-        lambda: with_effects(panel(180, 60, keep=0.8), BOTH, **BY_UNIT),
-    ),
-    "months": (
-        "50 states x 240 months, with weights",
-        lambda: with_effects(panel(50, 240), BOTH, weights="w", **BY_UNIT),
-    ),
-    "counties-weights": (
-        "3,000 counties x 20 years, with weights, by state",
-        lambda: with_effects(panel(3000, 20), BOTH, weights="w", **BY_STATE),
-    ),
-    "people": (
-        "20,000 people x 12 years, with gaps and sampling weights",
-        lambda: with_effects(
-            panel(20_000, 12, 5, 0.7), BOTH, weights="w", weight_type="sampling", **BY_UNIT
-        ),
-    ),
-    "firms-by-firm": (
-        "5,000 firms x 20 years, firm + industry^year, by firm",
-        lambda: with_effects(panel(5000, 20), "unit + industry^year", **BY_UNIT),
-    ),
+    "days": ("100 units x 1,000 days", lambda: with_effects(panel(100, 1000), BOTH, **BY_UNIT)),
     "days-gaps": (
-        "100 units x 1,000 days, with gaps",
+        "the same with gaps",
         lambda: with_effects(panel(100, 1000, keep=0.9), BOTH, **BY_UNIT),
     ),
     "days-gaps-cr2": (
-        "the same without `time`",
+        "with gaps, and without `time`",
         lambda: with_effects(panel(100, 1000, keep=0.9), BOTH, groups="unit"),
     ),
 }
 
 
+def race_of(design: Design) -> Race:
+    ours, peer = race(design)
+    return ours, {"pyfixest": peer}
+
+
+def time_family(count: int, seed: int, rounds: int) -> None:
+    """A call of over two seconds is not repeated."""
+    rows = []
+    for design in draw_designs(count, seed):
+        tasks = dict(zip(("ours", "peer"), race(design), strict=True))
+        times = {name: timeit(task, number=1) for name, task in tasks.items()}
+        for name, task in tasks.items():
+            if times[name] < 2:
+                times[name] = min(repeat(task, number=1, repeat=rounds))
+        ratio = times["ours"] / times["peer"]
+        rows.append([design.kind, design.n_waves, str(design), 1e3 * times["ours"], ratio])
+    table = pd.DataFrame(rows, columns=["kind", "waves", "design", "ms", "multiple"])
+    print_table("The family", list(table)[2:], [row[2:] for row in rows])
+    parts = {"all": table, **dict(list(table.groupby("kind", sort=False)))}
+    parts |= {"up to 40 waves": table.query("waves <= 40"), "more waves": table.query("waves > 40")}
+    rows = [
+        [name, len(part), *part["multiple"].agg(["median", "max"]), part["ms"].max() / 1e3]
+        for name, part in parts.items()
+    ]
+    print_table("Multiples of pyfixest", ["", "designs", "median", "worst", "longest, s"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--shapes", nargs="*", choices=SHAPES, default=list(SHAPES))
     parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--family", type=int, default=48, help="how many random designs")
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     # pyfixest compiles on its first call.
@@ -167,7 +138,9 @@ def main() -> None:
         rows += [
             [title, 1e3 * own, peer, 1e3 * theirs, own / theirs] for peer, theirs in times.items()
         ]
-    print_table("Ordinary panels", ["design", "ms", "beside", "ms", "multiple"], rows)
+    print_table("Named panels", ["design", "ms", "beside", "ms", "multiple"], rows)
+    if options.family:
+        time_family(options.family, options.seed, options.rounds)
 
 
 if __name__ == "__main__":
