@@ -35,11 +35,11 @@ N_STAGGERED_UNITS = 30
 N_WAVES = 8
 START = 4
 SIGNS = 10  # outcomes from each sample of units
-COUNTS = {"two": 2, "three": 3, "half": N_UNITS // 2}
+COUNTS = {"one": 1, "two": 2, "three": 3, "six": 6, "half": N_UNITS // 2}
 COHORTS = {"four single units": [4, 5, 6, 7], "three cohorts of five": [4, 5, 6] * 5}
 WEIGHTS = ("precision", "sampling")
 DESIGNS = [
-    *product(["effect"], ["one noisy", "one quiet", *COUNTS], ["none"]),
+    *product(["effect"], ["one noisy", "one quiet", "two", "three", "half"], ["none"]),
     *product(["effect"], ["one large", "one small", "three", "half"], WEIGHTS),
     *product(["one event time", "three leads"], ["one noisy", "three", "half"], ["none"]),
     *product(["one event time", "three leads"], ["half"], WEIGHTS),
@@ -72,7 +72,7 @@ def draw(rng: np.random.Generator, data: str, regressor: str) -> Sample:
     paths, weights = load(data)
     run = rng.integers(paths.shape[1] - N_WAVES + 1) + np.arange(N_WAVES)
     units = rng.permutation(len(paths))
-    if regressor.startswith("one"):
+    if regressor.startswith("one "):
         kind = regressor.split()[1]
         noise = np.delete(paths, run, axis=1).var(axis=1)
         ranking = {"quiet": noise, "noisy": -noise, "small": weights, "large": -weights}[kind]
