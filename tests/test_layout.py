@@ -18,6 +18,7 @@ STAGES = [
         "_model",
         "_formula",
         "_staggered",
+        "_instruments",
         "_tools",
     ],
 ]

@@ -9,6 +9,7 @@ __path__ = _locate_build(list(__path__))
 from . import datasets, plotting
 from ._exceptions import InferenceWarning
 from ._formula.model import FormulaOLS, ols
+from ._instruments.model import FormulaIV, iv
 from ._model.estimator import ClusterRobustOLS
 from ._staggered.model import StaggeredOLS, did
 from ._tools.compare import compare
@@ -19,12 +20,14 @@ from ._tools.structure_test import structure_test
 
 __all__ = [
     "ClusterRobustOLS",
+    "FormulaIV",
     "FormulaOLS",
     "InferenceWarning",
     "StaggeredOLS",
     "compare",
     "datasets",
     "did",
+    "iv",
     "ols",
     "plotting",
     "regression_table",

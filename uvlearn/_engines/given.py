@@ -41,6 +41,10 @@ class Given:
         self._level_directions: Array | None = None
         self._shared: dict[object, Any] = {}
 
+    def for_outcomes(self, moments: Moments, names: Names) -> "Given":
+        """For other outcomes on the same design, which share its solved systems."""
+        return Given(moments, names, self.n_threads, self.systems)
+
     def testing(self, weights: Array) -> Self:
         """The same, with all tested that these contrasts need. What was worked out is shared."""
         coefficients = self.moments.level_coefficients

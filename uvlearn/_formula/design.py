@@ -1,9 +1,9 @@
 """From a formula and a data frame to the arguments of a fit, and to the columns of new rows."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,10 +74,26 @@ def read_request(formula: Any, data: Any, columns: dict[str, Any]) -> Request:
     return Request(formula, frame, available, parsed, given, effects)
 
 
+class Side(NamedTuple):
+    """Some of a request's terms, as the right side of a formula of their own."""
+
+    formula: str
+    terms: list[Any]
+    leading: Sequence[Any] = ()  # the terms whose columns come first
+
+
 def evaluate(
     request: Request, namespace: Mapping[str, Any], narrow: Narrow | None = None
 ) -> FormulaData:
     """`narrow` chooses among the complete rows."""
+    whole = Side(request.formula, request.parsed.terms)
+    return evaluate_sides(request, namespace, [whole], narrow)[0]
+
+
+def evaluate_sides(
+    request: Request, namespace: Mapping[str, Any], sides: list[Side], narrow: Narrow | None = None
+) -> list[FormulaData]:
+    """All on the rows that are complete for the whole request."""
     frame = request.frame
     parsed = request.parsed
     given = {key: value for key, value in request.given.items() if value}
@@ -89,20 +105,12 @@ def evaluate(
     sample = choose_sample(parsed, terms, expressions, arguments, frame.n_rows, None, narrow)
     sample.check_not_empty(frame.n_rows, panel.cautions())
     _check_outcomes(parsed, sample)
-    y, X = (
-        build(parsed, side, sample.factors, sample.n_rows)
-        for side in (parsed.outcomes, parsed.terms)
-    )
+    y = build(parsed, parsed.outcomes, sample.factors, sample.n_rows)
     recipe = {
-        "formula": request.formula,
         "available": request.available,
-        "columns": ["Intercept", *X.names] if X.has_intercept else X.names,
-        "parts": X.parts,
         "transforms": expressions.states,
-        "levels": {name: [plain_label(level) for level in own] for name, own in X.levels.items()},
         "constants": [parsed.column(key) for key in variables.constants],
         "effects": request.effects,
-        "events": _events(parsed, X, sample),
         "panel": panel.recipe(),
     }
     cautions = [caution for own in expressions.cautions.values() for caution in own]
@@ -114,10 +122,6 @@ def evaluate(
         ((name, parts),) = panel.unit.items()
         cautions += label_cautions([(name, np.asarray(parts[0].dropna().unique()))])
     described = {
-        "terms": {term_key(":".join(map(parsed.name, t.factors))): own for t, own in X.terms},
-        "categorical": [
-            j for term, columns in X.terms if _is_categorical(term, sample) for j in columns
-        ],
         "remarks": [panel.calendar.describe()] if recipe["panel"] else [],
         "from_formula": True,
         "cautions": list(dict.fromkeys(cautions)),
@@ -126,16 +130,44 @@ def evaluate(
     }
     pandas = sys.modules["pandas"]
     outcomes = pandas.DataFrame(y.values, columns=y.names, copy=False)
-    return FormulaData(
-        pandas.DataFrame(X.values, columns=X.names, copy=False),
-        outcomes.iloc[:, 0] if len(y.names) == 1 else outcomes,
-        arguments.take(sample.rows),
-        X.has_intercept,
-        sample.rows,
-        sample.n_missing,
-        described,
-        recipe,
-    )
+    columns = arguments.take(sample.rows)
+    found = []
+    for side in sides:
+        X = build(parsed, side.terms, sample.factors, sample.n_rows)
+        order = [j for term, own in X.terms if term in side.leading for j in own]
+        X = X.with_first(order)
+        own_recipe = {"formula": side.formula, "leading": order, **_coding(parsed, X, sample)}
+        found.append(
+            FormulaData(
+                pandas.DataFrame(X.values, columns=X.names, copy=False),
+                outcomes.iloc[:, 0] if len(y.names) == 1 else outcomes,
+                columns,
+                X.has_intercept,
+                sample.rows,
+                sample.n_missing,
+                described | _describe_terms(parsed, X, sample),
+                recipe | own_recipe,
+            )
+        )
+    return found
+
+
+def _coding(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, Any]:
+    return {
+        "columns": ["Intercept", *X.names] if X.has_intercept else X.names,
+        "parts": X.parts,
+        "levels": {name: [plain_label(level) for level in own] for name, own in X.levels.items()},
+        "events": _events(parsed, X, sample),
+    }
+
+
+def _describe_terms(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, Any]:
+    return {
+        "terms": {term_key(":".join(map(parsed.name, t.factors))): own for t, own in X.terms},
+        "categorical": [
+            j for term, columns in X.terms if _is_categorical(term, sample) for j in columns
+        ],
+    }
 
 
 def design_for(
@@ -164,6 +196,7 @@ def design_for(
             f"These data give the columns {list_names(X.names)}, but the fit had "
             f"{list_names(expected)}. Check the types of the variables."
         )
+    X = X.with_first(recipe.get("leading", []))
     rows = np.arange(frame.n_rows) if sample.rows is None else sample.rows
     return X.values, arguments.take(sample.rows)["absorb"], rows
 

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -29,6 +29,19 @@ class Matrix:
     has_intercept: bool
     terms: list[tuple[Any, list[int]]]  # each term with its columns
     levels: dict[str, list[Any]]  # of each category or event, by its name
+
+    def with_first(self, columns: list[int]) -> "Matrix":
+        if columns == list(range(len(columns))):
+            return self
+        order = columns + [j for j in range(len(self.names)) if j not in columns]
+        places = np.argsort(order)
+        return replace(
+            self,
+            values=self.values.T[order].T,
+            names=[self.names[j] for j in order],
+            parts=[self.parts[j] for j in order],
+            terms=[(term, places[own].tolist()) for term, own in self.terms],
+        )
 
 
 def build(

@@ -163,12 +163,15 @@ class FormulaOLS(ClusterRobustOLS):
     def _fit_request(self, request: Request, namespace: Mapping[str, Any]) -> Self:
         return self._fit_formula(evaluate(request, namespace))
 
-    def _fit_formula(self, given: FormulaData) -> Self:
+    def _check_intercept(self, given: FormulaData) -> None:
         if given.has_intercept and not self.fit_intercept:
             raise ValueError(
                 "fit_intercept is False, but the formula has an intercept. Write '- 1' in the "
                 "formula, or set fit_intercept=True."
             )
+
+    def _fit_formula(self, given: FormulaData) -> Self:
+        self._check_intercept(given)
         with errors_for_formula():
             self._fit(
                 given.X,

@@ -13,8 +13,8 @@ _TEXT_ALIAS = re.compile(r"""['"]_text(\d+)_['"]""")
 _ALIAS = re.compile(r"_quoted(\d+)_")
 _OPERAND = r"[\w.]+(?:\(#*\))?|\{#*\}"
 _NO_INSTRUMENTS = (
-    "uvlearn fits least squares only, and {!r} is a formula for instrumental variables. Use a "
-    "package for those, such as linearmodels or pyfixest."
+    "This fits least squares only, and {!r} is a formula for instrumental variables. Pass it to "
+    "uvlearn.iv."
 )
 
 
@@ -103,13 +103,13 @@ def parse(formula: str, available: list[str], checked: bool = True) -> Parsed:
 
 def _brace_chains(text: str) -> str:
     """formulaic cuts x.groupby(g).shift() in two, unless braces mark it as code."""
-    chains = re.finditer(r"[\w.]+\(#*\)(?:\.\w+(?:\(#*\))?)+", _mask(text))
+    chains = re.finditer(r"[\w.]+\(#*\)(?:\.\w+(?:\(#*\))?)+", mask_code(text))
     for start, stop in reversed([chain.span() for chain in chains]):
         text = f"{text[:start]}{{{text[start:stop]}}}{text[stop:]}"
     return text
 
 
-def _mask(text: str) -> str:
+def mask_code(text: str) -> str:
     """The text with # for all that is inside a string, or in the brackets of Python code."""
     out = []
     code_depth = 0
@@ -125,7 +125,7 @@ def _mask(text: str) -> str:
 
 
 def _split(formula: str, text: str) -> tuple[str, str, str | None]:
-    mask = _mask(text)
+    mask = mask_code(text)
     if mask.count("~") > 1:
         raise ValueError(_NO_INSTRUMENTS.format(formula))
     left = text[: max(mask.find("~"), 0)]
@@ -134,7 +134,7 @@ def _split(formula: str, text: str) -> tuple[str, str, str | None]:
     if not left.strip() or len(bars) > 1 or (bars and bars[0] < tilde):
         raise ValueError(
             f"The formula must have the form 'y ~ x1 + x2', or 'y ~ x1 + x2 | state + year' with "
-            f"fixed effects; got {formula!r}. uvlearn fits least squares only."
+            f"fixed effects; got {formula!r}."
         )
     if not bars:
         return left, text[tilde + 1 :], None
@@ -170,7 +170,7 @@ def _read_effects(text: str, parsed: Parsed) -> tuple[list[list[str]], dict[str,
 
 
 def _check_habits(left: str, right: str, parsed: Parsed) -> None:
-    if re.search(r"[-*/^]", _mask(left)):
+    if re.search(r"[-*/^]", mask_code(left)):
         raise ValueError(
             f"Arithmetic on the left side must be inside I(): write "
             f"I({parsed.show(left.strip()).replace('^', '**')}) ~ ..."
@@ -179,7 +179,7 @@ def _check_habits(left: str, right: str, parsed: Parsed) -> None:
         raise ValueError(
             "Write Stata's a#b as a:b and a##b as a*b, with C(a) for i.a and a for c.a."
         )
-    mask = _mask(right)
+    mask = mask_code(right)
 
     def typed(found: re.Match[str], group: int) -> str:
         return parsed.show(right[found.start(group) : found.end(group)].strip())

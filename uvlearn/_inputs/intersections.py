@@ -1,5 +1,6 @@
 """Two clusterings as one, whose clusters are their intersections."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -31,6 +32,12 @@ class Intersections:
     def block(self) -> Block:
         """Of data in memory."""
         return cast(Block, self._source)
+
+    def with_block(self, block: Block) -> Self:
+        """For other columns in `block`, whose labels are already intersected."""
+        other = copy.copy(self)
+        other._source = block
+        return other
 
     @cached_property
     def labels(self) -> tuple[Array, ...]:

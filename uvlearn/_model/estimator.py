@@ -182,44 +182,66 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         """`described` has the fields of `Names` that a formula knows better than its arrays."""
         self._forget()
         try:
-            check_flag("fit_intercept", self.fit_intercept)
-            check_flag("psd", self.psd)
-            choice = Choice(self.cov_type, self.dof)
-            named = METHODS.get(str(self.cov_type))
-            by_row = (
-                not named.clustered if named else self._tests_by_row and columns["groups"] is None
-            )
-            data = self._read(X, y, {**columns, "groups": None} if by_row else columns)
-            data = data.described(described)
-            tests = by_row or data.has_groups
-            if not data.names.features and not tests:
-                raise ValueError(
-                    f"X has 0 feature(s) (shape={np.shape(X)}) while a minimum of 1 is required "
-                    "without groups."
-                )
-            if type(X) is not np.ndarray:  # only to record the column names
-                validate_data(self, _stand_in(X), skip_check_array=True)
-            extra = self._extra_needs if len(data.names.groups) == 1 else Need.NOTHING
-            if dummies is None:
-                read = read_moments(data, intercept, choice, tests, extra)
-            else:
-                read = read_with_levels(data, dummies, choice, bool(self.psd), extra)
-                self.feature_names_in_ = np.array(data.names.features, object)
-            fitted = Fitted(
-                moments=read.moments,
-                choice=read.choice,
-                names=data.names.with_cautions(read.cautions),
-                psd=bool(self.psd),
-                gives_tests=tests,
-                n_threads=self.n_threads,
-                n_missing=n_missing,
-            )
-            fitted.reading = read.reading
+            data, tests = self._read_design(X, y, columns, described)
+            self._record_columns(X)
+            fitted = self._fit_data(data, intercept, tests, n_missing, dummies)
             self._check_fit(fitted)
             warn(fitted.warnings())
         except BaseException:
             self._forget()
             raise
+        return self._keep(fitted)
+
+    def _read_design(
+        self, X: Any, y: Any, columns: dict[str, Any], described: dict[str, Any]
+    ) -> tuple[Data, bool]:
+        """Also whether the fit is to give tests."""
+        check_flag("fit_intercept", self.fit_intercept)
+        check_flag("psd", self.psd)
+        named = METHODS.get(str(self.cov_type))
+        by_row = not named.clustered if named else self._tests_by_row and columns["groups"] is None
+        data = self._read(X, y, {**columns, "groups": None} if by_row else columns)
+        data = data.described(described)
+        tests = by_row or data.has_groups
+        if not data.names.features and not tests:
+            raise ValueError(
+                f"X has 0 feature(s) (shape={np.shape(X)}) while a minimum of 1 is required "
+                "without groups."
+            )
+        return data, tests
+
+    def _record_columns(self, X: Any) -> None:
+        if type(X) is not np.ndarray:
+            validate_data(self, _stand_in(X), skip_check_array=True)
+
+    def _fit_data(
+        self,
+        data: Data,
+        intercept: bool,
+        tests: bool,
+        n_missing: int,
+        dummies: Dummies | None = None,
+    ) -> Fitted:
+        choice = Choice(self.cov_type, self.dof)
+        extra = self._extra_needs if len(data.names.groups) == 1 else Need.NOTHING
+        if dummies is None:
+            read = read_moments(data, intercept, choice, tests, extra)
+        else:
+            read = read_with_levels(data, dummies, choice, bool(self.psd), extra)
+            self.feature_names_in_ = np.array(data.names.features, object)
+        fitted = Fitted(
+            moments=read.moments,
+            choice=read.choice,
+            names=data.names.with_cautions(read.cautions),
+            psd=bool(self.psd),
+            gives_tests=tests,
+            n_threads=self.n_threads,
+            n_missing=n_missing,
+        )
+        fitted.reading = read.reading
+        return fitted
+
+    def _keep(self, fitted: Fitted) -> Self:
         coef = fitted.moments.fit.coef
         self.coef_ = fitted.per_outcome(coef[:, :-1])
         self.intercept_ = fitted.per_outcome(coef[:, -1])

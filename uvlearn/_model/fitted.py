@@ -112,4 +112,5 @@ class Fitted(Tests):
 
     def _explained(self, total: Array) -> Array:
         total = np.where(total > self.moments.fit.rounding, total, np.nan)
-        return np.maximum(1 - self.moments.residuals.totals[0] / total, 0)
+        explained = 1 - self.moments.residuals.totals[0] / total
+        return explained if self.names.endogenous else np.maximum(explained, 0)

@@ -154,5 +154,5 @@ def _from_format_3(state: State) -> State:
     moments["fit"] = {**moments["fit"], "redundancies": None}
     moments["design"] = {**moments["design"], "tests_levels": False}
     moments["level_coefficients"] = None
-    names = {**fitted["names"], "categorical": []}
+    names = {**fitted["names"], "categorical": [], "endogenous": []}
     return {**state, "_fitted": {**fitted, "moments": moments, "names": names}}

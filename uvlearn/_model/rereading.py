@@ -15,6 +15,11 @@ from .fitted import Fitted
 def with_compressed_rows(fitted: Fitted, data: Data | None, caller: str, call: str) -> Given:
     """`call` shows how to pass the data to the method named `caller`."""
     old = fitted.moments
+    if fitted.names.endogenous:
+        raise ValueError(
+            f"{caller} is for least squares, and would hold the first stage fixed. After iv, use "
+            "anderson_rubin(), or call it on a model in first_stages_."
+        )
     if not fitted.is_clustered:
         raise ValueError(
             f'{caller} needs clusters, and cov_type="{fitted.choice.cov_type}" has none. Fit with '

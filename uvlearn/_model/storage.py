@@ -40,7 +40,7 @@ KEYS: dict[type, dict[str, str]] = {
         "groups": "groups", "absorb": "absorb", "terms": "terms", "time": "time",
         "weights": "weights", "sampling": "sampling", "from_formula": "from_formula",
         "cautions": "cautions", "remarks": "remarks", "aliases": "aliases", "shown": "shown",
-        "categorical": "categorical",
+        "categorical": "categorical", "endogenous": "endogenous",
     },
     Moments: {
         "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",

@@ -17,8 +17,9 @@ def summarise(fitted: Fitted, confidence_level: float) -> Summary:
     method = METHODS[fitted.choice.cov_type]
     subject = f"{len(names.outcomes):,} outcomes" if names.many_outcomes else names.outcomes[0]
     kind = "clustered" if method.clustered else "heteroskedasticity-robust"
+    estimator = "Two-stage least squares" if names.endogenous else "Least squares"
     lines = [
-        f"Least squares for {subject}, with {kind} standard errors",
+        f"{estimator} for {subject}, with {kind} standard errors",
         f"Rows: {moments.n_rows:,}",
     ]
     if fitted.n_missing:

@@ -1,5 +1,6 @@
 """The estimator's methods that test, and that describe a fit."""
 
+from dataclasses import replace
 from typing import Any
 
 from .._exceptions import warn
@@ -165,8 +166,14 @@ class Testing:
         14
         """
         fitted = self._clustered()
-        notes = plain_notes(self._further_notes(fitted.names.shown))
-        return with_notes(summarise(fitted, confidence_level), notes)
+        found = summarise(fitted, confidence_level)
+        lines, notes = self._further_summary(confidence_level)
+        found = replace(found, _lines=found._lines + lines)
+        return with_notes(found, plain_notes(self._further_notes(fitted.names.shown) + notes))
+
+    def _further_summary(self, confidence_level: float) -> tuple[list[str], list[str]]:
+        """A subclass's lines and notes."""
+        return [], []
 
     def cluster_diagnostics(
         self, contrast: Any, X: Any = None, y: Any = None, *, rho: float = 0.0, **fit_params: Any

@@ -1,0 +1,1 @@
+"""Instrumental variables, as least squares on the fitted first stage."""

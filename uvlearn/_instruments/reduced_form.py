@@ -1,0 +1,106 @@
+"""Least squares of any mixture of y and D on the instruments, from one fit's sums."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._inference.wald import joint_test
+from .._model.fitted import Fitted
+from .._moments.combinations import combine
+from .._results.tests import WaldTestResult, wald_test_result
+from .._typing import Array
+from .inversion import Intervals, invert
+from .stages import whitening
+
+# So many residuals are mixed at a time.
+CHUNK_VALUES = 2**23
+# Values of b about each centre, evenly spread in their angle.
+ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 23)[1:-1]
+
+
+@dataclass(eq=False)
+class ReducedForm:
+    """For one outcome. The probes mix y − Dβ and the columns of D, each over its scale."""
+
+    probes: Fitted
+    instruments: list[int]
+    slopes: Array  # (q,): β
+    scales: Array  # (1 + q,)
+    _sets: dict[float, tuple[Intervals, bool]] = field(default_factory=dict, init=False)
+
+    def _mixed(self, weights: Array, outcomes: list[str], many: bool) -> Fitted:
+        names = replace(self.probes.names, outcomes=outcomes, many_outcomes=many)
+        mixed = replace(self.probes, moments=combine(self.probes.moments, weights), names=names)
+        vars(mixed)["given"] = self.probes.given.for_outcomes(mixed.moments, names)
+        return mixed
+
+    def first_stage(self, column: int, name: str) -> Fitted:
+        return self._mixed(np.diag(self.scales)[[1 + column]], [name], many=False)
+
+    def _test(self, mixed: Fitted) -> WaldTestResult:
+        """Of all the instruments, without a warning."""
+        contrasts = mixed.contrasts(np.eye(len(mixed.names.features))[self.instruments])
+        zeros = np.zeros((len(mixed.names.outcomes), len(self.instruments)))
+        test = joint_test(mixed.inference, contrasts, zeros)
+        return wald_test_result(mixed.inference, test, contrasts.names, mixed.names.axis)
+
+    def strength(self, first_stage: Fitted) -> WaldTestResult:
+        test = self._test(first_stage)
+        if first_stage.inference.perfect[0]:
+            return replace(test, statistic=np.inf, pvalue=0.0, notes=(), _brief=None)
+        return test
+
+    def effective_f(self, first_stage: Fitted) -> float:
+        """Montiel Olea and Pflueger's π'Qπ / tr VQ."""
+        if first_stage.inference.perfect[0]:
+            return np.inf
+        fit = first_stage.moments.fit
+        white = whitening(fit, self.instruments)
+        cov = first_stage.coefficients.cov[0][np.ix_(self.instruments, self.instruments)]
+        noise = np.trace(white @ cov @ white.T)
+        signal = np.sum((white @ fit.coef[0, self.instruments]) ** 2)
+        return float(signal / noise) if noise > 0 else np.nan
+
+    def test(self, value: Array) -> WaldTestResult:
+        """Of y − Db."""
+        weights = np.append(1, self.slopes - value) * self.scales
+        return self._test(self._mixed(weights[None], ["y - Db"], many=False))
+
+    def _pvalues(self, angles: Array) -> Array:
+        """At b = β + tan(angle) times the ratio of the scales."""
+        weights = np.column_stack([np.cos(angles), -np.sin(angles)])
+        rows = self.probes.moments.compressed
+        size = 0 if rows is None else len(rows.values)
+        found = []
+        for part in np.array_split(
+            weights, min(len(weights), 1 + len(weights) * size // CHUNK_VALUES)
+        ):
+            mixed = self._mixed(part, ["y - Db"] * len(part), many=True)
+            # A perfect fit leaves no doubt, unless the instruments have no part in it.
+            is_sure = mixed.inference.perfect & (part[:, 1] != 0)
+            found.append(np.where(is_sure, 0, self._test(mixed).pvalue))
+        return np.concatenate(found)
+
+    def confidence_set(self, confidence_level: float, stderr: float) -> tuple[Intervals, bool]:
+        """Also whether some values had no test. `stderr` is that of β, as a guide to the scan."""
+        if confidence_level not in self._sets:
+            ratio = self.scales[0] / self.scales[1]
+            grid = self._grid(stderr / ratio)
+            angles, has_gaps = invert(self._pvalues, grid, 1 - confidence_level)
+            ends = np.reshape(angles, (-1, 2))
+            values = self.slopes[0] + ratio * np.tan(ends)
+            values = np.where(np.abs(ends) == np.pi / 2, np.copysign(np.inf, ends), values)
+            self._sets[confidence_level] = tuple(map(tuple, values.tolist())), has_gaps
+        return self._sets[confidence_level]
+
+    def _grid(self, stderr: float) -> Array:
+        """Angles over the whole line, and closer where the estimate or its variance is least."""
+        moments = self.probes.moments
+        own, other, joined = moments.residuals.total_squares[:3] * moments.fit.unit[:3] ** 2
+        centres = [(0.0, 1.0), (0.0, 3 * stderr)]
+        if other > 1e-12 * own:
+            slope = (joined - own - other) / (2 * other)
+            centres.append((slope, np.sqrt(max(own / other - slope**2, 0))))
+        tangents = np.concatenate([centre + width * np.tan(ANGLES) for centre, width in centres])
+        inner = np.arctan(tangents[np.isfinite(tangents)]).round(12)
+        return np.unique([-np.pi / 2, *inner, np.pi / 2])
