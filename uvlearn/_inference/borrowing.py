@@ -18,6 +18,7 @@ LEADING = 0.3
 LITTLE_FREEDOM = 2.5
 # A variance that is this many times the mean cluster's, or that many times less, is far from it.
 FAR = 2.5
+BORROWED = "Part of the variance is borrowed from other clusters, which are taken to be alike"
 
 
 def borrowing_notes(
@@ -45,10 +46,7 @@ def brief_shares(names: list[str], borrowed: Array) -> str:
     shares = " to ".join(
         dict.fromkeys(f"{share:.0%}" for share in (borrowed.min(), borrowed.max()))
     )
-    return (
-        "Part of the variance is borrowed from other clusters, which are taken to be alike: "
-        f"{shares} for {list_names(names, 3)}."
-    )
+    return f"{BORROWED}: {shares} for {list_names(names, 3)}."
 
 
 def describe_shares(names: list[str], borrowed: Array) -> str:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._kernels.inference import Problem
+from .._results.tests import TTestResult
 from .fitted import Fitted
 
 
@@ -18,31 +19,45 @@ class TablePlugin:
         "r2_uncentred": "Uncentred R²",
         "y_mean": "Mean of outcome",
         "df_resid": "Residual d.f.",
+        "comparison": "Compared with",
+        "first_stage_f": "First-stage F",
+        "effective_f": "Effective F",
+        "anderson_rubin": "Anderson-Rubin 95% set",
     }
 
     def _clustered(self) -> Fitted:
         raise NotImplementedError
 
+    def _further_table(self, outcome: int) -> dict[str, Any]:
+        """A subclass's rows for the foot of a table."""
+        return {}
+
     @property
     def _outcome(self) -> int:
-        """The one in this model's column of a table."""
         if len(self._clustered().names.outcomes) > 1:
             raise AttributeError("For a column for each outcome, use uvlearn.regression_table.")
         return 0
 
+    def _table_statistics(self, outcome: int) -> tuple[dict[str, Any], list[str]]:
+        """All that a table can show, and those that it does by default."""
+        fitted = self._clustered()
+        usual = _usual_statistics(fitted, outcome) | self._further_table(outcome)
+        shown = [key for key in usual if key != "effective_f"]
+        return usual | _further_statistics(fitted, outcome), shown
+
+    def _table_coefficients(self, outcome: int) -> Any:
+        fitted = self._clustered()
+        frame = coefficient_frame(fitted.shown_tests(), outcome)
+        # A dropped column has no estimate to publish.
+        return frame[fitted.shown.problems[outcome] < Problem.COLLINEAR]
+
     @property
     def __maketables_coef_table__(self) -> Any:
-        fitted = self._clustered()
-        count = len(fitted.shown.names)
-        frame = fitted.shown_tests().to_frame().iloc[self._outcome * count :][:count]
-        frame.index = frame.index.get_level_values("term")
-        frame.columns = ["b", "se", "t", "df", "p", "ci95l", "ci95u"]
-        # A dropped column has no estimate to publish.
-        return frame[fitted.shown.problems[self._outcome] < Problem.COLLINEAR]
+        return self._table_coefficients(self._outcome)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(_usual_statistics(self._clustered(), self._outcome))
+        return self._table_statistics(self._outcome)[1]
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -65,8 +80,16 @@ class TablePlugin:
         return {"vcov_type": fitted.inference.method, "clustervar": groups}
 
     def __maketables_stat__(self, key: str) -> Any:
-        parts = self._clustered(), self._outcome
-        return (_usual_statistics(*parts) | _further_statistics(*parts)).get(key)
+        return self._table_statistics(self._outcome)[0].get(key)
+
+
+def coefficient_frame(tests: TTestResult, outcome: int) -> Any:
+    """With maketables' names for the columns."""
+    count = len(tests.names)
+    frame = tests.to_frame().iloc[outcome * count :][:count]
+    frame.index = frame.index.get_level_values("term")
+    frame.columns = ["b", "se", "t", "df", "p", "ci95l", "ci95u"]
+    return frame
 
 
 def _usual_statistics(fitted: Fitted, outcome: int) -> dict[str, Any]:

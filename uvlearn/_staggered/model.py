@@ -180,6 +180,12 @@ class StaggeredOLS(FormulaOLS):
             raise ValueError("This model was refitted on arrays, and has no cohorts. Use did.")
         return CellTable(**self._recipe["cells"])
 
+    def _further_table(self, outcome: int) -> dict[str, Any]:
+        if "_recipe" not in vars(self):
+            return {}
+        is_never = self._cells().comparison == "never"
+        return {"comparison": "never treated" if is_never else "not yet treated"}
+
     def _check_fit(self, fitted: Fitted) -> None:
         """A dropped cell would silently become the reference of the others."""
         names = fitted.names

@@ -5,24 +5,19 @@ import os
 import re
 import textwrap
 from dataclasses import dataclass
+from itertools import count, groupby
 from pathlib import Path
 from typing import Any
 
 from .._exceptions import check_option
 from .._results.printing import WIDTH
+from .latex import escape, escape_cell, spell_symbols
 
-_SPECIAL = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
-# At the start of a row, these would be read as part of the \\ before them.
-_LATEX = str.maketrans({**_SPECIAL, "[": "{[}", "]": "{]}", "*": "{*}"})
-_LATEX_CELL = str.maketrans(_SPECIAL)
+STYLES = ("tex_style", "gt_style", "docx_style")
+# great-tables reads {{...}} as units, and takes a heading's text as its id. So it is shown private
+# characters for those braces, and a number of its own after each heading.
+_BRACES = {"{{": "\ue000", "}}": "\ue001"}
+_NUMBER = "\ue002{}\ue002"
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,34 +25,56 @@ class RegressionTable:
     """A publication table. Names, labels, cells, caption and notes are text in every format."""
 
     _table: Any
+    _styles: dict[str, Any] | None = None
+
+    def _make(self, table: Any, kind: str, **options: Any) -> Any:
+        name = f"{kind}_style"
+        style = ((self._styles or {}).get(name) or {}) | (options.pop(name, None) or {})
+        return table.make(type=kind, **{name: style}, **options)
 
     def to_latex(self, **options: Any) -> str:
         """LaTeX source. The options go to maketables' `make`."""
         table = copy.copy(self._table)  # maketables does not escape LaTeX
-
-        def escape(label: Any) -> Any:
-            return label.translate(_LATEX) if isinstance(label, str) else label
-
-        def escape_cell(cell: Any) -> Any:
-            if not isinstance(cell, str):
-                return cell
-            return re.sub(r"\[|(?<=\n)\*", r"{}\g<0>", cell.translate(_LATEX_CELL))
-
         table.df = table.df.rename(index=escape, columns=escape).map(escape_cell)
-        table.notes = escape(table.notes)
-        table.caption = escape(table.caption)
-        return str(table.make(type="tex", **options))
+        table.notes = escape(table.notes and table.notes.strip())
+        table.caption = escape(table.caption and " ".join(table.caption.split()))
+        return spell_symbols(str(self._make(table, "tex", **options)))
 
     def to_html(self) -> str:
         """HTML source, to go into a page."""
-        return str(self._table.make(type="gt").as_raw_html())
+
+        def hide(text: Any) -> Any:
+            for braces, mark in _BRACES.items() if isinstance(text, str) else ():
+                text = text.replace(braces, mark)
+            return text
+
+        table = copy.copy(self._table)
+        table.df = table.df.rename(index=hide, columns=hide).map(hide)
+        table.notes = hide(table.notes or "")
+        table.caption = hide(table.caption)
+        heads = table.df.columns
+        if heads.nlevels > 1:
+            numbers = count()
+            levels = [
+                [
+                    own
+                    for text, run in groupby(heads.get_level_values(level))
+                    for own in [text and f"{text}{_NUMBER.format(next(numbers))}"] * len(list(run))
+                ]
+                for level in range(heads.nlevels)
+            ]
+            table.df.columns = type(heads).from_arrays(levels)
+        source = re.sub(_NUMBER.format(r"\d+"), "", self._make(table, "gt").as_raw_html())
+        return source.translate({ord(mark): braces for braces, mark in _BRACES.items()})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table to a file that ends in .tex, .html or, for Word, .docx."""
         path = Path(path)
         check_option("The ending of path", path.suffix.lower(), [".tex", ".html", ".docx"])
         if path.suffix.lower() == ".docx":
-            self._table.make(type="docx").save(str(path))
+            table = copy.copy(self._table)
+            table.notes = table.notes or ""
+            self._make(table, "docx").save(str(path))
         elif path.suffix.lower() == ".tex":
             path.write_text(self.to_latex(), "utf-8")
         else:
@@ -70,7 +87,8 @@ class RegressionTable:
     def __repr__(self) -> str:
         cells = self.to_frame().map(lambda cell: " ".join(str(cell).split()))
         caption = f"{self._table.caption}\n" if self._table.caption else ""
-        return f"{caption}{cells.to_string()}\n{textwrap.fill(self._table.notes, WIDTH)}"
+        notes = textwrap.fill(self._table.notes or "", WIDTH)
+        return f"{caption}{cells.to_string()}\n{notes}".rstrip("\n")
 
     def _repr_html_(self) -> str:
         return self.to_html()

@@ -1,83 +1,42 @@
 """Several models side by side, laid out by maketables."""
 
-import re
+import inspect
+import math
 from typing import Any
 
-from .._exceptions import import_optional
-from .._inference.borrowing import borrowing_notes
-from .._inference.contrasts import INTERCEPT
-from .._model.fitted import Fitted
+import numpy as np
+
+from .._exceptions import import_optional, warn
+from .._inference.borrowing import BORROWED, NOTED, borrowing_notes, brief_shares
 from .._model.table_plugin import TablePlugin
-from .pipelines import final_model
-from .publication import RegressionTable
+from .._wording import list_names
+from .publication import STYLES, RegressionTable
+from .table_columns import (
+    Coefficient,
+    Column,
+    by_column,
+    default_labels,
+    other_column,
+    own_columns,
+    spread_models,
+)
+from .table_rows import Cells, Row, choose_rows, gather_coefficients, gather_effects
 
-# maketables splits the names of fixed effects at plus signs, so it is shown a private character.
-_PLUS = "\ue000"
-# It also needs a coefficient in each model, so it is shown this one, whose row is then removed.
-_NO_COEFFICIENT = "\ue001"
-
-
-class _Column(TablePlugin):
-    """One outcome of one of our models, as maketables is to see it."""
-
-    def __init__(self, model: Any, outcome: int, labels: dict[str, str]) -> None:
-        self.model = model
-        self.intercept = INTERCEPT
-        self._place = outcome
-        self._labels = labels
-        # maketables would hide the reason for a failure.
-        self._coefficients = super().__maketables_coef_table__
-
-    def _clustered(self) -> Fitted:
-        return self.model._clustered()
-
-    @property
-    def _outcome(self) -> int:
-        return self._place
-
-    @property
-    def __maketables_coef_table__(self) -> Any:
-        table = self._coefficients.copy()
-        if self._clustered().moments.fit.has_intercept:
-            table.index = [*table.index[:-1], self.intercept]
-        return table if len(table) else table.reindex([_NO_COEFFICIENT], fill_value=1)
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(name.replace("+", _PLUS) for name in self._effect_rows) or None
-
-    def __maketables_stat__(self, key: str) -> Any:
-        names = self._clustered().names
-        value = super().__maketables_stat__(key)
-        if key == "clustered_by" and value:
-            return " and ".join(self._labels.get(name, name) for name in names.groups)
-        if key == "weights" and names.weights in self._labels:
-            return value.replace(names.weights, self._labels[names.weights], 1)
-        return value
-
-    def notes(self, labels: dict[str, str]) -> list[str]:
-        """On what is borrowed, for the coefficients that have a label."""
-        fitted = self._clustered()
-        covariance = fitted.inference.covariance
-        shown = fitted.shown
-        names = [self.intercept if name == INTERCEPT else name for name in shown.names]
-        rows = [j for j, name in enumerate(names) if name in labels]
-        if not covariance.blends:
-            return []
-        texts = [labels[names[j]] for j in rows]
-        return [
-            note.detail
-            for note in borrowing_notes(
-                covariance, texts, shown.borrowed[rows], shown.directions[rows]
-            )
-        ]
+# The options that are settled here, and not by maketables.
+_OURS = ("keep", "drop", "order", "exact_match", "labels", "cat_template", "felabels", "feorder")
+USUAL_DECIMALS = 3
+MOST_DECIMALS = 8
 
 
-def _columns(model: Any, labels: dict[str, str]) -> list[Any]:
-    model = final_model(model)
-    if not isinstance(model, TablePlugin):
-        return [model]
-    return [_Column(model, j, labels) for j in range(len(model._clustered().names.outcomes))]
+class _Shown:
+    """A column as maketables is to see it. Its rows and effects have numbers for names."""
+
+    def __init__(self, column: Column, table: Any, effects: list[int], outcome: str) -> None:
+        self.__maketables_coef_table__ = table
+        self.__maketables_depvar__ = outcome
+        self.__maketables_fixef_string__ = "+".join(f"e{place}" for place in effects) or None
+        self.__maketables_default_stat_keys__ = column.default_statistics
+        self.__maketables_stat__ = column.statistic
 
 
 def regression_table(models: Any, **options: Any) -> RegressionTable:
@@ -89,10 +48,13 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
         uvlearn's, pipelines that end in one, and any others that maketables reads. A model with
         several outcomes has a column for each.
     **options
-        Those of `maketables.ETable`, such as `keep`, `labels` and `caption`. In `coef_fmt`, the
-        token "df" is a test's degrees of freedom. `model_stats` chooses the rows at the foot, from
-        "N", "n_clusters", "clustered_by", "weights", "se_type", "r2", "r2_within", "adj_r2",
-        "adj_r2_within", "y_mean" and "df_resid".
+        Those of `maketables.ETable`, such as `keep`, `labels` and `caption`. In `keep` and `drop`,
+        the name of a coefficient or a term selects it, and other text is a regular expression.
+        After `did`, "event", "cohort", "period" and "subgroup" select those averages. In
+        `coef_fmt`, the token "df" is a test's degrees of freedom. `model_stats` chooses the rows
+        at the foot, from "N", "n_clusters", "clustered_by", "weights", "se_type", "r2",
+        "r2_within", "adj_r2", "adj_r2_within", "y_mean", "df_resid", "comparison",
+        "first_stage_f", "effective_f" and "anderson_rubin".
 
     Returns
     -------
@@ -111,89 +73,183 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
     'Castle law'
     """
     maketables = import_optional("maketables", "tables")
-    several = isinstance(models, list | tuple | type({}.values()))
-    labels = options.get("labels") or {}
-    columns = [
-        own for model in (models if several else [models]) for own in _columns(model, labels)
-    ]
-    ours = [column for column in columns if isinstance(column, _Column)]
-    intercept = _intercept_of(maketables, [column for column in columns if column not in ours])
-    for column in ours:
-        column.intercept = intercept
-    for key in {"keep", "drop", "order"} & options.keys():
-        given = [options[key]] if isinstance(options[key], str) else options[key]
-        options[key] = given and [intercept if name == INTERCEPT else name for name in given]
-    if ours:
-        options["model_stats_labels"] = {
-            **TablePlugin.__maketables_stat_labels__,
-            **(options.get("model_stats_labels") or {}),
-        }
-    table = maketables.ETable(columns, **options)
-
-    # maketables guesses from a name's punctuation that it is a level or an interaction. A second
-    # table without labels has each row's name, so that ours can be labelled from what they are.
-    names = maketables.ETable(columns, **{**options, "labels": {}, "cat_template": ""}).df.index
+    defaults = maketables.ETable
+    numbered = spread_models(models)
+    labels = options.get("labels")
+    if labels is None:
+        labels = default_labels(maketables, [model for _, model in numbered])
     template = options.get("cat_template")
-    own = _own_labels(
-        [column.model for column in ours],
-        labels,
-        table.DEFAULT_CAT_TEMPLATE if template is None else template,
-    )
-    own[intercept] = labels.get(intercept, labels.get(INTERCEPT, intercept))
-    effect_labels = {**labels, **(options.get("felabels") or {})}
-    rows = []
-    for (block, label), (_, name) in zip(table.df.index, names, strict=True):
-        if block == "fe" and _PLUS in name:
-            label = effect_labels.get(name.replace(_PLUS, "+"), name.replace(_PLUS, "+"))
-        rows.append((block, own.get(name, label) if block == "coef" else label))
-    table.df.index = type(names).from_tuples(rows, names=names.names)
-    places = [j for j, (_, name) in enumerate(names) if name != _NO_COEFFICIENT]
-    if INTERCEPT not in (options.get("order") or ()):
-        places.sort(key=lambda j: (names[j][0] != "coef", names[j] == ("coef", intercept)))
-    table.df = table.df.iloc[places]
-    shown = {
-        name: row[1] for row, (block, name) in zip(rows, names, strict=True) if block == "coef"
+    template = defaults.DEFAULT_CAT_TEMPLATE if template is None else template
+    columns: list[Column] = []
+    for number, model in numbered:
+        if isinstance(model, TablePlugin):
+            columns += own_columns(number, model, labels, template)
+        else:
+            columns.append(other_column(maketables, number, model, labels, template))
+
+    cells = gather_coefficients(columns, labels)
+    rows, unmatched = choose_rows(cells, options)
+    effect_labels = options.get("felabels")
+    effect_labels = {
+        **labels,
+        **(defaults.DEFAULT_FELABELS if effect_labels is None else effect_labels),
     }
-    if notes := _notes(columns, shown):
+    effects, unknown = gather_effects(columns, effect_labels, options.get("feorder"))
+    warn(_unknown_options(maketables, options, columns) + unmatched + unknown)
+
+    chosen = [
+        {f"r{j}": cells[row][place] for j, row in enumerate(rows) if place in cells[row]}
+        for place in range(len(columns))
+    ]
+    shown = []
+    for place, (column, own) in enumerate(zip(columns, chosen, strict=True)):
+        # maketables needs a coefficient in each column, so each has a spare one.
+        values = column.values(list(own.values())).set_axis(list(own))
+        values = values.reindex([*own, "spare"], fill_value=1)
+        absorbed = [j for j, places in enumerate(effects.values()) if place in places]
+        shown.append(_Shown(column, values, absorbed, labels.get(column.outcome, column.outcome)))
+    passed = _passed_options(options, columns, chosen) | {
+        "labels": {},
+        "cat_template": "",
+        "felabels": {f"e{j}": label for j, label in enumerate(effects)},
+        "feorder": [f"e{j}" for j in range(len(effects))],
+        "keep": [f"r{j}" for j in range(len(rows))] or ["none"],
+        "exact_match": True,
+    }
+    table = _lay_out(defaults, shown, passed)
+    foot = table.df.index[len(rows) :]
+    table.df.index = type(foot).from_tuples([*(("coef", row.label) for row in rows), *foot])
+    if table.notes is not None and (notes := _notes(columns, cells, rows)):
         table.notes = " ".join([table.notes.rstrip(". ") + ".", *notes])
-    return RegressionTable(table)
+    return RegressionTable(table, {name: options[name] for name in STYLES if name in options})
 
 
-def _notes(columns: list[Any], labels: dict[str, str]) -> list[str]:
+def _unknown_options(maketables: Any, options: dict[str, Any], columns: list[Column]) -> list[str]:
+    known = {
+        name
+        for kind in (maketables.ETable, maketables.MTable)
+        for name in inspect.signature(kind).parameters
+    }
+    statistics = {*maketables.ETable.DEFAULT_STAT_LABELS, *TablePlugin.__maketables_stat_labels__}
+    unknown = {
+        "regression_table has no option {}, which is ignored.": [
+            n for n in options if n not in known
+        ],
+        "In model_stats, no model has {}.": [
+            key
+            for key in options.get("model_stats") or ()
+            if key not in statistics and all(column.statistic(key) is None for column in columns)
+        ],
+    }
+    return [sentence.format(list_names(names)) for sentence, names in unknown.items() if names]
+
+
+def _passed_options(
+    options: dict[str, Any], columns: list[Column], chosen: list[dict[str, Coefficient]]
+) -> dict[str, Any]:
+    """With an entry for each column, wherever one was given for each model."""
+    passed = {name: value for name, value in options.items() if name not in _OURS}
+    passed["model_stats_labels"] = {
+        key: label for column in reversed(columns) for key, label in column.statistic_labels.items()
+    } | (options.get("model_stats_labels") or {})
+    comparisons = {column.statistic("comparison") for column in columns if column.model} - {None}
+    if len(comparisons) > 1 and options.get("model_stats") is not None:
+        passed["model_stats"] = list(dict.fromkeys([*options["model_stats"], "comparison"]))
+    heads = options.get("model_heads")
+    if heads is None:
+        heads = [column.head for column in columns]
+    levels = heads if len(heads) and isinstance(heads[0], list | tuple) else [heads]
+    passed["model_heads"] = [by_column("model_heads", level, columns) for level in levels]
+    passed["custom_model_stats"] = {
+        label: by_column(f"The custom row {label!r}", entries, columns)
+        for label, entries in (options.get("custom_model_stats") or {}).items()
+    }
+    passed["custom_stats"] = {}
+    for token, entries in (options.get("custom_stats") or {}).items():
+        option = f"custom_stats[{token!r}]"
+        passed["custom_stats"][token] = found = []
+        for values, column, own in zip(
+            by_column(option, entries, columns), columns, chosen, strict=True
+        ):
+            if len(values) != len(column.table):
+                raise ValueError(
+                    f"{option} must have one entry for each coefficient of each model."
+                )
+            found.append(
+                [*(np.nan if c.place is None else list(values)[c.place] for c in own.values()), 1]
+            )
+    return passed
+
+
+def _formats(estimate: float, stderr: float) -> tuple[str, ...]:
+    """Three decimals; or else two digits of a number that they would round to zero."""
+    needed = [
+        1 - math.floor(math.log10(size))
+        if 0 < size <= 0.5 * 10.0**-USUAL_DECIMALS
+        else USUAL_DECIMALS
+        for size in (abs(estimate), stderr)
+    ]
+    shared = max((count for count in needed if count <= MOST_DECIMALS), default=0)
+    return tuple(".1e" if count > MOST_DECIMALS else f".{shared}f" for count in needed)
+
+
+def _lay_out(make: Any, shown: list[_Shown], options: dict[str, Any]) -> Any:
+    """maketables has one format for all cells, so those that need more digits come from others."""
+
+    def with_formats(estimate: str, stderr: str) -> Any:
+        text = make.DEFAULT_COEF_FMT.replace("b:.3f", f"b:{estimate}").replace(
+            "se:.3f", f"se:{stderr}"
+        )
+        return make(shown, **options | {"coef_fmt": text, "digits": None})
+
+    if options.get("coef_fmt") is not None:
+        return make(shown, **options)
+    if options.get("digits") is not None:
+        return with_formats(*[f".{max(options['digits'], 0)}f"] * 2)
+    usual = _formats(1, 1)
+    table = with_formats(*usual)
+    others = {usual: table.df}
+    cells = table.df.astype(object)
+    for place, column in enumerate(shown):
+        for name, values in column.__maketables_coef_table__.iloc[:-1].iterrows():
+            formats = _formats(values["b"], values["se"])
+            if formats not in others:
+                others[formats] = with_formats(*formats).df
+            row = int(name[1:])
+            cells.iloc[row, place] = others[formats].iloc[row, place]
+    table.df = cells
+    return table
+
+
+def _notes(columns: list[Column], cells: Cells, rows: list[Row]) -> list[str]:
     """Each once, with the numbers of the columns that it holds for."""
     found: dict[str, list[str]] = {}
-    for number, column in enumerate(columns, 1):
-        for note in column.notes(labels) if isinstance(column, _Column) else ():
-            found.setdefault(note, []).append(f"({number})")
+    borrowers = []
+    shares: list[tuple[str, float]] = []
+    for place, column in enumerate(columns):
+        own = {cells[row][place].name: row.label for row in rows if place in cells[row]}
+        if column.model is None or not own:
+            continue
+        fitted = column.model._clustered()
+        if not fitted.inference.covariance.blends:
+            continue
+        inference, tests = fitted.inference, fitted.shown
+        if not own.keys() <= set(tests.names):
+            contrasts = fitted.contrasts(list(own))
+            inference = fitted.inference_for(contrasts.weights)
+            tests = inference.examine(contrasts)
+        places = [j for j, name in enumerate(tests.names) if name in own]
+        texts = [own[tests.names[j]] for j in places]
+        borrowed = tests.borrowed[places]
+        much = [pair for pair in zip(texts, borrowed, strict=True) if pair[1] > NOTED]
+        shares += much
+        borrowers += [f"({place + 1})"] * bool(much)
+        for note in borrowing_notes(
+            inference.covariance, texts, borrowed, tests.directions[places]
+        ):
+            if not note.brief.startswith(BORROWED):
+                found.setdefault(note.brief, []).append(f"({place + 1})")
+    if shares:
+        names = list(dict.fromkeys(name for name, _ in shares))
+        found = {brief_shares(names, np.array([share for _, share in shares])): borrowers, **found}
     return [f"{', '.join(numbers)}: {note}" for note, numbers in found.items()]
-
-
-def _intercept_of(maketables: Any, others: list[Any]) -> str:
-    """The name under which other packages' models have their intercept."""
-    if not others:
-        return INTERCEPT
-    names = set(maketables.ETable(others, labels={}, cat_template="").df.loc["coef"].index)
-    return next((name for name in ("Intercept", "const", "_cons") if name in names), INTERCEPT)
-
-
-def _own_labels(models: list[Any], labels: dict[str, str], template: str) -> dict[str, str]:
-    def label_part(text: str, variable: str, level: str | None) -> str:
-        if level is None or not template:
-            return labels.get(text, text)
-        whole = re.fullmatch(r"(-?\d+)(\.0)?", level)
-        short = whole[1] if whole else level
-        return template.format(
-            variable=labels.get(variable, variable), value=level, value_int=short
-        )
-
-    found = {}
-    for model in models:
-        features = model._clustered().names.features
-        recipe = getattr(model, "_recipe", None)
-        if recipe is None:
-            found.update({name: labels.get(name, name) for name in features})
-        else:
-            coded = features[len(features) - len(recipe["parts"]) :]  # after any cells of `did`
-            for name, parts in zip(coded, recipe["parts"], strict=True):
-                found[name] = labels.get(name, " × ".join(label_part(*part) for part in parts))
-    return found

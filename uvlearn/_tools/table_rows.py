@@ -1,0 +1,122 @@
+"""Which rows a table has, in which order, and under which labels."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from .._inference.contrasts import INTERCEPT, term_key
+from .._wording import list_names
+from .table_columns import INTERCEPTS, Coefficient, Column, split_product
+
+
+class Row(NamedTuple):
+    """One label is one row, unless it stands for several things in one column."""
+
+    label: str
+    repeat: int
+
+
+Cells = dict[Row, dict[int, Coefficient]]  # for each row, what each column has in it
+
+
+def _key(name: str) -> tuple[str, ...]:
+    return tuple(sorted(map(term_key, split_product(name))))
+
+
+def gather_coefficients(columns: list[Column], labels: dict[str, str]) -> Cells:
+    everything = [own for column in columns for own in column.coefficients]
+    spelt = [own.name for own in everything if own.is_intercept and own.name != INTERCEPT]
+    constant = [*spelt, INTERCEPT]
+    constant_label = next((labels[name] for name in constant if name in labels), constant[0])
+    known = {_key(name): label for name, label in labels.items() if isinstance(name, str)}
+    shared: dict[tuple[str, ...], str] = {}
+    for column in sorted(columns, key=lambda column: column.model is None):
+        for own in column.coefficients:
+            default = known.get(_key(own.name), own.label) if len(own.factors) > 1 else own.label
+            shared.setdefault(own.factors, default)
+
+    cells: Cells = {}
+    for place, column in enumerate(columns):
+        seen = Counter[str]()
+        for own in sorted(column.coefficients, key=lambda own: not own.is_intercept):
+            label = (
+                constant_label if own.is_intercept else labels.get(own.name, shared[own.factors])
+            )
+            cells.setdefault(Row(label, seen[label]), {})[place] = own
+            seen[label] += 1
+    return cells
+
+
+def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[str]]:
+    """Also the warnings. A name or a term selects itself, and only other text is a pattern."""
+    unmatched: dict[str, list[str]] = {}
+    usual = [row for row, own in cells.items() if any(c.place is not None for c in own.values())]
+
+    def having(test: Callable[[Coefficient], Any], rows: Iterable[Row] = cells) -> list[Row]:
+        return [row for row in rows if any(map(test, cells[row].values()))]
+
+    def named(text: str) -> list[Row]:
+        key = _key(text)
+        if found := having(
+            lambda own: text == own.name or (own.is_intercept and text in INTERCEPTS)
+        ):
+            return found + having(
+                lambda own: own.name != text and _key(own.name) == key and len(own.factors) > 1
+            )
+        return having(lambda own: key in map(_key, (own.name, *own.terms)))
+
+    def matching(text: str) -> list[Row]:
+        try:
+            pattern = re.compile(text)
+        except re.error:
+            return []
+        found = having(lambda own: pattern.search(own.name), cells if "::" in text else usual)
+        return found or having(lambda own: pattern.search(own.name))
+
+    def select(option: str, takes_patterns: bool) -> list[Row]:
+        given = options.get(option)
+        rows: list[Row] = []
+        for text in [given] if isinstance(given, str) else () if given is None else given:
+            found = named(text) or (matching(text) if takes_patterns else [])
+            found = found or [row for row in cells if row.label == text]
+            if not found:
+                unmatched.setdefault(option, []).append(text)
+            rows += found
+        return list(dict.fromkeys(rows))
+
+    takes_patterns = options.get("exact_match", False) is False
+    kept = select("keep", takes_patterns)
+    dropped = select("drop", takes_patterns)
+    first = select("order", takes_patterns=False)
+    rows = [row for row in (kept if kept or "keep" in unmatched else usual) if row not in dropped]
+    constants = having(lambda own: own.is_intercept)
+    rows.sort(key=lambda row: first.index(row) if row in first else len(first) + (row in constants))
+    names = list(dict.fromkeys(own.name for row in usual for own in cells[row].values()))
+    return rows, [
+        f"In {option}, {list_names(texts)} matches no coefficient. They are {list_names(names)}."
+        for option, texts in unmatched.items()
+    ]
+
+
+def gather_effects(
+    columns: list[Column], labels: dict[str, str], order: Any
+) -> tuple[dict[str, set[int]], list[str]]:
+    """For each label, the columns that absorb it; and the warnings."""
+
+    def key(name: str) -> tuple[str, ...]:
+        factor, _, slopes = name.partition("[")
+        return (*sorted(part.strip() for part in factor.split("^")), slopes)
+
+    given = {key(name): label for name, label in labels.items() if isinstance(name, str)}
+    names = sorted({name for column in columns for name in column.effects})
+    wanted = [key(name) for name in order or ()]
+    names.sort(key=lambda name: wanted.index(key(name)) if key(name) in wanted else len(wanted))
+    rows: dict[str, set[int]] = {}
+    for name in names:
+        label = labels.get(name) or given.setdefault(key(name), name)
+        rows.setdefault(label, set()).update(
+            j for j, own in enumerate(columns) if name in own.effects
+        )
+    unknown = [name for name in order or () if key(name) not in map(key, names)]
+    return rows, [f"In feorder, {list_names(unknown)} matches no fixed effect."] * bool(unknown)
