@@ -22,7 +22,7 @@ STAGES = [
         "_tools",
     ],
 ]
-ORDER = [*SHARED, *STAGES, "datasets", "plotting", "__init__"]
+ORDER = [*SHARED, *STAGES, "datasets", "plotting", "results", "_stored", "__init__"]
 
 
 def imported_parts(path):

@@ -6,7 +6,7 @@ from ._location import locate_build as _locate_build
 
 __path__ = _locate_build(list(__path__))
 
-from . import datasets, plotting
+from . import _stored, datasets, plotting, results  # noqa: F401
 from ._exceptions import InferenceWarning
 from ._formula.model import FormulaOLS, ols
 from ._instruments.model import FormulaIV, iv
@@ -31,6 +31,7 @@ __all__ = [
     "ols",
     "plotting",
     "regression_table",
+    "results",
     "size_study",
     "structure_test",
     "unbiased_covariance",

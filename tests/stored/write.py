@@ -39,6 +39,7 @@ waves = cells(12, 6).assign(start=lambda d: 2 + 2 * (d.g % 3), g=lambda d: d.g.a
 design = {"unit": "g", "time": "t"}
 models["staggered"] = uvlearn.did("y ~ x", waves, cohort="start", **design), waves
 models["lags and trends"] = uvlearn.ols("y ~ l(x) | g[t] + t", waves, groups="g", time="t"), waves
+models["instruments"] = uvlearn.iv("y ~ 1 | g + t | x ~ l(x)", waves, groups="g", time="t"), waves
 
 cases = {
     name: {

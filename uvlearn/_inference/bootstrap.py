@@ -9,7 +9,7 @@ jackknife. All is linear in d, so five numbers describe a draw under every null 
 
 import enum
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -56,6 +56,11 @@ TIE = 1e-9
 VANISHED = 1e-14
 
 
+def _fields(value: Any) -> dict[str, Any]:
+    """Without the cached draws, which are large and can be made again."""
+    return {field.name: getattr(value, field.name) for field in fields(value)}
+
+
 @dataclass(frozen=True)
 class Scheme:
     """The multipliers of all draws, which can be made again and again."""
@@ -65,6 +70,9 @@ class Scheme:
     n_draws: int
     n_clusters: int
     seed: int | None  # None enumerates
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _fields(self)
 
     def blocks(self, width: int) -> Iterable[Array]:
         """(C, draws) at a time. `width` is the largest other dimension that they will meet."""
@@ -128,6 +136,9 @@ class Draws:
     reach: Table  # (C, K): C_c'a_c
     metric: Any
     variance: float  # the sample's, as the draws compute theirs
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _fields(self)
 
     def _terms(self) -> Iterator[Array]:
         """(5, draws): the estimate's two terms, and the variance's three."""
@@ -204,6 +215,10 @@ class Bootstrap:
     draws: dict[tuple[int, int], Draws]
     warnings: list[str]
     kinds: list[str]  # of each contrast
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Before format 4, all contrasts had the scheme's kind."""
+        vars(self).update({"kinds": [state["scheme"].kind] * len(state["names"]), **state})
 
     def remarks(self) -> list[str]:
         """What a result notes without a warning. The gaps cost as much as the intervals."""

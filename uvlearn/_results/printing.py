@@ -37,6 +37,14 @@ class Tabular:
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A number that the release which stored it did not have is NaN."""
+        added = [
+            name for name in ("borrowed", "overall_r_squared") if name in type(self).__annotations__
+        ]
+        vars(self).update(dict.fromkeys(added, np.nan) | state)
+        self.__post_init__()
+
     def _table(self) -> tuple[Columns, Columns]:
         """The columns that name the rows, and the others."""
         raise NotImplementedError

@@ -13,6 +13,8 @@ NORMAL_DF = 1e18
 
 
 class ConfidenceInterval(NamedTuple):
+    """The ends of each interval, as `low` and `high`."""
+
     low: Array
     high: Array
 

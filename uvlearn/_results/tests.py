@@ -106,11 +106,8 @@ def with_notes(result: Result, notes: Sequence[Note]) -> Result:
     """The same with further notes."""
     if not notes:
         return result
-    briefs: list[str] = [note.brief for note in notes]
-    details: list[str] = [note.detail for note in notes]
-    return replace(
-        result, notes=(*result.notes, *details), _brief=(*result._printed_notes(), *briefs)
-    )
+    brief = (*result._printed_notes(), *[note.brief for note in notes])
+    return replace(result, notes=(*result.notes, *[note.detail for note in notes]), _brief=brief)
 
 
 def t_test_result(

@@ -3,30 +3,82 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._covariance.linear import LinearStructure
 from .._engines.given import Given
 from .._exceptions import check_flag, warn
+from .._fit.choice import Choice
 from .._inference.dof import fit_reference
 from .._inference.estimates import Inference
 from .._inputs import Block, Names, read_data
+from .._model import storage
+from .._model.fitted import Fitted
+from .._model.migrations import migrate
 from .._model.tests import Tests
 from .._moments.second_read import Reading, second_read
 from .._moments.structure import read_structure, sum_structure
+from .._moments.sums import Moments, Residuals, Structure
 from .._regression.first_read import first_read
+from .._regression.fit import Design, Fit
 from .._results.printing import Columns, WithIntervals
 from .._results.tests import TTestResult, WaldTestResult
 from .._routes import Route
 from .._typing import Array
 
 
-@dataclass(frozen=True, eq=False)
-class _StructureTests(Tests):
-    names: Names
-    _inference: Inference
+class StructureTests(Tests):
+    """It is stored as its sums, from which the covariance is made again."""
+
+    def __init__(self, given: Given, sums: Structure, psd: bool) -> None:
+        self.names = given.names
+        self.sums = sums
+        self.covariance = LinearStructure(given, Route(None), sums)
+        self._inference = Inference(
+            "UV", self.covariance, fit_reference("rv0", self.covariance), psd
+        )
 
     @property
     def inference(self) -> Inference:
         return self._inference
+
+    def __getstate__(self) -> dict[str, Any]:
+        given = self.covariance.given
+        fitted = Fitted(
+            given.moments,
+            Choice("uv1", "rv0"),
+            self.names,
+            self._inference.psd,
+            True,
+            given.n_threads,
+            0,
+        )
+        return {"format": storage.FORMAT, "fitted": storage.dump(fitted), "sums": vars(self.sums)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" in state:
+            stored = migrate({"format": state["format"], "_fitted": state["fitted"]}, {})
+            fitted = storage.load(stored["_fitted"])
+            given, sums, psd = fitted.given, state["sums"], fitted.psd
+        else:
+            old = state["_inference"]
+            given = _earlier_given(old.covariance, state["names"])
+            sums, psd = vars(old.covariance._structure), old.psd
+        StructureTests.__init__(self, given, Structure(**sums), psd)
+
+
+def _earlier_given(covariance: Any, names: Any) -> Given:
+    """Before format 4 the objects themselves were pickled, with the fields of their day."""
+    old = covariance.moments
+    fit = {"outcome_mean": np.full(len(old.fit.unit), np.nan), **vars(old.fit)}
+    if "noise" in fit:
+        fit["rounding"] = fit.pop("noise")
+    design = {name: value for name, value in vars(old.design).items() if name != "n_rows"}
+    design["effect_mass"] = design.pop("mass")
+    residuals = Residuals(old.residuals.squares, old.residuals.sums, None, None)
+    moments = Moments(Fit(**fit), Design(**design), residuals)
+    named = Names(names.features, names.outcomes, names.many_outcomes, [], [])
+    return Given(moments, named, covariance.n_threads)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -128,15 +180,13 @@ def unbiased_covariance(
         )
     moments = second_read(data, first, Reading())
     sums = sum_structure(list(components.values()), block, first.projection)
-    covariance = LinearStructure(Given(moments, data.names, n_threads), Route(None), sums)
-    inference = Inference("UV", covariance, fit_reference("rv0", covariance), bool(psd))
-    tests = _StructureTests(data.names, inference)
-    notes = inference.explain(tests.coefficients.names, tests.coefficients.problems)
+    tests = StructureTests(Given(moments, data.names, n_threads), sums, bool(psd))
+    notes = tests.inference.explain(tests.coefficients.names, tests.coefficients.problems)
     warn(notes)
     p = len(data.names.features)
     coef = moments.fit.coef
     return UnbiasedCovariance(
-        tests.per_outcome(covariance.parameters()),
+        tests.per_outcome(tests.covariance.parameters()),
         tuple(components),
         tests.per_outcome(coef[:, :p]),
         tests.per_outcome(coef[:, p]),

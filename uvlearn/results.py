@@ -1,0 +1,30 @@
+"""The classes of the results. Pickles name these paths, wherever the code lives."""
+
+from ._results.bootstrap import BootstrapResult
+from ._results.diagnostics import ClusterDiagnostics
+from ._results.instruments import AndersonRubinResult
+from ._results.student import ConfidenceInterval
+from ._results.tests import Summary, TTestResult, WaldTestResult
+from ._tools.compare import Comparison
+from ._tools.linear_structure import UnbiasedCovariance
+from ._tools.publication import RegressionTable
+from ._tools.size_study import SizeStudy
+from ._tools.structure_test import StructureTest
+
+__all__ = [
+    "AndersonRubinResult",
+    "BootstrapResult",
+    "ClusterDiagnostics",
+    "Comparison",
+    "ConfidenceInterval",
+    "RegressionTable",
+    "SizeStudy",
+    "StructureTest",
+    "Summary",
+    "TTestResult",
+    "UnbiasedCovariance",
+    "WaldTestResult",
+]
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__
