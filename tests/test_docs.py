@@ -37,7 +37,12 @@ def public_functions():
     found = {name: getattr(uvlearn, name) for name in uvlearn.__all__}
     for module in uvlearn.datasets, uvlearn.plotting:
         found |= {name: getattr(module, name) for name in module.__all__}
-    for kind in uvlearn.ClusterRobustOLS, uvlearn.FormulaOLS, uvlearn.StaggeredOLS:
+    for kind in (
+        uvlearn.ClusterRobustOLS,
+        uvlearn.FormulaOLS,
+        uvlearn.StaggeredOLS,
+        uvlearn.FormulaIV,
+    ):
         for name, method in inspect.getmembers(kind, inspect.isfunction):
             if name[0] != "_" and method.__module__.startswith("uvlearn"):
                 found[method.__qualname__] = method
@@ -59,7 +64,8 @@ def test_the_reference_lists_every_public_name():
         for line in (ROOT / "docs/reference.md").read_text("utf-8").splitlines()
     }
     public = {*uvlearn.__all__, *uvlearn.datasets.__all__, *uvlearn.plotting.__all__}
-    assert public - listed == {"datasets", "plotting"}
+    public |= {*uvlearn.results.__all__}
+    assert public - listed == {"datasets", "plotting", "results"}
 
 
 @pytest.mark.filterwarnings("default")
