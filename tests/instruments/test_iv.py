@@ -139,6 +139,7 @@ def test_what_must_not_matter():
     assert_allclose(numbers(uvlearn.iv(formula, moved, **PANEL)) / expected, [1e9] * 4 + [1, 1])
     for same in (
         uvlearn.iv("y ~ [d ~ z2 + z] + x | g + t", D, **PANEL),
+        uvlearn.iv("y ~ x | g + t | (d ~ z + z2)", D, **PANEL),
         clone(model).fit(D),
         pickle.loads(pickle.dumps(model)),
     ):
@@ -189,6 +190,8 @@ def test_a_perfect_first_stage_is_least_squares():
         ("y ~ x | d ~ d", "'d' is both endogenous and an instrument"),
         ("y ~ x | d ~ y", "'y' is both an outcome and an instrument"),
         ("y ~ 1 | I(g % 2) ~ I(t % 2)", "exactly zero"),
+        ("y ~ x | d ~ 1", "too few instruments .none. for the endogenous 'd'"),
+        ("y ~ x | d ~ z - 1", "a term is taken out"),
         ("y ~ x + d | x + z", "must have the form"),
         ("y ~ x * [d ~ z]", "must have the form"),
     ],

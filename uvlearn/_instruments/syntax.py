@@ -43,6 +43,13 @@ def split(formula: Any) -> Parts:
     endogenous, instruments = (formula[slice(*found.span(side))].strip() for side in (1, 2))
     if not endogenous or not instruments:
         raise ValueError(f"Name a variable on each side of the second ~, as in {_FORMS}.")
+    if endogenous.count("(") > endogenous.count(")"):  # lfe puts this part in brackets
+        endogenous, instruments = endogenous.removeprefix("("), instruments.removesuffix(")")
+    if re.search(r"-|(?<![\w.])0(?![\w.])", found[1] + " " + found[2]):
+        raise ValueError(
+            f"In {formula!r}, a term is taken out beside the second ~. Take out terms and the "
+            "intercept among the controls, where that holds for both stages."
+        )
     rest = formula[: found.start()] + stand_in + formula[found.end() :]
     mask = mask_code(rest)
     tilde = mask.find("~")
@@ -65,8 +72,8 @@ def sides(parts: Parts, request: Request) -> list[Side]:
     parsed = request.parsed
     endogenous = _keys(parts, parts.endogenous, [])
     instruments = _keys(parts, parts.instruments, [])
-    if not endogenous or not instruments:
-        raise ValueError(f"Name a variable on each side of the second ~, as in {_FORMS}.")
+    if not endogenous:
+        raise ValueError(f"Name a variable before the second ~, as in {_FORMS}.")
     roles = {
         "an outcome": [_key(parsed, term) for term in parsed.outcomes],
         "endogenous": endogenous,
