@@ -1,6 +1,7 @@
 """Time the default on ordinary panels, as a multiple of a peer's CR1."""
 
 import argparse
+import signal
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -97,15 +98,34 @@ def race_of(design: Design) -> Race:
     return ours, {"pyfixest": peer}
 
 
-def time_family(count: int, seed: int, rounds: int) -> None:
-    """A call of over two seconds is not repeated."""
+def seconds_up_to(task: Task, limit: int) -> float:
+    """A call that is stopped counts as the limit. The alarm needs a Unix."""
+
+    def stop(*_: Any) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(limit)
+    try:
+        return timeit(task, number=1)
+    except TimeoutError:
+        return limit
+    finally:
+        signal.alarm(0)
+
+
+def time_family(count: int, seed: int, limit: int) -> None:
+    """A call of under half a second is the best of three."""
     rows = []
     for design in draw_designs(count, seed):
         tasks = dict(zip(("ours", "peer"), race(design), strict=True))
-        times = {name: timeit(task, number=1) for name, task in tasks.items()}
+        times = {
+            "ours": seconds_up_to(tasks["ours"], limit),
+            "peer": timeit(tasks["peer"], number=1),
+        }
         for name, task in tasks.items():
-            if times[name] < 2:
-                times[name] = min(repeat(task, number=1, repeat=rounds))
+            if times[name] < 0.5:
+                times[name] = min(times[name], *repeat(task, number=1, repeat=2))
         ratio = times["ours"] / times["peer"]
         rows.append([design.kind, design.n_waves, str(design), 1e3 * times["ours"], ratio])
     table = pd.DataFrame(rows, columns=["kind", "waves", "design", "ms", "multiple"])
@@ -113,10 +133,10 @@ def time_family(count: int, seed: int, rounds: int) -> None:
     parts = {"all": table, **dict(list(table.groupby("kind", sort=False)))}
     parts |= {"up to 40 waves": table.query("waves <= 40"), "more waves": table.query("waves > 40")}
     rows = [
-        [name, len(part), *part["multiple"].agg(["median", "max"]), part["ms"].max() / 1e3]
+        [name, len(part), *part["multiple"].agg(["median", "max"]), sum(part["ms"] == 1e3 * limit)]
         for name, part in parts.items()
     ]
-    print_table("Multiples of pyfixest", ["", "designs", "median", "worst", "longest, s"], rows)
+    print_table("Multiples of pyfixest", ["", "designs", "median", "worst", "stopped"], rows)
 
 
 def main() -> None:
@@ -125,6 +145,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--family", type=int, default=48, help="how many random designs")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--limit", type=int, default=20, help="seconds for a design; 0 is none")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     # pyfixest compiles on its first call.
@@ -140,7 +161,7 @@ def main() -> None:
         ]
     print_table("Named panels", ["design", "ms", "beside", "ms", "multiple"], rows)
     if options.family:
-        time_family(options.family, options.seed, options.rounds)
+        time_family(options.family, options.seed, options.limit)
 
 
 if __name__ == "__main__":
