@@ -134,17 +134,17 @@ cdef class WaveReader:
         cdef size n = clusters.shape[0], slot, i, j, entry
         found = np.zeros((n, n_vectors, self.n_waves)), np.zeros((n, n_vectors, n_columns))
         cdef double[:, :, ::1] by_wave = found[0], by_column = found[1]
-        cdef int64_t vector
+        cdef int64_t of_basis
         with nogil:
             for slot in range(n):
                 for i in range(self.offsets[clusters[slot]], self.offsets[clusters[slot] + 1]):
                     for entry in range(start[i], start[i + 1]):
-                        vector = vectors[entry]
-                        by_wave[slot, vector, self.waves[i]] += values[entry] * self.iota[i]
+                        of_basis = vectors[entry]
+                        by_wave[slot, of_basis, self.waves[i]] += values[entry] * self.iota[i]
                         for j in range(self.k):
-                            by_column[slot, vector, j] += values[entry] * self.values[i, j]
+                            by_column[slot, of_basis, j] += values[entry] * self.values[i, j]
                         for j in range(self.levels.shape[0]):
-                            by_column[slot, vector, places[self.levels[j, i]]] += (
+                            by_column[slot, of_basis, places[self.levels[j, i]]] += (
                                 values[entry] * self.entries[j, i]
                             )
         return found
