@@ -2,6 +2,7 @@
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from numpydoc.xref import DEFAULT_LINKS
 
 import uvlearn
 
@@ -22,7 +23,10 @@ numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {name: name for name in [*uvlearn.__all__, *uvlearn.results.__all__]}
+# numpydoc's own aliases point into other manuals, which need a network.
+numpydoc_xref_aliases = {
+    name: name for name in [*DEFAULT_LINKS, *uvlearn.__all__, *uvlearn.results.__all__]
+}
 numpydoc_attributes_as_param_list = True
 
 html_theme = "pydata_sphinx_theme"
