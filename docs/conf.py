@@ -24,8 +24,10 @@ numpydoc_class_members_toctree = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
 # numpydoc's own aliases point into other manuals, which need a network.
-numpydoc_xref_aliases = {
-    name: name for name in [*DEFAULT_LINKS, *uvlearn.__all__, *uvlearn.results.__all__]
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS} | {
+    name: f"{module.__name__}.{name}"
+    for module in (uvlearn, uvlearn.results)
+    for name in module.__all__
 }
 numpydoc_attributes_as_param_list = True
 
