@@ -21,6 +21,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_stored_result_opens_and_can_be_stored_again(name):
     stored, expected = CASES[name]
+    if name in ("results_2 table", "results_3 table"):
+        pytest.importorskip("pandas", minversion="3")  # they hold frames that it pickled
     first = pickle.loads(stored)
     again = pickle.dumps(first, protocol=2)
     paths = {

@@ -86,7 +86,7 @@ class TablePlugin:
 def coefficient_frame(tests: TTestResult, outcome: int) -> Any:
     """With maketables' names for the columns."""
     count = len(tests.names)
-    frame = tests.to_frame().iloc[outcome * count :][:count]
+    frame = tests.to_frame().iloc[outcome * count : (outcome + 1) * count]
     frame.index = frame.index.get_level_values("term")
     frame.columns = ["b", "se", "t", "df", "p", "ci95l", "ci95u"]
     return frame

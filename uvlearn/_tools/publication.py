@@ -9,11 +9,12 @@ from itertools import count, groupby
 from pathlib import Path
 from typing import Any
 
-from .._exceptions import check_option
+from .._exceptions import check_option, import_optional
 from .._results.printing import WIDTH
 from .latex import escape, escape_cell, spell_symbols
 
 STYLES = ("tex_style", "gt_style", "docx_style")
+_KEPT = ("notes", "caption", "tab_label", "rgroup_sep", "rgroup_display")
 # great-tables reads {{...}} as units, and takes a heading's text as its id. So it is shown private
 # characters for those braces, and a number of its own after each heading.
 _BRACES = {"{{": "\ue000", "}}": "\ue001"}
@@ -26,6 +27,20 @@ class RegressionTable:
 
     _table: Any
     _styles: dict[str, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values, which any version of pandas and maketables can take."""
+        table = self._table
+        options = {name: getattr(table, name) for name in _KEPT}
+        return {"cells": table.df.to_dict("tight"), "options": options, "styles": self._styles}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Before format 4, maketables' own object was stored."""
+        if "cells" in state:
+            cells = import_optional("pandas", "tables").DataFrame.from_dict(state["cells"], "tight")
+            table = import_optional("maketables", "tables").MTable(cells, **state["options"])
+            state = {"_table": table, "_styles": state["styles"]}
+        vars(self).update(state)
 
     def _make(self, table: Any, kind: str, **options: Any) -> Any:
         name = f"{kind}_style"
