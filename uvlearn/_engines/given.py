@@ -41,9 +41,13 @@ class Given:
         self._level_directions: Array | None = None
         self._shared: dict[object, Any] = {}
 
-    def for_outcomes(self, moments: Moments, names: Names) -> "Given":
-        """For other outcomes on the same design, which share its solved systems."""
-        return Given(moments, names, self.n_threads, self.systems)
+    def cluster_squares(self, operators: Operators, directions: Array) -> Array:
+        """(C, q): each cluster's sum of squares in the rows of each direction."""
+        parts = np.array_split(directions, -(-len(directions) // operators.most_contrasts))
+        starts = self.compressed.offsets[:-1]
+        return np.hstack(
+            [np.add.reduceat(self.tested_rows(operators, part) ** 2, starts) for part in parts]
+        )
 
     def testing(self, weights: Array) -> Self:
         """The same, with all tested that these contrasts need. What was worked out is shared."""

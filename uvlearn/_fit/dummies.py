@@ -5,7 +5,6 @@ columns, which is also how the estimators that are dense in every column get it.
 """
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from .._covariance.table import METHODS
 from .._effects.fitted import IDENTIFIED
 from .._inputs import Block, Data, Labels
 from .._inputs.arrays import MAX_COLUMNS
-from .._inputs.intersections import Intersections
 from .._moments.second_read import Need
 from .._moments.sums import LevelCoefficients, Moments
 from .._regression.first_read import FirstRead, first_read
@@ -80,17 +78,13 @@ def _with_factor(data: Data, block: Block, levels: Labels) -> Data:
 
 
 def _with_columns(data: Data, dummies: Dummies) -> Data:
-    def widen(block: Block) -> Block:
-        count = len(dummies.places)
-        X = np.zeros((len(block.X), count + block.X.shape[1]))
-        (rows,) = (dummies.of_rows >= 0).nonzero()
-        X[rows, dummies.of_rows[rows]] = 1
-        X[:, count:] = block.X
-        return replace(block, X=X)
-
-    if isinstance(data.source, Intersections):
-        return replace(data, source=Intersections(widen(data.source.block)))
-    return replace(data, source=widen(cast(Block, data.source)))
+    controls, Y = data.block.X, data.block.Y
+    count = len(dummies.places)
+    X = np.zeros((len(Y), count + controls.shape[1]))
+    (rows,) = (dummies.of_rows >= 0).nonzero()
+    X[rows, dummies.of_rows[rows]] = 1
+    X[:, count:] = controls
+    return data.with_arrays(X, Y)
 
 
 def _as_columns(

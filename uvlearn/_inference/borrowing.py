@@ -64,11 +64,7 @@ def _cluster_shares(covariance: Covariance, directions: Array) -> Array:
     """(C, q): each cluster's share of each contrast's squared weights."""
     given = covariance.given
     operators = given.operators if given.compressed.waves is None else given.wave_operators
-    parts = np.array_split(directions, -(-len(directions) // operators.most_contrasts))
-    starts = given.compressed.offsets[:-1]
-    return np.hstack(
-        [np.add.reduceat(given.tested_rows(operators, part) ** 2, starts) for part in parts]
-    )
+    return given.cluster_squares(operators, directions)
 
 
 def _labels(covariance: Covariance, clusters: Array) -> list[Any]:

@@ -59,20 +59,15 @@ class Data:
     def described(self, fields: dict[str, Any]) -> "Data":
         return replace(self, names=replace(self.names, **fields)) if fields else self
 
-    def arrays(self) -> tuple[Array, Array]:
-        """X and Y, of data in memory."""
-        block = self._block
-        return block.X, block.Y
-
     def with_arrays(self, X: Array, Y: Array) -> "Data":
         """Other columns for the same rows in memory, whose labels are not read again."""
-        block = replace(self._block, X=X, Y=Y)
+        block = replace(self.block, X=X, Y=Y)
         if not isinstance(self.source, Intersections):
             return replace(self, source=block)
         return replace(self, source=self.source.with_block(block))
 
     @property
-    def _block(self) -> Block:
+    def block(self) -> Block:
         source = self.source.block if isinstance(self.source, Intersections) else self.source
         if not isinstance(source, Block):
             raise TypeError("The data must be in memory.")

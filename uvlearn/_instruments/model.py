@@ -93,7 +93,7 @@ class FormulaIV(FormulaOLS):
         features = list(given.X.columns)
         structural, _ = self._read_design(given.X, given.y, given.columns, given.described)
         Choice(self.cov_type, self.dof).check(structural)
-        X, y = structural.arrays()
+        X, y = structural.block.X, structural.block.Y
         D = X[:, :count]
 
         candidates = [j for j, name in enumerate(first.X.columns) if name not in features]

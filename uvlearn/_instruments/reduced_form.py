@@ -31,7 +31,7 @@ class ReducedForm:
     def _mixed(self, weights: Array, outcomes: list[str], many: bool) -> Fitted:
         names = replace(self.probes.names, outcomes=outcomes, many_outcomes=many)
         mixed = replace(self.probes, moments=combine(self.probes.moments, weights), names=names)
-        vars(mixed)["given"] = self.probes.given.for_outcomes(mixed.moments, names)
+        mixed.given.systems = self.probes.given.systems  # they depend on the design alone
         return mixed
 
     def first_stage(self, column: int, name: str) -> Fitted:

@@ -83,7 +83,4 @@ def _leverages(given: Given) -> Array:
     kept = given.moments.fit.kept
     given = given.testing(np.eye(len(kept))[kept])
     directions = np.linalg.qr(given.moments.fit.basis[kept].T)[0].T
-    operators = given.operators
-    parts = np.array_split(directions, -(-len(directions) // operators.most_contrasts))
-    rows = (given.tested_rows(operators, part) for part in parts)
-    return np.sum([cluster_squares(operators.compressed.offsets, part) for part in rows], axis=0)
+    return given.cluster_squares(given.operators, directions).sum(axis=1)

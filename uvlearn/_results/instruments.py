@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .printing import Columns, Tabular, format_cell
+from .tests import f_test_table
 
 
 def describe_set(
@@ -57,14 +58,11 @@ class AndersonRubinResult(Tabular):
     _outcomes: list[str] | None
 
     def _table(self) -> tuple[Columns, Columns]:
-        columns: Columns = {
-            name: np.broadcast_to(getattr(self, name), np.size(self.statistic))
-            for name in ("statistic", "df_num", "df_den", "pvalue")
-        }
+        index, columns = f_test_table(self, self._outcomes)
         if self.intervals is not None:
             sets = [self.intervals] if self._outcomes is None else self.intervals
             columns[f"{100 * self._level:g}% set"] = [describe_set(own) for own in sets]
-        return {} if self._outcomes is None else {"outcome": self._outcomes}, columns
+        return index, columns
 
     def _heading(self) -> list[str]:
         pairs = zip(self.names, self._value, strict=True)

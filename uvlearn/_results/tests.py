@@ -176,14 +176,19 @@ class WaldTestResult(Tabular):
     _brief: tuple[str, ...] | None = None
 
     def _table(self) -> tuple[Columns, Columns]:
-        columns = {
-            name: np.broadcast_to(getattr(self, name), np.size(self.statistic))
-            for name in ("statistic", "df_num", "df_den", "pvalue")
-        }
-        return {} if self._outcomes is None else {"outcome": self._outcomes}, {**columns}
+        return f_test_table(self, self._outcomes)
 
     def _heading(self) -> list[str]:
         return [f"Joint F-test by {self._method} of {span_names(self.names)}"]
+
+
+def f_test_table(result: Any, outcomes: list[str] | None) -> tuple[Columns, Columns]:
+    """A row for each outcome."""
+    columns: Columns = {
+        name: np.broadcast_to(getattr(result, name), np.size(result.statistic))
+        for name in ("statistic", "df_num", "df_den", "pvalue")
+    }
+    return {} if outcomes is None else {"outcome": outcomes}, columns
 
 
 def wald_test_result(
