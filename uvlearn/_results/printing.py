@@ -30,6 +30,8 @@ class Tabular:
     """A frozen result. Subclasses are dataclasses that give their columns and a heading."""
 
     _max_rows: ClassVar[int] = 250
+    # The fields that an earlier release did not store, with what stands in for them.
+    _added_later: ClassVar[dict[str, Any]] = {}
     notes: tuple[str, ...]
 
     def __post_init__(self) -> None:
@@ -38,11 +40,7 @@ class Tabular:
                 value.setflags(write=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A number that the release which stored it did not have is NaN."""
-        added = [
-            name for name in ("borrowed", "overall_r_squared") if name in type(self).__annotations__
-        ]
-        vars(self).update(dict.fromkeys(added, np.nan) | state)
+        vars(self).update(self._added_later | state)
         self.__post_init__()
 
     def _table(self) -> tuple[Columns, Columns]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import special
@@ -34,6 +34,8 @@ class TTestResult(WithIntervals):
     notes : tuple of str
         Why any number is missing or in doubt. The printed result has them in brief.
     """
+
+    _added_later: ClassVar = {"borrowed": np.nan}
 
     names: tuple[str, ...]
     estimate: Array
@@ -225,6 +227,8 @@ class Summary(WithIntervals):
     overall_r_squared : float
         With what those effects explain.
     """
+
+    _added_later: ClassVar = {"overall_r_squared": np.nan}
 
     n_samples: int
     n_clusters: int

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Comparison(WithIntervals):
         Why a number is missing or in doubt, or "".
     """
 
+    _added_later: ClassVar = {"_bootstraps": {}}
+
     names: tuple[str, ...]
     methods: tuple[str, ...]
     estimate: Array
@@ -41,12 +43,12 @@ class Comparison(WithIntervals):
     reason: Array
     notes: tuple[str, ...]
     _outcomes: list[str] | None
-    _bootstraps: dict[int, Bootstrap] | None = None  # by their places among the methods
+    _bootstraps: dict[int, Bootstrap]  # by their places among the methods
 
     def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
         """The intervals as `low` and `high`."""
         low, high = student.interval(self.estimate, self.stderr, self.df, confidence_level)
-        for place, drawn in (self._bootstraps or {}).items():
+        for place, drawn in self._bootstraps.items():
             ends = drawn.interval(confidence_level).reshape(2, *low.shape[:-1])
             low[..., place], high[..., place] = ends
         return student.ConfidenceInterval(low, high)
@@ -60,7 +62,7 @@ class Comparison(WithIntervals):
 
     def _resolution(self) -> Array:
         steps = np.zeros(self.pvalue.shape)
-        for place, drawn in (self._bootstraps or {}).items():
+        for place, drawn in self._bootstraps.items():
             steps[..., place] = 1 / drawn.scheme.n_draws
         return steps.ravel()
 
