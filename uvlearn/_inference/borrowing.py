@@ -18,12 +18,16 @@ LEADING = 0.3
 LITTLE_FREEDOM = 2.5
 # A variance that is this many times the mean cluster's, or that many times less, is far from it.
 FAR = 2.5
-BORROWED = "Part of the variance is borrowed from other clusters, which are taken to be alike"
 
 
 def borrowing_notes(
-    covariance: Covariance, names: list[str], borrowed: Array, directions: Array
+    covariance: Covariance,
+    names: list[str],
+    borrowed: Array,
+    directions: Array,
+    with_shares: bool = True,
 ) -> list[Note]:
+    """A table leaves out the shares, as it has one note on those for all its columns."""
     notes = []
     compressed = covariance.moments.compressed
     if compressed is not None and compressed.n_waves_given > compressed.n_waves:
@@ -36,7 +40,9 @@ def borrowing_notes(
     if not len(much):
         return notes
     names = [names[j] for j in much]
-    notes.append(Note(brief_shares(names, borrowed[much]), describe_shares(names, borrowed[much])))
+    if with_shares:
+        shares = borrowed[much]
+        notes.append(Note(brief_shares(names, shares), describe_shares(names, shares)))
     if covariance.found.scales is not None:
         notes += _scale_notes(covariance, covariance.found.scales, names, directions[much])
     return notes
@@ -46,7 +52,10 @@ def brief_shares(names: list[str], borrowed: Array) -> str:
     shares = " to ".join(
         dict.fromkeys(f"{share:.0%}" for share in (borrowed.min(), borrowed.max()))
     )
-    return f"{BORROWED}: {shares} for {list_names(names, 3)}."
+    return (
+        "Part of the variance is borrowed from other clusters, which are taken to be alike: "
+        f"{shares} for {list_names(names, 3)}."
+    )
 
 
 def describe_shares(names: list[str], borrowed: Array) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._exceptions import import_optional, warn
-from .._inference.borrowing import BORROWED, NOTED, borrowing_notes, brief_shares
+from .._inference.borrowing import NOTED, borrowing_notes, brief_shares
 from .._model.table_plugin import TablePlugin
 from .._wording import list_names
 from .publication import STYLES, RegressionTable
@@ -245,10 +245,9 @@ def _notes(columns: list[Column], cells: Cells, rows: list[Row]) -> list[str]:
         shares += much
         borrowers += [f"({place + 1})"] * bool(much)
         for note in borrowing_notes(
-            inference.covariance, texts, borrowed, tests.directions[places]
+            inference.covariance, texts, borrowed, tests.directions[places], with_shares=False
         ):
-            if not note.brief.startswith(BORROWED):
-                found.setdefault(note.brief, []).append(f"({place + 1})")
+            found.setdefault(note.brief, []).append(f"({place + 1})")
     if shares:
         names = list(dict.fromkeys(name for name, _ in shares))
         found = {brief_shares(names, np.array([share for _, share in shares])): borrowers, **found}
