@@ -26,6 +26,7 @@ class ReducedForm:
     instruments: list[int]
     slopes: Array  # (q,): β
     scales: Array  # (1 + q,)
+    _stages: dict[str, Fitted] = field(default_factory=dict, init=False)
     _sets: dict[float, tuple[Intervals, bool]] = field(default_factory=dict, init=False)
 
     def _mixed(self, weights: Array, outcomes: list[str], many: bool) -> Fitted:
@@ -35,7 +36,10 @@ class ReducedForm:
         return mixed
 
     def first_stage(self, column: int, name: str) -> Fitted:
-        return self._mixed(np.diag(self.scales)[[1 + column]], [name], many=False)
+        if name not in self._stages:
+            weights = np.diag(self.scales)[[1 + column]]
+            self._stages[name] = self._mixed(weights, [name], many=False)
+        return self._stages[name]
 
     def _test(self, mixed: Fitted) -> WaldTestResult:
         """Of all the instruments, without a warning."""

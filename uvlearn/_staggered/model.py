@@ -226,6 +226,8 @@ class StaggeredOLS(FormulaOLS):
         if "_recipe" not in vars(self) or not fitted.inference.covariance.blends:
             return []
         table = self._cells()
+        if not table.lone_units:
+            return []
         weights = np.abs(fitted.weights(contrast)[:, : len(table.event)])
         notes = []
         for unit, cells in table.lone_units.items():
