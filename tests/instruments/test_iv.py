@@ -102,8 +102,7 @@ def test_every_part_is_least_squares(effects, options, instruments):
     found = model.anderson_rubin(1.7)
     assert_allclose(found.to_frame().iloc[:, :4].astype(float), test_at(1.7).to_frame(), rtol=1e-7)
     for end in filter(np.isfinite, np.ravel(found.intervals)):
-        if not found.notes:
-            assert test_at(end).pvalue == pytest.approx(0.05, abs=1e-7)
+        assert test_at(end).pvalue == pytest.approx(0.05, abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -147,6 +146,14 @@ def test_what_must_not_matter():
     with pytest.warns(InferenceWarning, match="(?s)'level' is absorbed.*'both' is collinear"):
         data = D.assign(both=D.z - D.z2, level=D.g**2)
         assert_allclose(numbers(uvlearn.iv(formula + " + both + level", data, **PANEL)), expected)
+
+
+def test_rounding_does_not_decide_whether_an_instrument_is_a_dummy():
+    offered = (D.g < 3) & (D.t > 2)
+    exact = D.assign(offer=0.3 * offered, d=D.d + 8 * offered)
+    rounded = exact.assign(offer=np.where(D.index % 2, 0.3, 0.1 + 0.2) * offered)
+    tests = (uvlearn.iv("y ~ x | g + t | d ~ offer", d, **PANEL).t_test() for d in (exact, rounded))
+    assert_allclose(*(test.to_frame() for test in tests))
 
 
 def test_interactions_lags_and_outcomes_share_one_sample():

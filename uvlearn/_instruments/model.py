@@ -15,6 +15,7 @@ from .._inputs import Data
 from .._model import storage
 from .._model.fitted import Fitted
 from .._moments.combinations import make_probes
+from .._moments.distinct import read_distinct
 from .._regression.first_read import FirstRead, first_read
 from .._results.instruments import AndersonRubinResult, describe_set
 from .._results.printing import format_cell
@@ -110,7 +111,7 @@ class FormulaIV(FormulaOLS):
         second = structural.with_arrays(
             explained, errors + explained[:, :count] @ solution.slopes.T
         )
-        second = second.described(_second_stage_names(second, exogenous, W, solution, count))
+        second = second.described(_second_stage_names(second, both, solution, count))
         fitted = self._fit_data(second, given.has_intercept, True, given.n_missing)
         fitted.moments = with_real_outcomes(fitted.moments, read)
 
@@ -295,18 +296,14 @@ def _scales(read: FirstRead, count: int) -> Array:
 
 
 def _second_stage_names(
-    second: Data, exogenous: Data, W: Array, solution: Solution, count: int
+    second: Data, exogenous: Data, solution: Solution, count: int
 ) -> dict[str, Any]:
     """For the scaled blend, D̂ counts as dummies where every instrument is one."""
-
-    def is_dummy(column: int) -> bool:
-        values = W[:, column]
-        is_extreme = (values == values.min()) | (values == values.max())
-        return column in exogenous.names.categorical or bool(is_extreme.all())
-
+    continuous = read_distinct(exogenous.block).continuous
+    continuous[exogenous.names.categorical] = False
     names = second.names
     categorical = [j for j in names.categorical if j >= count]
-    if all(map(is_dummy, solution.instruments)):
+    if not continuous[solution.instruments].any():
         categorical += range(count)
     return {
         "endogenous": names.features[:count],
