@@ -5,11 +5,11 @@ from contextlib import contextmanager
 import pytest
 
 from uvlearn import _threads
-from uvlearn._engines import batch_sums, couplings, errors, operators, wave_sums
+from uvlearn._engines import couplings, errors, operators, wave_sums
 from uvlearn._fit import plan
 from uvlearn._routes import Engine
 
-MODULES = plan, batch_sums, couplings, errors, operators, wave_sums
+MODULES = plan, couplings, errors, operators, wave_sums
 HUGE = 10**9
 GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
 
@@ -22,10 +22,10 @@ ROUTES = {
     "operators": {"ENGINES": GENERAL_FIRST},
     "direct": {"DIRECT_WAVES": HUGE, "DIRECT_WAVES_FOR_MANY": HUGE},
     "iterated": {"DIRECT_WAVES": 1, "DIRECT_WAVES_FOR_MANY": 1},
-    "vectors": {"MOST_TABLE_VALUES": 0},
-    "tables": {"TABLE_COST": 0, "STRIP_VALUES": 0, "STRIP_COLUMNS": 16},
+    "no tables": {"MOST_TABLE_VALUES": 0},
     "narrow batches": {"WIDENING": 0, "NARROW_VALUES": 0},
-    "small stacks": {"STACK_VALUES": 0, "CHUNK_VALUES": 0, "ROW_VALUES": 0},
+    "small stacks": {"STACK_VALUES": 0, "ROW_VALUES": 0, "STACK": 1},
+    "few rests": {"REST_CLUSTERS": 2, "REST_VALUES": 0},
 }
 
 

@@ -118,7 +118,7 @@ def assert_same_with_joint_tests(model, expected):
 
 
 @quiet
-@pytest.mark.parametrize("route", ["vectors", "tables", "narrow batches", "small stacks"])
+@pytest.mark.parametrize("route", ["no tables", "narrow batches", "small stacks", "few rests"])
 @pytest.mark.parametrize("weight_type", [None, "precision", "sampling"])
 @pytest.mark.parametrize("name", ["unequal", "units and waves", "two nested, one crossed", *PEOPLE])
 def test_each_way_to_sum_by_wave(name, weight_type, route):

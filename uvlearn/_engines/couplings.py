@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.couplings import WaveReader, cut_runs, write_couplings
+from .._kernels.couplings import WaveReader, cut_runs
 from .._kernels.labels import link_codes
 from .._linalg.tables import Table, scale_rows
 from .._typing import Array
@@ -55,37 +55,6 @@ class Batch:
         if np.array_equal(places, np.arange(len(places))):
             return np.s_[:, : len(places), : len(places)]
         return slice(None), places[:, None], places
-
-    def __getitem__(self, part: slice) -> "Batch":
-        """Some of its clusters."""
-        names = "clusters", "mass", "dense", "single", "left", "right_waves", "right_levels"
-        return replace(self, **{name: getattr(self, name)[part] for name in names})
-
-    def couplings(self) -> Array:
-        """(n, T, d + p): F"""
-        return write_couplings(
-            self.dense, self.single, self.level_waves, self.left, self.right_levels
-        )
-
-    def grams(self) -> Array:
-        """(n, T, T): N"""
-        waves = np.arange(self.mass.shape[1])
-        return write_couplings(self.dense[:, :0], self.mass, waves, self.left, self.right_waves)
-
-
-def shared_corner(batches: list[Batch], n_slopes: int) -> Batch | None:
-    """The dense columns of several batches as one batch, if those are just the slopes."""
-    if not n_slopes or len(batches) < 2 or any(len(b.dense_columns) > n_slopes for b in batches):
-        return None
-    clusters, mass, dense = (
-        np.concatenate([getattr(batch, name) for batch in batches])
-        for name in ("clusters", "mass", "dense")
-    )
-    none = np.empty(0, np.int64)
-    return Batch(
-        clusters, 0, batches[0].dense_columns, none, none, mass, dense, mass[:, :0],
-        dense[:, :0], dense[:, :0], dense[:, :0, :0],
-    )  # fmt: skip
 
 
 class _Sums(NamedTuple):
@@ -183,7 +152,9 @@ class Couplings:
         levels = _levels_of(index, clusters)
         waves = self._level_waves[block, levels]
         dense_columns = np.append(np.arange(index.rank), index.rank + levels[waves < 0])
-        level_columns = index.rank + levels[waves >= 0]
+        (single,) = (waves >= 0).nonzero()
+        single = single[_in_runs(waves[single])]
+        level_columns = index.rank + levels[single]
         sums = self._sum(clusters, dense_columns, level_columns, None, self._basis)
         d = len(dense_columns)
         dense = sums.dense
@@ -191,7 +162,7 @@ class Couplings:
             dense[:, index.rank :] -= _product(sums.by_column[:, :, index.rank : d], sums.by_wave)
         right = np.ascontiguousarray(sums.by_column[:, :, d:])
         batch = Batch(
-            clusters, block, dense_columns, level_columns, waves[waves >= 0],
+            clusters, block, dense_columns, level_columns, waves[single],
             sums.mass, dense, sums.single, sums.by_wave, sums.by_wave, right,
         )  # fmt: skip
         if self._noise_basis is None:
@@ -281,6 +252,13 @@ def _narrowed(batch: Batch) -> Batch:
         right_waves=back @ batch.right_waves,
         right_levels=back @ batch.right_levels,
     )
+
+
+def _in_runs(waves: Array) -> Array:
+    """An order of some levels in which their waves mostly follow each other, for the kernels."""
+    order = np.argsort(waves, kind="stable")
+    repeats = np.arange(len(order)) - np.searchsorted(waves[order], waves[order])
+    return order[np.argsort(repeats, kind="stable")]
 
 
 def _levels_of(index: Index, clusters: Array) -> Array:

@@ -10,8 +10,7 @@ from .._kernels.simd import padded
 from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
 from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, P, Q, Ratio
-from .operators import Operators
-from .wave_sums import WaveSums, sum_by_wave
+from .operators import AnySums, Operators
 
 STACK_VALUES = 2**22
 # Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
@@ -46,13 +45,13 @@ class Errors:
         self._noises: dict[bytes, tuple[Array, Array, Array]] = {}
 
     @cached_property
-    def sums(self) -> WaveSums:
+    def sums(self) -> AnySums:
         operators = self.operators
         if self._middle is None:
             return operators.wave_sums
         batches = operators.couplings.at(self._tau2)
         joined = self._metric.joined(self._middle)
-        return sum_by_wave(batches, joined, 2 * self._metric.rank, operators.n_threads)
+        return operators.sum_by_wave(batches, joined, 2 * self._metric.rank)
 
     @property
     def stack_size(self) -> int:

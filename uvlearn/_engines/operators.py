@@ -22,12 +22,14 @@ from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .couplings import Couplings
+from .couplings import Batch, Couplings
 from .index import Index
-from .wave_sums import WaveSums, sum_by_wave
+from .one_wave import OneWaveSums
+from .wave_sums import WaveSums
 
 # The most values in the rows of the contrasts that are tested at once.
 ROW_VALUES = 2**24
+AnySums = WaveSums | OneWaveSums
 
 
 class Operators:
@@ -83,11 +85,14 @@ class Operators:
         return Couplings(self.index)
 
     @cached_property
-    def wave_sums(self) -> WaveSums:
+    def wave_sums(self) -> AnySums:
         """Of B'MB."""
-        return sum_by_wave(
-            self.couplings.plain(), self.metric.metric, self.metric.rank, self.n_threads
-        )
+        return self.sum_by_wave(self.couplings.plain(), self.metric.metric, self.metric.rank)
+
+    def sum_by_wave(self, batches: list[Batch], joined: Array, n_slopes: int) -> AnySums:
+        if self.n_waves == 1:
+            return OneWaveSums(batches, joined)
+        return WaveSums(batches, joined, n_slopes, self.n_threads)
 
     @cached_property
     def row_gram(self) -> Array:

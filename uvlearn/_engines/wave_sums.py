@@ -3,24 +3,40 @@
 The residuals' covariance by wave has the blocks B_c'ΩB_d = N_c[c = d] − F_cWF_d'. So a sum of
 (B_c'ΩB_d)Λ(B_d'ΩB_c) is a local part, Σ NΛ(N − 2FWF'), and a part that goes through the columns:
 Σ F'ΛF there, and Σ FSF' back. Each takes weights on the clusters, and many matrices at once.
+N − 2FWF' is called a cluster's *rest*.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
-from scipy import sparse
 
-from .._linalg.packed import kron_operator, pack, packed_size, unpack
-from .._linalg.tables import scale_rows
-from .._threads import Span, add_up, map_slabs
+from .._kernels import waves
+from .._kernels.simd import aligned_zeros, padded
+from .._kernels.waves import Coupler, Workspace
+from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .batch_sums import MOST_TABLE_VALUES, SHARES, BatchSums, Task, prefers_table
-from .couplings import Batch, shared_corner
+from .couplings import Batch
 
-FEW_MATRICES = 4
-STACK_VALUES = 2**20
+# The kernels take this many matrices at once, and the rests of about this many clusters.
+STACK = 8
+REST_CLUSTERS = 64
+REST_VALUES = 2**16
+MOST_TABLE_VALUES = 2**25
+# Sums under further weights, such as each outcome's scales, replace each other.
+MOST_KEPT = 4
+
+
+@dataclass
+class _Sums:
+    """What is summed once for some weights. Those are in the order of the batches."""
+
+    weights: Array
+    by_batch: list[waves.Weighted]
+    corner: Array | None = None  # (pairs of slopes, T·padded T): Σ weights·ff'
+    tensor: Array | None = None  # (T, T, padded T): for each wave, Σ weights·mass·rest/2
 
 
 class WaveSums:
@@ -33,189 +49,226 @@ class WaveSums:
         self, batches: list[Batch], joined: Array, n_slopes: int, n_threads: int | None
     ) -> None:
         self.joined = joined
-        self.n_waves = batches[0].mass.shape[1]
-        corner = shared_corner(batches, n_slopes)
-        self._batches = [
-            BatchSums(batch, joined[batch.block], n_threads, has_corner=corner is None)
-            for batch in batches
-        ]
-        self._maps = self._batches
-        if corner is not None:
-            self._maps = [*self._batches, BatchSums(corner, joined[0], n_threads, has_corner=True)]
+        self.batches = batches
+        self.n_waves = n_waves = batches[0].mass.shape[1]
         self._n_threads = n_threads
-        self._n_clusters = sum(len(batch.clusters) for batch in batches)
-        self._n_vectors = sum(batch.left[:, :, 0].size for batch in batches)
-        self._local_tables: dict[bytes, Array] = {}
-        self._local_tensors: dict[bytes, Array] = {}
-
-    def mass(self, weights: Array) -> Array:
-        """(T, T): Σ weights·mm', with m the mass by wave before any sweep."""
-        parts = ((part.batch.mass, weights[part.batch.clusters]) for part in self._batches)
-        return np.sum([(mass.T * scale) @ mass for mass, scale in parts], axis=0)
+        self._couplers = [Coupler(batch, joined[batch.block]) for batch in batches]
+        self._clusters = np.concatenate([batch.clusters for batch in batches])
+        self._starts = np.cumsum([0] + [part.n for part in self._couplers]).tolist()
+        self._kept: dict[bytes, _Sums] = {}
+        self._slopes = batches[0].dense_columns
+        self._pairs = np.triu_indices(n_slopes)
+        self._has_table = (
+            all(0 < part.d == n_slopes for part in self._couplers)
+            and len(self._clusters) >= n_slopes
+            and (n_slopes * n_waves) ** 2 / 2 <= MOST_TABLE_VALUES
+        )
+        # Of one map of one matrix.
+        self._cost = sum(
+            (part.n * (part.b + 1) + 60) * (n_waves + part.m + 16) ** 2 / 60
+            for part in self._couplers
+        )
 
     def gram(self, weights: Array) -> Array:
         """(T, T): Σ weights·N"""
-        return np.sum([part.gram(weights) for part in self._batches], axis=0)
+        out = np.zeros((self.n_waves,) * 2)
+        for batch in self.batches:
+            scale = weights[batch.clusters]
+            out += np.diag(scale @ batch.mass)
+            out -= _flat(batch.left * scale[:, None, None]).T @ _flat(batch.right_waves)
+        return out
+
+    def expect_many(self, weights: Array) -> None:
+        """Prepare for many matrices under these weights, though they come a few at a time."""
+        self._sums(weights, len(self._slopes))
 
     def project(self, matrices: Array, weights: Array) -> Array:
         """(h, blocks, size, size): Σ weights·F'ΛF"""
-        tasks = [part.half_projection(weights, len(matrices)) for part in self._maps]
-        return self._run(tasks, matrices, self.joined.shape)
+        sums, factor = self._sums(weights, len(matrices))
+
+        def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
+            stack = waves.write_stack(few)
+            for j, part, start, stop in self._parts(span):
+                part.project(work, start, stop, sums.by_batch[j], sums.corner is None, stack, out)
+
+        matrices = factor * matrices
+        out = self._map(add, matrices, self.joined.shape)
+        if sums.corner is not None:
+            first, second = (self._slopes[side] for side in self._pairs)
+            flat = waves.in_padded_rows(matrices).reshape(len(matrices), -1)
+            out[:, 0, first, second] = out[:, 0, second, first] = self._times(flat, sums.corner.T)
+        return out
 
     def spread(self, middles: Array, weights: Array) -> Array:
         """(h, T, T): Σ weights·FSF'"""
-        tasks = [part.half_spread(weights, len(middles)) for part in self._maps]
-        return self._run(tasks, middles, (self.n_waves,) * 2)
+        sums, factor = self._sums(weights, len(middles))
+
+        def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
+            half = aligned_zeros(self.n_waves, len(few), padded(self.n_waves))
+            for j, part, start, stop in self._parts(span):
+                part.spread(work, start, stop, sums.by_batch[j], sums.corner is None, few, half)
+            waves.add_halves(half, out)
+
+        out = self._map(add, np.ascontiguousarray(middles), (self.n_waves,) * 2)
+        if sums.corner is not None:
+            first, second = (self._slopes[side] for side in self._pairs)
+            entries = middles[:, 0, first, second] / (1 + (first == second))
+            halves = self._times(entries, sums.corner).reshape(len(out), self.n_waves, -1)
+            waves.add_halves(np.ascontiguousarray(halves.swapaxes(0, 1)), out)
+        out *= factor
+        return out
 
     def local(self, matrices: Array, weights: Array) -> Array:
         """(h, T, T): the symmetric part of Σ weights·NΛ(N − 2FWF')."""
-        n_waves = self.n_waves
-        key = weights.tobytes()
-        if key not in self._local_tables and self._prefers_local_table(len(matrices)):
-            outer = self._total(partial(BatchSums.local_outer, weights=weights))
-            self._local_tables[key] = kron_operator(outer, n_waves, self._n_threads)
-        if key in self._local_tables:
-            return unpack(pack(matrices) @ self._local_tables[key], n_waves)
-        if key not in self._local_tensors:
-            self._local_tensors[key] = self._total(partial(BatchSums.local_tensor, weights=weights))
+        sums, factor = self._sums(weights, 0)
+        if sums.tensor is None:
+            sums.tensor = self._sum_tensor(sums.weights / 2)
+        tensor = sums.tensor
 
-        def of_diagonal(stack: Array, share: Span, out: Array) -> None:
-            rows = slice(*(end * n_waves // SHARES for end in share))
-            tensor = self._local_tensors[key][rows]
-            out[:, rows] += (stack[:, rows].swapaxes(0, 1) @ tensor).swapaxes(0, 1) / 2
+        def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
+            stack = waves.write_stack(few)
+            half = aligned_zeros(*stack.shape)
+            rows = slice(*(end * self.n_waves // len(self._clusters) for end in span))
+            waves.add_by_rows(stack[rows], tensor[rows], half[rows])
+            for j, part, start, stop in self._parts(span):
+                part.local(work, start, stop, sums.weights[self._starts[j] :], stack, half)
+            waves.add_halves(half, out)
 
-        tasks = [part.half_low_rank(weights) for part in self._batches]
-        return self._run([Task(of_diagonal, n_waves**3), *tasks], matrices, (n_waves,) * 2)
+        return self._map(add, factor * matrices, (self.n_waves,) * 2)
 
     def rest_products(self, matrices: Array) -> Array:
-        """(h, C): the inner product of each matrix with each cluster's N − 2FWF'."""
-        out = np.empty((len(matrices), self._n_clusters))
-        for part in self._batches:
-            part.rest_products(matrices, out)
+        """(h, C): the inner product of each matrix with each cluster's rest."""
+        flat = waves.in_padded_rows(matrices).reshape(len(matrices), -1)
+        out = np.empty((len(matrices), len(self._clusters)))
+
+        def write(j: int, places: slice, rests: Array, _: Array) -> None:
+            out[:, self.batches[j].clusters[places]] = flat @ rests.reshape(len(rests), -1).T
+
+        self._sum_rests(write, (1,))
         return out
 
-    def rests_after(self, other: "WaveSums", weights: Array) -> Array:
+    def rests_after(self, other: Self, weights: Array) -> Array:
         """(T, T): Σ weights·N₀(N − 2FWF'), with the N₀ of the `other` sums."""
-        parts = zip(self._batches, other._batches, strict=True)
-        return np.sum([part.rests_after(first, weights) for part, first in parts], axis=0)
 
-    def _total(self, task: Callable[[BatchSums], Array]) -> Array:
-        return add_up([task(part)] for part in self._batches)[0]
+        def add(j: int, places: slice, rests: Array, out: Array) -> None:
+            batch = other.batches[j]
+            scale = weights[batch.clusters[places], None]
+            out += np.einsum("ns,nst->st", scale * batch.mass[places], rests)
+            left = _flat(scale[:, None] * batch.left[places])
+            out -= left.T @ _flat(batch.right_waves[places] @ rests)
 
-    def _prefers_local_table(self, count: int) -> bool:
-        size = packed_size(self.n_waves) ** 2
-        by_vectors = self.n_waves * (self._n_clusters + count) + count * self._n_vectors * (
-            6 + 600 / self.n_waves
-        )
-        fits = size <= MOST_TABLE_VALUES
-        return fits and prefers_table(
-            size, 2 * self._n_clusters, 2 * count, by_vectors * self.n_waves**2
-        )
+        return self._sum_rests(add, (self.n_waves, padded(self.n_waves)))[:, : self.n_waves]
 
-    def _run(self, tasks: list[Task], matrices: Array, shape: tuple[int, ...]) -> Array:
-        """The tasks' sum plus its transpose. Threads share the matrices, or else the clusters."""
-        cost = sum(task.cost for task in tasks) / 16
-        count = len(matrices)
+    def _sum_tensor(self, weights: Array) -> Array:
+        def add(j: int, places: slice, rests: Array, out: Array) -> None:
+            scale = weights[self._starts[j] :][places, None]
+            waves.add_mixtures(scale * self.batches[j].mass[places], rests, out)
 
-        def half(stack: Array, share: Span) -> Array:
-            out = np.zeros((len(stack), *shape))
-            for task in tasks:
-                task.add(stack, share, out)
-            return out
+        return self._sum_rests(add, (self.n_waves, self.n_waves, padded(self.n_waves)))
 
-        if count < FEW_MATRICES:
-            each = count * cost / SHARES
-            slabs = map_slabs(
-                lambda share: [half(matrices, share)], SHARES, each, self._n_threads, each
-            )
-            (total,) = add_up(slabs)
-            return total + total.swapaxes(-1, -2)
-        whole = np.empty((count, *shape))
-        step = max(1, STACK_VALUES // max(whole[0].size, matrices[0].size))
+    def _sums(self, weights: Array, count: int) -> tuple[_Sums, float]:
+        """Those of the weights over a factor, and that factor. `count` matrices are to come."""
+        factor = weights.max() or 1
+        relative = (weights / factor).round(15)  # equal weights then share the sums of 1
+        key = relative.tobytes()
+        if key not in self._kept:
+            if len(self._kept) >= MOST_KEPT:
+                self._kept.popitem()
+            ordered = relative[self._clusters]
+            parts = zip(self._couplers, self._starts, strict=False)
+            self._kept[key] = _Sums(ordered, [part.weigh(ordered[start:]) for part, start in parts])
+        sums = self._kept[key]
+        # The table costs as much as to map half as many matrices as there are slopes.
+        if sums.corner is None and self._has_table and 2 * count >= len(self._slopes):
+            sums.corner = self._sum_corner(sums.weights)
+        return sums, factor
+
+    def _sum_corner(self, weights: Array) -> Array:
+        first, second = self._pairs
+        table = aligned_zeros(len(first), self.n_waves, padded(self.n_waves))
+        cost = len(weights) * table[0].size / 30
 
         def fill(span: Span) -> None:
-            for start in range(*span, step):
-                part = slice(start, min(start + step, span[1]))
-                total = half(matrices[part], (0, SHARES))
-                np.add(total, total.swapaxes(-1, -2), out=whole[part])
+            for pairs in (slice(*piece) for piece in pieces(span, cost)):
+                for part, start in zip(self._couplers, self._starts, strict=False):
+                    part.add_corner(weights[start:], first[pairs], second[pairs], table[pairs])
 
-        list(map_slabs(fill, count, cost, self._n_threads, count * cost / 30))
-        return whole
+        list(map_slabs(fill, len(first), cost, self._n_threads, len(first) * cost / 60))
+        return table.reshape(len(first), -1)
+
+    def _times(self, left: Array, right: Array) -> Array:
+        """Threads share the columns."""
+        cost = len(right) * (8 + len(left)) / 20
+        parts = map_slabs(
+            lambda span: left @ right[:, slice(*span)],
+            right.shape[1], cost, self._n_threads, right.shape[1] * cost / 30,
+        )  # fmt: skip
+        return np.hstack(list(parts))
+
+    def _parts(self, span: Span) -> Iterator[tuple[int, Coupler, int, int]]:
+        """Each batch that has clusters in a span of all, with its number and its own span."""
+        for j, part in enumerate(self._couplers):
+            start = max(span[0] - self._starts[j], 0)
+            stop = min(span[1] - self._starts[j], part.n)
+            if start < stop:
+                yield j, part, start, stop
+
+    def _map(
+        self,
+        add: Callable[[Workspace, Array, Span, Array], None],
+        matrices: Array,
+        shape: tuple[int, ...],
+    ) -> Array:
+        """Threads share the matrices if there are enough, and otherwise the clusters."""
+        count = len(matrices)
+        n_clusters = len(self._clusters)
+
+        def run(chosen: Span, clusters: Span, out: Array) -> list[Array]:
+            work = Workspace(self._couplers, min(STACK, count))
+            for first in range(*chosen, STACK):
+                few = slice(first, min(first + STACK, chosen[1]))
+                for span in pieces(clusters, STACK * self._cost / n_clusters):
+                    add(work, matrices[few], span, out[few])
+            return [out]
+
+        def share_clusters(span: Span) -> list[Array]:
+            return run((0, count), span, np.zeros((count, *shape)))
+
+        cost = count * self._cost
+        if count < STACK:
+            each = cost / n_clusters
+            return add_up(map_slabs(share_clusters, n_clusters, each, self._n_threads, cost / 30))[
+                0
+            ]
+        out = np.zeros((count, *shape))
+        share_matrices = partial(run, clusters=(0, n_clusters), out=out)
+        list(map_slabs(share_matrices, count, self._cost, self._n_threads, cost / 30))
+        return out
+
+    def _sum_rests(
+        self, add: Callable[[int, slice, Array, Array], None], shape: tuple[int, ...]
+    ) -> Array:
+        """`add` takes a batch's number, some of its clusters, their padded rests, and a total."""
+        n_waves = self.n_waves
+        n_clusters = len(self._clusters)
+        step = max(REST_CLUSTERS, REST_VALUES // n_waves**2)
+        cost = self._cost / n_clusters * 4 + np.prod(shape) / 40
+
+        def run(span: Span) -> list[Array]:
+            work = Workspace(self._couplers, 1)
+            room = aligned_zeros(min(step, span[1] - span[0]), n_waves, padded(n_waves))
+            total = aligned_zeros(*shape)
+            for piece in pieces(span, cost):
+                for j, part, start, stop in self._parts(piece):
+                    for first in range(start, stop, step):
+                        last = min(first + step, stop)
+                        part.write_rests(work, first, last, room)
+                        add(j, slice(first, last), room[: last - first], total)
+            return [total]
+
+        slab_cost = max(n_clusters * cost / 30, 10 * np.prod(shape))
+        return add_up(map_slabs(run, n_clusters, cost, self._n_threads, slab_cost))[0]
 
 
-class OneWaveSums(WaveSums):
-    """With one wave, N is a number and F is a row, of which most entries are often zero."""
-
-    def __init__(
-        self, batches: list[Batch], joined: Array, n_slopes: int, n_threads: int | None
-    ) -> None:
-        super().__init__(batches, joined, 0, n_threads)
-        size = joined.shape[1]
-        self._grams, self._rests = np.empty((2, self._n_clusters))
-        entries = []
-        for batch in batches:
-            rows = batch.couplings()[:, 0]
-            self._grams[batch.clusters] = batch.grams()[:, 0, 0]
-            self._rests[batch.clusters] = -2 * _row_forms(rows, batch.columns, joined[batch.block])
-            cluster, column = rows.nonzero()
-            places = batch.clusters[cluster], batch.block * size + batch.columns[column]
-            entries.append((rows[cluster, column], *places))
-        self._rests += self._grams
-        values, *where = map(np.concatenate, zip(*entries, strict=True))
-        self._rows = sparse.csr_array((values, where), (self._n_clusters, len(joined) * size))
-        self._projections: dict[bytes, Array] = {}
-
-    def _projection(self, weights: Array) -> Array:
-        key = weights.tobytes()
-        if key not in self._projections:
-            self._projections = dict(list(self._projections.items())[:3])
-            rows = self._rows
-            if len(self.joined) == 1 and rows.nnz > math.prod(rows.shape) / 16:
-                rows = rows.toarray()
-                found = (rows.T * weights) @ rows
-            else:
-                gram = sparse.coo_array(rows.T @ scale_rows(rows, weights))
-                found = np.zeros((rows.shape[1], self.joined.shape[1]))
-                found[gram.row, gram.col % found.shape[1]] = gram.data
-            self._projections[key] = found.reshape(self.joined.shape)
-        return self._projections[key]
-
-    def gram(self, weights: Array) -> Array:
-        return np.array([[weights @ self._grams]])
-
-    def project(self, matrices: Array, weights: Array) -> Array:
-        return matrices[:, None] * self._projection(weights)
-
-    def spread(self, middles: Array, weights: Array) -> Array:
-        return np.tensordot(middles, self._projection(weights), 3)[:, None, None]
-
-    def local(self, matrices: Array, weights: Array) -> Array:
-        return matrices * self.rests_after(self, weights)
-
-    def rest_products(self, matrices: Array) -> Array:
-        return matrices[:, 0] * self._rests
-
-    def rests_after(self, other: WaveSums, weights: Array) -> Array:
-        return other.gram(weights * self._rests)
-
-
-def sum_by_wave(
-    batches: list[Batch], joined: Array, n_slopes: int, n_threads: int | None
-) -> WaveSums:
-    kind = OneWaveSums if batches[0].mass.shape[1] == 1 else WaveSums
-    return kind(batches, joined, n_slopes, n_threads)
-
-
-def _row_forms(rows: Array, columns: Array, middle: Array) -> Array:
-    """x·middle·x' for each row x, whose entries are in those columns."""
-    most = int(np.count_nonzero(rows, axis=1).max())
-    if len(rows) * most**2 >= len(columns) ** 2:
-        if len(columns) < len(middle) / 2:
-            return np.einsum("ni,ni->n", rows @ middle[columns[:, None], columns], rows)
-        whole = np.zeros((len(rows), len(middle)))
-        whole[:, columns] = rows
-        return np.einsum("ni,ni->n", whole @ middle, whole)
-    used = np.argsort(rows == 0, axis=1, kind="stable")[:, :most]
-    values = np.take_along_axis(rows, used, axis=1)
-    squares = middle[columns[used][:, :, None], columns[used][:, None]]
-    return np.einsum("ni,nij,nj->n", values, squares, values)
+def _flat(stack: Array) -> Array:
+    return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])

@@ -50,7 +50,9 @@ class WaveSystem:
         self._solver = solver
         self._known = known
         self.n_waves = errors.operators.n_waves
-        sizes = errors.sums.mass(omega)
+        sizes = sum((b.mass.T * omega[b.clusters]) @ b.mass for b in errors.sums.batches)
+        errors.sums.expect_many(errors.operators.ones)
+        errors.sums.expect_many(omega)
         self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
 
     def apply(self, wave_covs: Array, transposed: bool = False) -> Array:

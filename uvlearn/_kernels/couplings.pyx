@@ -6,13 +6,10 @@ slopes lead, and then the levels that lie in one wave.
 
 cimport cython
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy, memset
 
-from .simd cimport ADD, OVERWRITE, padded, size, vector
+from .simd cimport size
 
 import numpy as np
-
-from .simd import aligned_zeros
 
 
 def cut_runs(const int64_t[::1] order, const int64_t[::1] kinds, const int64_t[::1] start,
@@ -150,102 +147,8 @@ cdef class WaveReader:
         return found
 
 
-def write_couplings(const double[:, :, :] dense, const double[:, :] single,
-                    const int64_t[::1] waves, const double[:, :, :] left,
-                    const double[:, :, ::1] right):
-    """(n, T, d + p): the dense columns, then the single entries in their waves less left'right."""
-    cdef size d = dense.shape[1], p = single.shape[1], n_waves = left.shape[2], c, t, j
-    found = np.empty((left.shape[0], n_waves, d + p))
-    cdef double[:, :, ::1] out = found
-    with nogil:
-        for c in range(out.shape[0]):
-            for t in range(n_waves):
-                for j in range(d):
-                    out[c, t, j] = dense[c, j, t]
-                if p:
-                    memset(&out[c, t, d], 0, p * sizeof(double))
-                    for j in range(left.shape[1]):
-                        add_scaled(p, -left[c, j, t], &right[c, j, 0], &out[c, t, d])
-            for j in range(p):
-                out[c, waves[j], d + j] += single[c, j]
-    return found
-
-
 cdef inline void add_scaled(size count, double factor, const double* values,
                             double* out) noexcept nogil:
     cdef size j
     for j in range(count):
         out[j] += factor * values[j]
-
-
-@cython.final
-cdef class Coupler:
-    """Products with each cluster's F = [dense, single entries − left'right_levels] in a batch."""
-
-    cdef const double[:, :, ::1] dense, left, right_levels, right_waves
-    cdef const double[:, ::1] single, mass
-    cdef const int64_t[::1] waves
-    cdef double[:, ::1] pulled
-    cdef size d, p, b, n_waves
-
-    def __init__(self, batch):
-        self.dense = np.ascontiguousarray(batch.dense)
-        self.left = np.ascontiguousarray(batch.left)
-        self.right_levels = np.ascontiguousarray(batch.right_levels)
-        self.right_waves = np.ascontiguousarray(batch.right_waves)
-        self.single = np.ascontiguousarray(batch.single)
-        self.mass = np.ascontiguousarray(batch.mass)
-        self.waves = batch.level_waves
-        self.d = self.dense.shape[1]
-        self.p = self.single.shape[1]
-        self.b = self.left.shape[1]
-        self.n_waves = self.left.shape[2]
-        self.pulled = aligned_zeros(self.b + 1, padded(max(self.d + self.p, self.n_waves)))
-
-    cdef void times(self, size c, size w, const double* matrix, const double* less,
-                    double* out) noexcept nogil:
-        """out = F·matrix − left'less. The w columns are in padded rows, and `less` may be NULL."""
-        cdef size j, i, ld = padded(w), n_waves = self.n_waves
-        cdef double* pulled = &self.pulled[0, 0]
-        memset(out, 0, n_waves * ld * sizeof(double))
-        memset(pulled, 0, self.b * ld * sizeof(double))
-        if self.d:
-            vector().multiply(n_waves, self.d, w, &self.dense[c, 0, 0], 1, n_waves, matrix, ld, out,
-                              ld, ADD)
-        matrix += self.d * ld
-        if self.p:
-            vector().scatter(self.p, w, matrix, ld, &self.single[c, 0], 1, &self.waves[0], out, ld)
-        if self.p and self.b:
-            vector().multiply(self.b, self.p, w, &self.right_levels[c, 0, 0], self.p, 1, matrix, ld,
-                              pulled, ld, OVERWRITE)
-        for i in range(self.b):
-            for j in range(w):
-                pulled[i * ld + j] = -pulled[i * ld + j] - (less[i * w + j] if less != NULL else 0)
-        if self.b:
-            vector().multiply(n_waves, self.b, w, &self.left[c, 0, 0], 1, n_waves, pulled, ld, out,
-                              ld, ADD)
-
-    def sandwiches(self, matrix):
-        """(n, T, T): N + F·matrix·F'"""
-        cdef size m = self.d + self.p, n_waves = self.n_waves, c, i, j, first
-        middle_array = aligned_zeros(m + 1, padded(m))
-        middle_array[:m, :m] = matrix
-        found = np.empty((self.left.shape[0], n_waves, n_waves))
-        cdef double[:, :, ::1] out = found
-        cdef double[:, ::1] middle = middle_array, once = aligned_zeros(n_waves, padded(m))
-        cdef double[:, ::1] turned = aligned_zeros(m + 1, padded(n_waves))
-        cdef double[:, ::1] twice = aligned_zeros(n_waves, padded(n_waves))
-        with nogil:
-            for c in range(out.shape[0]):
-                if m:
-                    self.times(c, m, &middle[0, 0], NULL, &once[0, 0])
-                for first in range(0, n_waves, 8):
-                    for j in range(m):
-                        for i in range(first, min(first + 8, n_waves)):
-                            turned[j, i] = once[i, j]
-                self.times(c, n_waves, &turned[0, 0],
-                           &self.right_waves[c, 0, 0] if self.b else NULL, &twice[0, 0])
-                for i in range(n_waves):
-                    twice[i, i] += self.mass[c, i]
-                    memcpy(&out[c, i, 0], &twice[i, 0], n_waves * sizeof(double))
-        return found

@@ -29,6 +29,10 @@ cdef extern from "vector.h" nogil:
                        double*, size, int) noexcept nogil
         void (*mix)(size, size, size, double, const double*, double, const double*,
                     double*) noexcept nogil
+        void (*dots)(size, size, size, double, const double*, size, const double*, size, double*,
+                     size, int) noexcept nogil
+        void (*scale_columns)(size, size, const double*, size, const double*, double*, size,
+                              int) noexcept nogil
         void (*scatter_outer)(size, size, size, const double*, size, const int64_t*,
                               double*) noexcept nogil
         void (*row_forms)(size, size, const double*, size, const double*, const double*,

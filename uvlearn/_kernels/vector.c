@@ -246,6 +246,64 @@ static void mix(size rows, size columns, size ld, double first, const double *a,
     WITH_WIDTH(mix_rows, width, rows, ld, splat(first), a, splat(second), b, out);
 }
 
+/* The products of one row with `count` others, where `count` is a constant of at most LANES. */
+INLINE void dots_block(const int count, size width, double factor, const double *one,
+                       const double *others, size ld, double *out, size step, int mode) {
+    vec sums[LANES];
+    double found[LANES];
+    UNROLLED for (int i = 0; i < LANES; i++) sums[i] = splat(0);
+    for (size j = 0; j < width; j += LANES) {
+        vec left = load(one + j);
+        UNROLLED for (int i = 0; i < count; i++)
+            sums[i] = fmadd(left, load(others + i * ld + j), sums[i]);
+    }
+    store(found, splat(factor) * lane_sums(sums));
+    UNROLLED for (int i = 0; i < count; i++)
+        out[i * step] = found[i] + (mode == ADD ? out[i * step] : 0);
+}
+
+INLINE void dots_of_row(size count, size width, double factor, const double *one,
+                        const double *others, size ld, double *out, size step, int mode) {
+    size i = 0;
+#define BLOCKS(n) \
+    for (; n <= LANES && i + n <= count; i += n) \
+        dots_block(n < LANES ? n : LANES, width, factor, one, others + i * ld, ld, out + i * step, \
+                   step, mode)
+    BLOCKS(8);
+    BLOCKS(4);
+    BLOCKS(3);
+    BLOCKS(2);
+    BLOCKS(1);
+#undef BLOCKS
+}
+
+static void dots(size rows, size count, size length, double factor, const double *a, size a_ld,
+                 const double *b, size b_ld, double *out, size out_ld, int mode) {
+    size width = in_whole_vectors(length);
+    if (count >= rows || (count >= LANES && rows % LANES))
+        for (size i = 0; i < rows; i++)
+            dots_of_row(count, width, factor, a + i * a_ld, b, b_ld, out + i * out_ld, 1, mode);
+    else
+        for (size i = 0; i < rows; i += LANES)
+            for (size j = 0; j < count; j++)
+                dots_of_row(rows - i < LANES ? rows - i : LANES, width, factor, b + j * b_ld,
+                            a + i * a_ld, a_ld, out + i * out_ld + j, out_ld, mode);
+}
+
+static void scale_columns(size rows, size columns, const double *a, size a_ld, const double *scale,
+                          double *out, size out_ld, int mode) {
+    size tail = columns % LANES, body = columns - tail;
+    for (size i = 0; i < rows; i++, a += a_ld, out += out_ld) {
+        for (size j = 0; j < body; j += LANES)
+            store(out + j,
+                  fmadd(load(a + j), load(scale + j), mode == ADD ? load(out + j) : splat(0)));
+        if (tail)
+            store_first(out + body, tail,
+                        fmadd(load_first(a + body, tail), load_first(scale + body, tail),
+                              mode == ADD ? load_first(out + body, tail) : splat(0)));
+    }
+}
+
 static void scatter_outer(size rows, size k, size width, const double *a, size ld,
                           const int64_t *slot, double *table) {
     for (size i = 0; i < rows; i++, a += ld) {
@@ -338,7 +396,7 @@ static void cross_traces(size k, size ld, const double *form, const double *mu, 
 
 #define DEFINE_EXPANDED(variant) \
     const Vector vector_##variant = {#variant, gather, multiply, multiply_tile, precise_multiply, \
-                                     add_squares, scatter, spread, mix, scatter_outer, \
-                                     row_forms, add_products, cross_traces}
+                                     add_squares, scatter, spread, mix, dots, scale_columns, \
+                                     scatter_outer, row_forms, add_products, cross_traces}
 #define DEFINE(variant) DEFINE_EXPANDED(variant)
 DEFINE(VARIANT);

@@ -63,6 +63,15 @@ typedef struct {
     void (*mix)(size rows, size columns, size ld, double first, const double *a, double second,
                 const double *b, double *out);
 
+    /* out[i, j] = factor * a[i, :length] . b[j, :length], or += that, for j < count exactly.
+     * The padding of a or of b is zero. */
+    void (*dots)(size rows, size count, size length, double factor, const double *a, size a_ld,
+                 const double *b, size b_ld, double *out, size out_ld, int mode);
+
+    /* out[i, j] = a[i, j] * scale[j], or += that, for j < columns exactly. */
+    void (*scale_columns)(size rows, size columns, const double *a, size a_ld, const double *scale,
+                          double *out, size out_ld, int mode);
+
     /* The upper triangle of table[slot[i]] += a[i, :k]' a[i, :k], skipping negative slots */
     void (*scatter_outer)(size rows, size k, size width, const double *a, size ld,
                           const int64_t *slot, double *table);

@@ -1,0 +1,48 @@
+from uvlearn._typing import Array
+
+def in_padded_rows(array: Array, factor: float = 1) -> Array: ...
+
+class Workspace:
+    def __init__(self, couplers: list[Coupler], count: int) -> None: ...
+
+class Weighted: ...
+
+class Coupler:
+    n: int
+    b: int
+    d: int
+    p: int
+    m: int
+    n_waves: int
+    def __init__(self, batch: object, joined: Array) -> None: ...
+    def weigh(self, weights: Array) -> Weighted: ...
+    def project(
+        self,
+        work: Workspace,
+        start: int,
+        stop: int,
+        sums: Weighted,
+        with_corner: bool,
+        stack: Array,
+        out: Array,
+    ) -> None: ...
+    def spread(
+        self,
+        work: Workspace,
+        start: int,
+        stop: int,
+        sums: Weighted,
+        with_corner: bool,
+        middles: Array,
+        out: Array,
+    ) -> None: ...
+    def local(
+        self, work: Workspace, start: int, stop: int, weights: Array, stack: Array, out: Array
+    ) -> None: ...
+    def add_corner(self, weights: Array, first: Array, second: Array, out: Array) -> None: ...
+    def write_rests(self, work: Workspace, start: int, stop: int, out: Array) -> None: ...
+
+def write_stack(matrices: Array) -> Array: ...
+def add_halves(stack: Array, out: Array) -> None: ...
+def add_by_rows(stack: Array, tensor: Array, out: Array) -> None: ...
+def add_mixtures(weights: Array, matrices: Array, out: Array) -> None: ...

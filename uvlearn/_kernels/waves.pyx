@@ -1,0 +1,420 @@
+"""The maps of `WaveSums`, for one batch of clusters and a few matrices at once.
+
+A cluster has N = diag(mass) − u'r and F = F̂ − u'v, where F̂ has the dense columns and the single
+entries, and u, r and v are its few vectors. The terms in F̂ alone are summed over the clusters once.
+Each vector then costs a few products with a matrix, which a tile of clusters takes together.
+
+A map adds *half* of its symmetric result: that plus its transpose is the whole. A *stack* of h
+matrices lies as (row, h, padded columns), so that it is one wide factor of a product. The batch's
+columns are its p levels and then its d dense columns.
+"""
+
+cimport cython
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from .simd cimport ADD, OVERWRITE, Vector, padded, size, vector
+
+import numpy as np
+
+from .simd import aligned_zeros
+
+cdef enum:
+    TILE_VECTORS = 48
+    CORNER_CLUSTERS = 96
+
+
+cdef struct Coupling:
+    # One F: a cluster's own, or a sum of the F̂ of all. v is stored with its minus sign.
+    const double* single
+    const double* dense
+    const double* u
+    const double* v
+    size n_vectors
+
+
+cdef double* address(array) except NULL:
+    """That of its first value. A memoryview refuses to give it for an empty array."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef double* first = <double*>view.buf
+    PyBuffer_Release(&view)
+    return first
+
+
+def in_padded_rows(array, double factor=1):
+    """A copy of `factor` times an array, with its rows padded by zeros."""
+    cdef size length = array.shape[array.ndim - 1]
+    out = aligned_zeros(*array.shape[:array.ndim - 1], padded(length))
+    np.multiply(array, factor, out=out[..., :length])
+    return out
+
+
+@cython.final
+cdef class Workspace:
+    """One thread's room for up to `count` matrices, in any of the `couplers`."""
+
+    cdef double[::1] square, by_wave, by_column, mixed, scaled, coefficients
+
+    def __init__(self, list couplers, size count):
+        cdef Coupler coupler
+        cdef size b = 1, d = 1, m = 1, n_waves = 1
+        for coupler in couplers:
+            b = max(b, coupler.b)
+            d = max(d, coupler.d)
+            m = max(m, coupler.m)
+            n_waves = coupler.n_waves
+        cdef size tile = max(b, <size>TILE_VECTORS)
+        self.square = aligned_zeros(m * count * padded(m))
+        self.by_wave = aligned_zeros(max(tile, d) * count * padded(n_waves))
+        self.by_column = aligned_zeros(max(tile * count, n_waves) * padded(m))
+        self.mixed = aligned_zeros(tile * count * padded(m))
+        self.scaled = aligned_zeros(max(tile * padded(m), max(tile, d) * padded(n_waves)))
+        self.coefficients = aligned_zeros(b * max(b * count, n_waves))
+
+
+@cython.final
+cdef class Weighted:
+    """A batch's weights, and for each level the weighted sum of its entry times F̂."""
+
+    cdef const double[::1] weights
+    cdef double[::1] single, dense
+
+
+@cython.final
+cdef class Coupler:
+    """`joined` is W on the batch's block."""
+
+    cdef readonly size n, b, d, p, m, n_waves
+    cdef size wave_ld, level_ld, ld, block
+    cdef const Vector* simd
+    cdef const int64_t[::1] columns, waves, runs
+    cdef object arrays
+    cdef const double* mass
+    cdef const double* single
+    cdef const double* dense
+    cdef const double* u
+    cdef const double* r
+    cdef const double* v
+    cdef const double* middle
+
+    def __init__(self, batch, joined):
+        self.n, self.b, self.n_waves = batch.left.shape
+        self.d = len(batch.dense_columns)
+        self.p = len(batch.level_columns)
+        self.m = self.d + self.p
+        self.wave_ld = padded(self.n_waves)
+        self.level_ld = padded(self.p)
+        self.ld = padded(self.m)
+        self.block = batch.block
+        self.simd = vector()
+        self.columns = columns = np.append(batch.level_columns, batch.dense_columns)
+        self.waves = batch.level_waves
+        # Levels in consecutive waves form a run, which is one vector operation.
+        self.runs = np.flatnonzero(np.diff(batch.level_waves, prepend=-2, append=-2) != 1)
+        self.arrays = [
+            in_padded_rows(batch.mass),
+            in_padded_rows(batch.single),
+            in_padded_rows(batch.dense),
+            in_padded_rows(batch.left),
+            in_padded_rows(batch.right_waves, -1),
+            in_padded_rows(batch.right_levels, -1),
+            in_padded_rows(joined[columns[:, None], columns], -2),
+        ]
+        self.mass = address(self.arrays[0])
+        self.single = address(self.arrays[1])
+        self.dense = address(self.arrays[2])
+        self.u = address(self.arrays[3])
+        self.r = address(self.arrays[4])
+        self.v = address(self.arrays[5])
+        self.middle = address(self.arrays[6])
+
+    cdef Coupling of_cluster(self, size c) noexcept nogil:
+        return Coupling(self.single + c * self.level_ld, self.dense + c * self.d * self.wave_ld,
+                        self.u + c * self.b * self.wave_ld, self.v + c * self.b * self.level_ld,
+                        self.b)
+
+    cdef Coupling of_level(self, Weighted sums, size j) noexcept nogil:
+        return Coupling(&sums.single[0] + j * self.level_ld,
+                        &sums.dense[0] + j * self.d * self.wave_ld, NULL, NULL, 0)
+
+    cdef void to_columns(self, Workspace work, Coupling f, double share, size rows,
+                         const double* y, double* x) noexcept nogil:
+        """x = y(F̂ − share·u'v). The coefficients are left as share·yu'."""
+        cdef size i, j, b = f.n_vectors, ld = self.ld, wave_ld = self.wave_ld
+        cdef double* coefficients = &work.coefficients[0]
+        for i in range(self.runs.shape[0] - 1):
+            j = self.runs[i]
+            self.simd.scale_columns(rows, self.runs[i + 1] - j, y + self.waves[j], wave_ld,
+                                    f.single + j, x + j, ld, OVERWRITE)
+        if b:
+            self.simd.dots(rows, b, self.n_waves, share, y, wave_ld, f.u, wave_ld, coefficients, b,
+                           OVERWRITE)
+            self.simd.multiply(rows, b, self.p, coefficients, b, 1, f.v, self.level_ld, x, ld, ADD)
+        if self.d:
+            self.simd.dots(rows, self.d, self.n_waves, 1, y, wave_ld, f.dense, wave_ld, x + self.p,
+                           ld, OVERWRITE)
+
+    cdef void from_columns(self, Workspace work, Coupling f, double share, size rows,
+                           const double* x, double* y, int mode) noexcept nogil:
+        """y = x(F̂ − share·u'v)', or += that."""
+        cdef size i, j, b = f.n_vectors, ld = self.ld, wave_ld = self.wave_ld
+        cdef double* coefficients = &work.coefficients[0]
+        if self.d or mode == OVERWRITE:
+            self.simd.multiply(rows, self.d, self.n_waves, x + self.p, ld, 1, f.dense, wave_ld, y,
+                               wave_ld, mode)
+        if b and self.p:
+            self.simd.dots(rows, b, self.p, share, x, ld, f.v, self.level_ld, coefficients, b,
+                           OVERWRITE)
+            self.simd.multiply(rows, b, self.n_waves, coefficients, b, 1, f.u, wave_ld, y, wave_ld,
+                               ADD)
+        for i in range(self.runs.shape[0] - 1):
+            j = self.runs[i]
+            self.simd.scale_columns(rows, self.runs[i + 1] - j, x + j, ld, f.single + j,
+                                    y + self.waves[j], wave_ld, ADD)
+
+    cdef void add_tile(self, Workspace work, const double* weights, double factor, size count,
+                       size each, const double* vectors, size length, size width,
+                       const double* rows, double* out) noexcept nogil:
+        """out += factor·Σ weights·vectors'rows, for `count` clusters with `each` vectors."""
+        cdef size c, ld = padded(length)
+        cdef double* scaled = &work.scaled[0]
+        for c in range(count):
+            self.simd.mix(each, length, ld, factor * weights[c], vectors + c * each * ld, 0,
+                          vectors + c * each * ld, scaled + c * each * ld)
+        self.simd.multiply(length, count * each, width, scaled, 1, ld, rows, width, out, width, ADD)
+
+    def weigh(self, const double[::1] weights):
+        """What `project` and `spread` take for these weights on the batch's clusters."""
+        cdef Weighted sums = Weighted()
+        cdef size c, count, first = 0, width = self.d * self.wave_ld, ld = self.level_ld
+        cdef double[::1] scaled = aligned_zeros(TILE_VECTORS * ld)
+        sums.weights = weights
+        sums.single = aligned_zeros(self.p * ld + 1)
+        sums.dense = aligned_zeros(self.p * width + 1)
+        with nogil:
+            while first < self.n:
+                count = min(<size>TILE_VECTORS, self.n - first)
+                for c in range(first, first + count):
+                    self.simd.mix(1, self.p, ld, weights[c], self.single + c * ld, 0,
+                                  self.single + c * ld, &scaled[(c - first) * ld])
+                self.simd.multiply(self.p, count, self.p, &scaled[0], 1, ld,
+                                   self.single + first * ld, ld, &sums.single[0], ld, ADD)
+                self.simd.multiply(self.p, count, width, &scaled[0], 1, ld,
+                                   self.dense + first * width, width, &sums.dense[0], width, ADD)
+                first += count
+            # Two levels meet in both their rows.
+            self.simd.mix(self.p, self.p, ld, 0.5, &sums.single[0], 0, &sums.single[0],
+                          &sums.single[0])
+        return sums
+
+    def project(self, Workspace work, size start, size stop, Weighted sums, bint with_corner,
+                const double[:, :, ::1] stack, double[:, :, :, ::1] out):
+        """Add Σ weights·F'ΛF over some clusters to the matrices `out`: all of it, and not half.
+
+        The first cluster brings the terms in F̂. `with_corner` adds those of two dense columns.
+        """
+        cdef size h = stack.shape[1], b = self.b, d = self.d, ld = self.ld, wave_ld = self.wave_ld
+        cdef size c, j, k, i, count, first, width = h * ld, wave_width = h * wave_ld
+        cdef double* half = &work.square[0]
+        cdef double* y = &work.by_wave[0]
+        cdef double* x = &work.by_column[0]
+        cdef double* row
+        cdef const double* matrices = &stack[0, 0, 0]
+        with nogil:
+            memset(half, 0, self.m * width * sizeof(double))
+            for j in range(self.p if start == 0 else 0):
+                self.to_columns(work, self.of_level(sums, j), 0, h,
+                                matrices + self.waves[j] * wave_width, half + j * width)
+            first = start
+            while first < stop and b and self.p:
+                count = min(max(TILE_VECTORS // b, 1), stop - first)
+                self.simd.multiply(count * b, self.n_waves, wave_width, self.of_cluster(first).u,
+                                   wave_ld, 1, matrices, wave_width, y, wave_width, OVERWRITE)
+                for c in range(count):
+                    self.to_columns(work, self.of_cluster(first + c), 0.5, b * h,
+                                    y + c * b * wave_width, x + c * b * width)
+                self.add_tile(work, &sums.weights[first], 1, count, b, self.of_cluster(first).v,
+                              self.p, width, x, half)
+                first += count
+            first = start
+            while first < stop and d and with_corner:
+                count = min(max(TILE_VECTORS // d, 1), stop - first)
+                self.simd.multiply(count * d, self.n_waves, wave_width,
+                                   self.of_cluster(first).dense, wave_ld, 1, matrices, wave_width,
+                                   y, wave_width, OVERWRITE)
+                for c in range(count):
+                    self.simd.dots(d * h, d, self.n_waves, sums.weights[first + c] / 2,
+                                   y + c * d * wave_width, wave_ld,
+                                   self.of_cluster(first + c).dense, wave_ld,
+                                   half + self.p * width + self.p, ld, ADD)
+                first += count
+            for i in range(h if self.m else 0):
+                for j in range(self.m):
+                    row = &out[i, self.block, self.columns[j], 0]
+                    for k in range(self.m):
+                        row[self.columns[k]] += (
+                            half[j * width + i * ld + k] + half[k * width + i * ld + j]
+                        )
+
+    def spread(self, Workspace work, size start, size stop, Weighted sums, bint with_corner,
+               const double[:, :, :, ::1] middles, double[:, :, ::1] out):
+        """Add half of Σ weights·FSF' to the stack `out`. The arguments are as for `project`."""
+        cdef size h = out.shape[1], b = self.b, d = self.d, ld = self.ld, wave_ld = self.wave_ld
+        cdef size c, j, k, i, count, first, width = h * ld, wave_width = h * wave_ld
+        cdef double* matrices = &work.square[0]
+        cdef double* y = &work.by_wave[0]
+        cdef double* x = &work.by_column[0]
+        cdef double* half = &out[0, 0, 0]
+        cdef const double* row
+        with nogil:
+            for j in range(self.m):
+                for i in range(h):
+                    row = &middles[i, self.block, self.columns[j], 0]
+                    for k in range(self.m):
+                        matrices[j * width + i * ld + k] = row[self.columns[k]]
+            for j in range(self.p if start == 0 else 0):
+                self.from_columns(work, self.of_level(sums, j), 0, h, matrices + j * width,
+                                  half + self.waves[j] * wave_width, ADD)
+            first = start
+            while first < stop and b and self.p:
+                count = min(max(TILE_VECTORS // b, 1), stop - first)
+                self.simd.multiply(count * b, self.p, width, self.of_cluster(first).v,
+                                   self.level_ld, 1, matrices, width, x, width, OVERWRITE)
+                for c in range(count):
+                    self.from_columns(work, self.of_cluster(first + c), 0.5, b * h,
+                                      x + c * b * width, y + c * b * wave_width, OVERWRITE)
+                self.add_tile(work, &sums.weights[first], 1, count, b, self.of_cluster(first).u,
+                              self.n_waves, wave_width, y, half)
+                first += count
+            first = start
+            while first < stop and d and with_corner:
+                count = min(max(TILE_VECTORS // d, 1), stop - first)
+                for c in range(count):
+                    self.simd.multiply(d * h, d, self.n_waves, matrices + self.p * width + self.p,
+                                       ld, 1, self.of_cluster(first + c).dense, wave_ld,
+                                       y + c * d * wave_width, wave_ld, OVERWRITE)
+                self.add_tile(work, &sums.weights[first], 0.5, count, d,
+                              self.of_cluster(first).dense, self.n_waves, wave_width, y, half)
+                first += count
+
+    def local(self, Workspace work, size start, size stop, const double[::1] weights,
+              const double[:, :, ::1] stack, double[:, :, ::1] out):
+        """Add half the symmetric part of −Σ weights·u'rΛ(N − 2FWF') to the stack `out`."""
+        cdef size h = stack.shape[1], b = self.b, ld = self.ld, wave_ld = self.wave_ld
+        cdef size c, count, first = start, width = h * ld, wave_width = h * wave_ld
+        cdef double* y = &work.by_wave[0]
+        cdef double* x = &work.by_column[0]
+        cdef double* mixed = &work.mixed[0]
+        cdef double* own
+        with nogil:
+            while first < stop and b:
+                count = min(max(TILE_VECTORS // b, 1), stop - first)
+                self.simd.multiply(count * b, self.n_waves, wave_width,
+                                   self.r + first * b * wave_ld, wave_ld, 1, &stack[0, 0, 0],
+                                   wave_width, y, wave_width, OVERWRITE)
+                for c in range(first, first + count):
+                    # x = yF, and then y = yN
+                    own = y + (c - first) * b * wave_width
+                    self.to_columns(work, self.of_cluster(c), 1, b * h, own,
+                                    x + (c - first) * b * width)
+                    self.simd.scale_columns(b * h, wave_ld, own, wave_ld, self.mass + c * wave_ld,
+                                            own, wave_ld, OVERWRITE)
+                    self.simd.multiply(b * h, b, self.n_waves, &work.coefficients[0], b, 1,
+                                       self.r + c * b * wave_ld, wave_ld, own, wave_ld, ADD)
+                self.simd.multiply(count * b * h, self.m, self.m, x, ld, 1, self.middle, ld, mixed,
+                                   ld, OVERWRITE)
+                for c in range(count):
+                    self.from_columns(work, self.of_cluster(first + c), 1, b * h,
+                                      mixed + c * b * width, y + c * b * wave_width, ADD)
+                self.add_tile(work, &weights[first], 0.5, count, b, self.of_cluster(first).u,
+                              self.n_waves, wave_width, y, &out[0, 0, 0])
+                first += count
+
+    def add_corner(self, const double[::1] weights, const int64_t[::1] first,
+                   const int64_t[::1] second, double[:, :, ::1] out):
+        """Add Σ weights·ff' to a padded matrix for each pair of dense columns f of F."""
+        cdef size c, pair, count, start = 0, ld = self.wave_ld, step = self.d * self.wave_ld
+        cdef double[:, ::1] scaled = aligned_zeros(CORNER_CLUSTERS, ld)
+        cdef const double* tile
+        with nogil:
+            while start < self.n:
+                count = min(<size>CORNER_CLUSTERS, self.n - start)
+                tile = self.dense + start * step
+                for pair in range(first.shape[0]):
+                    for c in range(count if pair == 0 or first[pair] != first[pair - 1] else 0):
+                        self.simd.mix(1, ld, ld, weights[start + c],
+                                      tile + c * step + first[pair] * ld, 0, tile, &scaled[c, 0])
+                    self.simd.multiply(self.n_waves, count, ld, &scaled[0, 0], 1, ld,
+                                       tile + second[pair] * ld, step, &out[pair, 0, 0], ld, ADD)
+                start += count
+
+    def write_rests(self, Workspace work, size start, size stop, double[:, :, ::1] out):
+        """Write N − 2FWF' of some clusters to padded matrices."""
+        cdef size c, t, b = self.b, m = self.m, ld = self.ld, wave_ld = self.wave_ld
+        cdef size n_waves = self.n_waves
+        cdef double* once = &work.by_column[0]
+        cdef double* pulled = &work.mixed[0]
+        cdef double* rest
+        cdef Coupling f
+        with nogil:
+            for c in range(start, stop):
+                f = self.of_cluster(c)
+                rest = &out[c - start, 0, 0]
+                # once = −2FW
+                self.simd.multiply(b, self.p, m, f.v, self.level_ld, 1, self.middle, ld, pulled, ld,
+                                   OVERWRITE)
+                self.simd.multiply(n_waves, b, m, f.u, 1, wave_ld, pulled, ld, once, ld, OVERWRITE)
+                self.simd.multiply(n_waves, self.d, m, f.dense, 1, wave_ld,
+                                   self.middle + self.p * ld, ld, once, ld, ADD)
+                if self.p:
+                    self.simd.scatter(self.p, m, self.middle, ld, f.single, 1, &self.waves[0], once,
+                                      ld)
+                self.simd.multiply(n_waves, b, n_waves, f.u, 1, wave_ld, self.r + c * b * wave_ld,
+                                   wave_ld, rest, wave_ld, OVERWRITE)
+                self.from_columns(work, f, 1, n_waves, once, rest, ADD)
+                for t in range(n_waves):
+                    rest[t * wave_ld + t] += self.mass[c * wave_ld + t]
+
+
+def write_stack(const double[:, :, :] matrices):
+    """(h, T, T) matrices as a stack."""
+    cdef size h = matrices.shape[0], n_waves = matrices.shape[1], i, s, t
+    found = aligned_zeros(n_waves, h, padded(n_waves))
+    cdef double[:, :, ::1] stack = found
+    with nogil:
+        for i in range(h):
+            for s in range(n_waves):
+                for t in range(n_waves):
+                    stack[s, i, t] = matrices[i, s, t]
+    return found
+
+
+def add_halves(const double[:, :, ::1] stack, double[:, :, ::1] out):
+    """Add each matrix of a stack, and its transpose, to the matrices `out`."""
+    cdef size i, s, t
+    with nogil:
+        for i in range(out.shape[0]):
+            for s in range(out.shape[1]):
+                for t in range(out.shape[1]):
+                    out[i, s, t] += stack[s, i, t] + stack[t, i, s]
+
+
+def add_by_rows(const double[:, :, ::1] stack, const double[:, :, ::1] tensor,
+                double[:, :, ::1] out):
+    """Add each row of the matrices of a stack, times that row's matrix in `tensor`, to `out`."""
+    cdef size s, ld = stack.shape[2]
+    with nogil:
+        for s in range(stack.shape[0]):
+            vector().multiply(stack.shape[1], tensor.shape[1], ld, &stack[s, 0, 0], ld, 1,
+                              &tensor[s, 0, 0], ld, &out[s, 0, 0], ld, ADD)
+
+
+def add_mixtures(const double[:, ::1] weights, const double[:, :, ::1] matrices,
+                 double[:, :, ::1] out):
+    """out[i] += Σ_c weights[c, i]·matrices[c], for padded matrices."""
+    cdef size width = out.shape[1] * out.shape[2]
+    with nogil:
+        vector().multiply(out.shape[0], weights.shape[0], width, &weights[0, 0], 1,
+                          weights.shape[1], &matrices[0, 0, 0], width, &out[0, 0, 0], width, ADD)
