@@ -7,9 +7,10 @@ import pytest
 from uvlearn import _threads
 from uvlearn._engines import couplings, errors, operators, wave_sums
 from uvlearn._fit import plan
+from uvlearn._linalg import blocks
 from uvlearn._routes import Engine
 
-MODULES = plan, couplings, errors, operators, wave_sums
+MODULES = plan, blocks, couplings, errors, operators, wave_sums
 HUGE = 10**9
 GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
 
@@ -23,6 +24,8 @@ ROUTES = {
     "direct": {"DIRECT_WAVES": HUGE, "DIRECT_WAVES_FOR_MANY": HUGE},
     "iterated": {"DIRECT_WAVES": 1, "DIRECT_WAVES_FOR_MANY": 1},
     "no tables": {"MOST_TABLE_VALUES": 0},
+    "small tiles": {"TILE": 8, "LEAST_FACTORED": HUGE},
+    "factored metric": {"LEAST_FACTORED": 0, "RANK_SHARE": 1},
     "narrow batches": {"WIDENING": 0, "NARROW_VALUES": 0},
     "small stacks": {"STACK_VALUES": 0, "ROW_VALUES": 0, "STACK": 1},
     "few rests": {"REST_CLUSTERS": 2, "REST_VALUES": 0},

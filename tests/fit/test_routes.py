@@ -20,7 +20,8 @@ from routes import forced, steps
 
 import uvlearn
 from uvlearn._covariance import table, uv1
-from uvlearn._engines import adjusted, index
+from uvlearn._effects import arrangement
+from uvlearn._engines import adjusted
 from uvlearn._fit import plan
 from uvlearn._moments.second_read import Need
 from uvlearn._routes import Engine, WaveSolver
@@ -146,7 +147,7 @@ def test_blocks_of_levels_give_the_numbers_of_one_block(cov_type, groups, weight
     model = fit_model()
     assert model._fitted.given.operators.metric.count == 3
     model.t_test()
-    monkeypatch.setattr(index, "link_codes", lambda offsets, codes, count: np.zeros(count))
+    monkeypatch.setattr(arrangement, "link_codes", lambda offsets, codes, count: np.zeros(count))
     assert_same_with_joint_tests(model, fit_model())
 
 

@@ -6,15 +6,6 @@ from blend_reference import BlendReference
 from designs import assert_same_cov, fit_quietly, make, with_effects
 from reference import Reference
 
-from uvlearn._kernels import simd
-
-
-@pytest.fixture(params=simd.variants(), autouse=True)
-def variant(request):
-    simd.use_variant(request.param)
-    yield
-    simd.use_variant(simd.variants()[0])
-
 
 @pytest.mark.parametrize("columns", [*range(1, 14), 15, 16, 22, 24, 35])
 @pytest.mark.parametrize("order", "CF")

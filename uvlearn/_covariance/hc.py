@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._engines.forms import T0, P, Ratio
+from .._kernels.simd import in_padded_rows
 from .._linalg.blocks import Blocks
 from .._linalg.sparse_rows import Metric, SparseRows
 from .._moments.single_rows import stretch
@@ -75,11 +76,10 @@ class White(Covariance):
         if middle is not None:
             form, once, around = sums.swapaxes(0, 1)
             by_columns = np.block([[form, once], [once, around]])[:, None]
-        blocks = Blocks(self.rank, self._sums.metric, np.zeros(len(self._sums.metric)), 1)
-        totals += blocks.product_traces(None if middle is None else middle[None], by_columns) * [
-            -1,
-            1,
-        ]
+        levels = np.arange(len(self._sums.metric)).reshape(1, 1, 1, -1)
+        blocks = Blocks(self.rank, self._sums.metric, levels, 1)
+        linked = None if middle is None else in_padded_rows(middle[None, None, None])
+        totals += blocks.product_traces(blocks.joined(middle), linked, by_columns) * [-1, 1]
         return totals + self._stretched_traces(stretched, left, right) if stretched else totals
 
     def _stretched_traces(self, stretched: list[int], left: Array, right: Array) -> Array:

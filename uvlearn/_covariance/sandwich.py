@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._engines.adjusted import adjust, adjust_for_sampling, saturated_directions
+from .._engines.errors import Errors
 from .._engines.forms import Forms, Ratio, in_batches
 from .._engines.given import Given
 from .._kernels.cells import cluster_products, cluster_squares
@@ -131,19 +132,21 @@ class OperatorSandwich(Sandwich):
                 progress.advance(len(places))
         return out
 
-    def _traces_at(self, rows: Array, pairs: Array, tau2: float) -> Array:
+    def _traces_at(self, rows: Array, pairs: Array, errors: Errors) -> Array:
         """The few stretched clusters are taken one by one, against every cluster."""
         operators = self.given.operators
         offsets = operators.compressed.offsets
         stretched = cluster_squares(offsets, rows) > STRETCHED * rows.shape[1]
         light = rows * np.repeat(~stretched, np.diff(offsets))[:, None] if stretched.any() else rows
-        out = self.given.errors(operators).at(tau2).traces(Forms(pairs, light))
+        out = errors.traces(Forms(pairs, light))
         counts = np.where(stretched, 1, 2)  # a pair of stretched clusters comes up twice
         a, b = pairs.T
         for c in np.flatnonzero(stretched):
             alone = np.zeros_like(rows)
             alone[offsets[c] : offsets[c + 1]] = rows[offsets[c] : offsets[c + 1]]
-            found = cluster_products(offsets, operators.residual_covariance(alone, tau2), rows)
+            found = cluster_products(
+                offsets, operators.residual_covariance(alone, *errors.variances), rows
+            )
             out[:, 0] += found[a, c, b]
             out[:, 1] += (
                 (found[a, :, a] * found[b, :, b] + found[a, :, b] * found[b, :, a]) @ counts / 2

@@ -1,6 +1,6 @@
 """Each cluster's sums by wave, in the form that fixed effects give them: sparse, less a low rank.
 
-For errors with covariance Σ = J(D + τ²BB')J, these are N = B'ΣB and F = B'U, with the U of
+For errors with covariance Σ = J(σ²D + τ²BB')J, these are N = B'ΣB and F = B'U, with the U of
 `variances.pyx`. A level that lies in one wave, as a year or a cohort's year does, has one entry in
 F before the sweep. The sweep takes off one product of vectors for each nested effect.
 """
@@ -194,15 +194,19 @@ class Couplings:
         """For Σ = J, where U is C."""
         return [_narrowed(batch) for batch, _, _ in self._read]
 
-    def at(self, tau2: float) -> list[Batch]:
-        """For Σ = J(D + τ²BB')J, where U is [C, ΣC]."""
-        return [_narrowed(self._with_errors(tau2, *read)) for read in self._read]
+    def at(self, sigma2: float, tau2: float) -> list[Batch]:
+        """For Σ = J(σ²D + τ²BB')J, where U is [C, ΣC]."""
+        return [_narrowed(self._with_errors(sigma2, tau2, *read)) for read in self._read]
 
-    def _with_errors(self, tau2: float, plain: Batch, sums: _Sums, noise: _Sums | None) -> Batch:
-        """B'Σ = B'JDJ + τ²N·B', with the plain N = diag(mass) − u'u."""
+    def _with_errors(
+        self, sigma2: float, tau2: float, plain: Batch, sums: _Sums, noise: _Sums | None
+    ) -> Batch:
+        """B'Σ = σ²B'JDJ + τ²N·B', with the plain N = diag(mass) − u'u."""
         u = plain.left
         v = plain.right_levels
-        mass, dense, single, u_noise, v_noise = _with_noise(plain, sums, noise)
+        mass, dense, single, u_noise, v_noise = (
+            sigma2 * part for part in _with_noise(plain, sums, noise)
+        )
         overlap = u @ u.swapaxes(1, 2)
         weighted = u * plain.mass[:, None]
         once = plain.dense * plain.mass[:, None] - (plain.dense @ u.swapaxes(1, 2)) @ u

@@ -1,4 +1,4 @@
-"""What the residuals show of errors with covariance D + τ²BB', as variances.pyx writes it."""
+"""What the residuals show of errors with covariance σ²D + τ²BB', as variances.pyx writes it."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -10,11 +10,13 @@ from .._kernels.simd import padded
 from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
 from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, P, Q, Ratio
-from .operators import AnySums, Operators
+from .operators import AnySums, Operators, stacked
 
 STACK_VALUES = 2**22
 # Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
 MOST_STEPS = 100
+# Where τ²BB' leaves an estimate less variance than this, those of D may have to stand in.
+LEAST_SHARED = 1e-10
 
 
 class OwnSums(NamedTuple):
@@ -30,18 +32,21 @@ class OwnSums(NamedTuple):
 
 
 class Errors:
-    """With `tau2` None, Σ is J whatever the weights, and the residuals' covariance Ω is M."""
+    """Σ has the `variances` σ² and τ². Without them it is J whatever the weights, and Ω is M."""
 
-    def __init__(self, operators: Operators, tau2: float | None) -> None:
+    def __init__(self, operators: Operators, variances: tuple[float, float] | None) -> None:
         self.operators = operators
-        self._tau2 = tau2 or 0
+        self.variances = sigma2, tau2 = variances or (1, 0)
         self._metric = metric = operators.metric
-        self._middle = None
-        if tau2 is not None:
-            self._middle = metric.around(operators.row_gram + tau2 * operators.wave_gram)
-        self._size = metric.size * (1 if tau2 is None else 2)
-        middle = None if self._middle is None else self._middle.reshape(-1, metric.size)
-        self._structure = self._tau2, metric.metric.reshape(-1, metric.size), middle
+        self._linked = self._middle = None
+        if variances is not None:
+            gram = sigma2 * operators.row_gram + tau2 * operators.wave_gram
+            self._linked = metric.linked_around(gram)
+            self._middle = metric.own_squares(self._linked)
+        self._joined = metric.joined(self._middle)
+        self._size = self._joined.shape[1]
+        middle = None if self._middle is None else stacked(self._middle)
+        self._structure = sigma2, tau2, stacked(metric.metric), middle
         self._noises: dict[bytes, tuple[Array, Array, Array]] = {}
 
     @cached_property
@@ -49,9 +54,8 @@ class Errors:
         operators = self.operators
         if self._middle is None:
             return operators.wave_sums
-        batches = operators.couplings.at(self._tau2)
-        joined = self._metric.joined(self._middle)
-        return operators.sum_by_wave(batches, joined, 2 * self._metric.rank)
+        batches = operators.couplings.at(*self.variances)
+        return operators.sum_by_wave(batches, self._joined, 2 * self._metric.rank)
 
     @property
     def stack_size(self) -> int:
@@ -67,7 +71,7 @@ class Errors:
 
     def expect_by_wave(self, weights: Array) -> Array:
         """(T, T): Σ weights·B'ΩB"""
-        return self.sums.gram(weights) - self.sums.spread(self.sums.joined[None], weights)[0]
+        return self.sums.gram(weights) - self.sums.spread(self._joined[None], weights)[0]
 
     def expect_weighted_noise(self, weights: Array, gram: Array) -> Array:
         """(T, T): Σ B'(M·weights·D·M)B, where `gram` is C'·weights·DC. These errors must be D."""
@@ -139,7 +143,7 @@ class Errors:
             local[:, 0] += theta * unit_local[0]
             local[:, 1] += theta * (2 * mixed + theta * unit_local[1])
             by_columns += theta[:, None, None, None] * unit_columns
-        return local + self._metric.product_traces(self._middle, by_columns) * [-1, 1]
+        return local + self._metric.product_traces(self._joined, self._linked, by_columns) * [-1, 1]
 
     def _unit_noise(self, omega: Array) -> tuple[Array, Array, Array]:
         """For A = ωD: its local traces, its Y, and what meets Θ in its local term with ωBΘB'."""
@@ -151,31 +155,31 @@ class Errors:
     def _sum_noise(self, omega: Array) -> tuple[Array, Array, Array]:
         operators = self.operators
         metric = self._metric
+        sigma2, tau2 = self.variances
         variances, fourths = operators.variance_traces
-        local = np.array([omega @ variances, omega**2 @ fourths])
+        local = np.array([sigma2 * omega @ variances, (sigma2 * omega) ** 2 @ fourths])
         if operators.compressed.row_variance is not None:
             return self._sum_unequal_noise(omega, local)
         squared = omega**2
         form, squared_form = (operators.project(weights, 1, None) for weights in (omega, squared))
-        with_waves = 2 * self.expect_by_wave(squared) - self.sums.gram(squared)
+        with_waves = sigma2 * (2 * self.expect_by_wave(squared) - self.sums.gram(squared))
         if self._middle is None:
             local[1] -= 2 * np.vdot(metric.metric, squared_form)
             return local, form, with_waves
 
         # With D = I, each further power of Σ between the columns adds a block of τ²U'BB'U.
-        tau2 = self._tau2
         size = metric.size
         plain = operators.wave_sums
 
         def powers(gram: Array, weights: Array) -> tuple[Array, Array]:
             shared = tau2 * self.sums.project(np.eye(operators.n_waves)[None], weights)[0]
-            once = gram + shared[:, :size, :size]
-            return once, once + shared[:, size:, :size]
+            once = sigma2 * gram + shared[:, :size, :size]
+            return once, sigma2 * once + shared[:, size:, :size]
 
         once, around = powers(form, omega)
         squared_once, squared_twice = powers(squared_form, squared)
         local[0] += tau2 * plain.gram(omega).trace()
-        local[1] += tau2 * (plain.gram(squared) + self.sums.gram(squared)).trace()
+        local[1] += tau2 * (sigma2 * plain.gram(squared) + self.sums.gram(squared)).trace()
         local[1] += 2 * np.vdot(self._middle, squared_once) - 4 * np.vdot(
             metric.metric, squared_twice
         )
@@ -189,7 +193,7 @@ class Errors:
         index = operators.index
         shapes = [(5, metric.count * metric.size, metric.size), (2,)]
         width = max(index.most_columns, index.most_waves)
-        sums, totals = operators.sum(add_noise_traces, width, 8, shapes, omega, self._tau2)
+        sums, totals = operators.sum(add_noise_traces, width, 8, shapes, omega, *self.variances)
         form, once, around, squared, twice = sums.reshape(5, *metric.metric.shape)
         local += totals
         local[1] += 2 * np.vdot(asked_for(self._middle), squared) - 4 * np.vdot(
@@ -208,35 +212,43 @@ class ErrorModels:
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
         self.plain = Errors(operators, None)
-        self._kept: dict[float, Errors] = {}
+        self._kept: dict[tuple[float, float], Errors] = {}
 
-    def at(self, tau2: float) -> Errors:
-        if not tau2 and self._operators.compressed.row_variance is None:
+    def at(self, sigma2: float, tau2: float) -> Errors:
+        key = sigma2, tau2
+        if key == (1, 0) and self._operators.compressed.row_variance is None:
             return self.plain
-        if tau2 not in self._kept:
+        if key not in self._kept:
             self._kept = dict(list(self._kept.items())[-3:])
-            self._kept[tau2] = Errors(self._operators, tau2)
-        return self._kept[tau2]
+            self._kept[key] = Errors(self._operators, key)
+        return self._kept[key]
 
-    def five_traces(self, traces: Callable[[float], Array], ratio: Ratio) -> Array:
-        """(h, 5): p, q, T₀, T₁ and T₂, from the `traces` at one value of τ², or at three.
+    def five_traces(self, traces: Callable[[Errors], Array], ratio: Ratio) -> Array:
+        """(h, 5): p, q, T₀, T₁ and T₂, from the `traces` under one kind of errors, or under three.
 
-        The traces are p + τ²q and T₀ + 2τ²T₁ + τ⁴T₂. Those are quadratics, so the differences are
+        The traces are σ²p + τ²q and σ⁴T₀ + 2σ²τ²T₁ + τ⁴T₂. Those are quadratics, so differences are
         exact for any step. The step makes τ²BB' about as large as D, so that nothing cancels.
         """
-        step = 1 / self._operators.cell_mass if ratio != 0 else 0
-        alone = ratio if ratio is not None and ratio <= MOST_STEPS * step else None
-        level = traces(alone or 0)
-        out = np.zeros((len(level), 5))
-        out[:, P] = level[:, 0]
-        out[:, T0] = level[:, 1]
-        if alone is None:
-            above = traces(step)
-            below = traces(-step)
-            out[:, Q] = (above - below)[:, 0] / (2 * step)
-            out[:, T1] = (above - below)[:, 1] / (4 * step)
-            out[:, T2] = (above + below - 2 * level)[:, 1] / (2 * step**2)
+        step = 1 / self._operators.cell_mass
+        if ratio is not None and ratio <= MOST_STEPS * step:
+            return _place(traces(self.at(1, ratio)), P, T0)
+        if ratio is not None and self._operators.n_waves > 1:
+            shared = traces(self.at(step / ratio, step))
+            if shared[:, 1].min() > LEAST_SHARED:
+                return _place(shared / [step, step**2], Q, T2)
+        level, above, below = (traces(self.at(1, tau2)) for tau2 in (0, step, -step))
+        out = _place(level, P, T0)
+        out[:, Q] = (above - below)[:, 0] / (2 * step)
+        out[:, T1] = (above - below)[:, 1] / (4 * step)
+        out[:, T2] = (above + below - 2 * level)[:, 1] / (2 * step**2)
         return out
+
+
+def _place(traces: Array, *columns: int) -> Array:
+    """Two of the five traces, where the others need not be told from them."""
+    out = np.zeros((len(traces), 5))
+    out[:, columns] = traces
+    return out
 
 
 def _symmetric(matrices: Array) -> Array:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._effects.arrangement import arrange
 from .._effects.nested import FurtherTerms
-from .._kernels.labels import link_codes, localise
+from .._kernels.labels import localise
 from .._linalg.blocks import Blocks
 from .._linalg.sparse_rows import SparseRows
 from .._moments.sums import CompressedRows
@@ -45,28 +46,34 @@ class Index:
         self.n_waves = n_waves
         self.row_waves = waves
         effects = np.empty(0) if compressed.metric is None else compressed.metric
-        roots = link_codes(self.offsets, rows.levels, rows.n_levels)
-        self.metric = metric = Blocks(self.rank, effects, roots, n_threads)
+        may_combine = rows.loadings is None
+        members, self.row_levels, self.blocks = arrange(
+            self.offsets, rows.levels, rows.n_levels, may_combine
+        )
+        self.column_entries = np.ascontiguousarray(rows.entries[: len(self.row_levels)])
+        self.row_counts = np.diff(self.offsets)
+        mass = self._level_mass(members.shape[1] * members.shape[2], members.shape[3])
+        self.metric = metric = Blocks(self.rank, effects, members, n_threads, mass)
         self.n_columns = metric.size
-        self.row_levels = rows.levels if metric.count == 1 else metric.places[rows.levels]
-        self.blocks = np.zeros(len(self.offsets) - 1, np.int64)
-        if metric.count > 1:
-            self.blocks = metric.of_levels[rows.levels[0, self.offsets[:-1]]]
         self.order = np.argsort(self.blocks, kind="stable")
         self.waves = self._localise(waves[None], n_waves, filled=_filled(n_waves))
         self.columns = self._localise(
             self.row_levels, metric.size - self.rank, filled=_filled(metric.size)
         )
-        self.column_entries = np.ascontiguousarray(rows.entries)
         self._number_levels(compressed)
         self._number_inner(compressed.further)
 
-        self.row_counts = np.diff(self.offsets)
         self.wave_widths = np.diff(self.waves.start)
         self.column_widths = compressed.rank + np.diff(self.columns.start)
         self.most_rows = self.row_counts.max()
         self.most_waves = self.wave_widths.max()
         self.most_columns = self.column_widths.max()
+
+    def _level_mass(self, n_blocks: int, width: int) -> Array:
+        """(blocks, width): the sum of squares of each level's column, before any sweep."""
+        keys = self.row_levels + np.repeat(self.blocks * width, self.row_counts)
+        mass = np.bincount(keys.ravel(), self.column_entries.ravel() ** 2, n_blocks * width)
+        return mass.reshape(n_blocks, width)
 
     def _localise(self, codes: Array, n_codes: int, filled: int = 0) -> Local:
         return Local(*localise(self.offsets, codes, n_codes, n_codes - filled))

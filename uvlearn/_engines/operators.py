@@ -152,7 +152,7 @@ class Operators:
         `out` may be `rows` itself.
         """
         out = np.empty(rows.shape) if out is None else out
-        arguments = rows, _stacked(middle), coefficients, terms, out
+        arguments = rows, stacked(middle), coefficients, terms, out
         self._each(structure.sum_series, rows.shape[1], float(np.mean(terms)), *arguments)
         return out
 
@@ -173,7 +173,7 @@ class Operators:
         return rows
 
     def _subtract(self, coefficients: Array, rows: Array) -> None:
-        self._each(structure.subtract_columns, rows.shape[1], 1, _stacked(coefficients), rows)
+        self._each(structure.subtract_columns, rows.shape[1], 1, stacked(coefficients), rows)
 
     @cached_property
     def leverages(self) -> Array:
@@ -207,7 +207,7 @@ class Operators:
         if not n_levels:
             return slopes
         if len(self.ones) * n_levels <= 4 * len(self.index.columns.listed):
-            terms = zip(self.rows.levels, self.index.column_entries, strict=True)
+            terms = zip(self.rows.levels, np.ascontiguousarray(self.rows.entries), strict=True)
             sums = sum(
                 wave_sums(compressed.offsets, levels, n_levels, entries, column)
                 for levels, entries in terms
@@ -235,7 +235,7 @@ class Operators:
         """(q, q): Σ rows_c'(MΣM)rows_c for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
         q = rows.shape[1]
         wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
-        middles = map(_stacked, (self.metric.metric, self.metric.around(gram)))
+        middles = map(stacked, (self.metric.metric, self.metric.around(gram)))
         arguments = rows, inner, sigma2, wave_cov, *middles
         (half,) = self.sum(structure.add_own_expectation, q, 3, [(q, padded(q))], *arguments)
         return half[:, :q] + half[:, :q].T
@@ -276,7 +276,7 @@ class Operators:
         coefficients = metric.times(sums.reshape(metric.count, metric.size, width))
         taken = np.zeros(width, bool)
         taken[slopes] = True
-        coefficients[:, : metric.rank] = taken * coefficients[:, : metric.rank].sum(axis=0)
+        coefficients[:, : metric.rank] *= taken
         self._subtract(coefficients, rows)
         return rows
 
@@ -299,16 +299,16 @@ class Operators:
         clean.index.values = values
         return clean
 
-    def residual_covariance(self, rows: Array, tau2: float) -> Array:
-        """M(D + τ²BB')M·rows, with one wave."""
+    def residual_covariance(self, rows: Array, sigma2: float, tau2: float) -> Array:
+        """M(σ²D + τ²BB')M·rows, with one wave."""
         compressed = self.compressed
         rows = self.residuals(rows)
         totals = self.by_wave(rows)[:, :, 0].T
         shared = tau2 * self.iota[:, None] * totals[compressed.owners()]
         alone = rows if compressed.row_variance is None else compressed.row_variance[:, None] * rows
-        return self.residuals(shared + alone)
+        return self.residuals(shared + sigma2 * alone)
 
 
-def _stacked(blocks: Array) -> Array:
+def stacked(blocks: Array) -> Array:
     """As the kernels take them, one below the other."""
     return blocks.reshape(len(blocks) * blocks.shape[1], blocks.shape[2])

@@ -72,7 +72,7 @@ class PooledStructure:
 
     def _eliminate_sigma2(self) -> None:
         """The entries of Ψ that involve σ², and its Schur complement."""
-        noise = self.errors.at(0)
+        noise = self.errors.at(1, 0)
         weighted = self.operators.project(self.omega, 1, None)
         self._corner = noise.noise_trace(self.omega, weighted)
         self._row = noise.expect_weighted_noise(self.omega, weighted)
@@ -122,10 +122,10 @@ class PooledStructure:
             return None
         if np.isnan(hidden).any():
             raise NotConvergedError
-        reach = np.abs(
-            self.operators.metric.times(self.operators.project(self.operators.ones, 0, hidden))
-        ).max()
-        return None if reach <= NOTHING * self.operators.cell_mass else hidden
+        operators = self.operators
+        scale = np.sqrt(np.abs(operators.metric.metric.diagonal(axis1=1, axis2=2)))
+        reach = operators.project(operators.ones, 0, hidden) * scale[:, None] * scale[:, :, None]
+        return None if np.abs(reach).max() <= NOTHING * operators.cell_mass else hidden
 
     def form_weights(self, of_noise: Array, of_waves: Array, sizes: Array) -> tuple[Array, Array]:
         """θ and Θ of the forms whose means have these weights of σ² and Λ. They solve with Ψ'.

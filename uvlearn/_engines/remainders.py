@@ -8,7 +8,7 @@ import numpy as np
 from .._linalg.packed import packed_size, triangle
 from .._progress import Progress
 from .._typing import Array
-from .errors import OwnSums
+from .errors import Errors, OwnSums
 from .forms import Forms, Ratio, in_batches
 from .given import Given
 from .pooled import PooledStructure
@@ -126,10 +126,10 @@ class Remainders:
         wave_theta[failed] = 0
         forms = Forms(pairs, rows, omega, theta, wave_theta)
 
-        def traces_at(tau2: float) -> Array:
+        def traces_at(reference: Errors) -> Array:
             # Where all clusters weigh the same, the sums above are those under D too.
-            if own is not None and errors.at(tau2) is errors.plain and not np.ptp(omega):
-                return errors.plain.traces(forms, own.weighted(omega[0]))
-            return errors.at(tau2).traces(forms)
+            if own is not None and reference is errors.plain and not np.ptp(omega):
+                return reference.traces(forms, own.weighted(omega[0]))
+            return reference.traces(forms)
 
         return np.where(failed[:, None], np.nan, errors.five_traces(traces_at, ratio))

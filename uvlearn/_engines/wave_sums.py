@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from .._kernels import waves
-from .._kernels.simd import aligned_zeros, padded
+from .._kernels.simd import aligned_zeros, in_padded_rows, padded
 from .._kernels.waves import Coupler, Workspace
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
@@ -95,7 +95,7 @@ class WaveSums:
         out = self._map(add, matrices, self.joined.shape)
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
-            flat = waves.in_padded_rows(matrices).reshape(len(matrices), -1)
+            flat = in_padded_rows(matrices).reshape(len(matrices), -1)
             out[:, 0, first, second] = out[:, 0, second, first] = self._times(flat, sums.corner.T)
         return out
 
@@ -138,7 +138,7 @@ class WaveSums:
 
     def rest_products(self, matrices: Array) -> Array:
         """(h, C): the inner product of each matrix with each cluster's rest."""
-        flat = waves.in_padded_rows(matrices).reshape(len(matrices), -1)
+        flat = in_padded_rows(matrices).reshape(len(matrices), -1)
         out = np.empty((len(matrices), len(self._clusters)))
 
         def write(j: int, places: slice, rests: Array, _: Array) -> None:

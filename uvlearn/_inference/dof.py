@@ -49,7 +49,9 @@ class Reference(NamedTuple):
             return 0
         if len(self.products) > 1 or self.rule == "rv1":
             return None
-        sigma4, mixed, _ = self.products[0].tolist()
+        sigma4, mixed, tau4 = self.products[0].tolist()
+        if sigma4 == 0 < tau4 and self.rule == "fitted":
+            return math.inf
         return mixed / sigma4 if min(sigma4, mixed) > 0 else None
 
     @property

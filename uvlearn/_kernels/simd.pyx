@@ -35,6 +35,14 @@ def aligned_zeros(*shape):
     return np.ndarray(shape, None, storage, skip)
 
 
+def in_padded_rows(array, double factor=1):
+    """An aligned copy of `factor` times an array, with its rows padded by zeros."""
+    cdef size length = array.shape[array.ndim - 1]
+    out = aligned_zeros(*array.shape[:array.ndim - 1], padded(length))
+    np.multiply(array, factor, out=out[..., :length])
+    return out
+
+
 def variants():
     """Names of the instruction sets that this processor can run, best first."""
     names = []

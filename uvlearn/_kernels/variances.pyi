@@ -24,5 +24,12 @@ def add_noise_by_waves(
     out: Array,
 ) -> None: ...
 def add_noise_traces(
-    view: Window, start: int, stop: int, omega: Array, tau2: float, by_columns: Array, totals: Array
+    view: Window,
+    start: int,
+    stop: int,
+    omega: Array,
+    sigma2: float,
+    tau2: float,
+    by_columns: Array,
+    totals: Array,
 ) -> None: ...

@@ -1,6 +1,6 @@
 """The traces behind the degrees of freedom, in the notation of window.pyx.
 
-The errors have covariance Σ = D + τ²BB', and the residuals Ω = Σ − UWU' over all clusters. Here
+The errors have covariance Σ = σ²D + τ²BB', and the residuals Ω = Σ − UWU' over all clusters. Here
 U = [C, ΣC] and W = [[−S, Γ], [Γ, 0]], with the `middle` S = Γ(C'ΣC)Γ. Without a `middle`, Σ is J, U
 is C and W is Γ. For a form with the blocks A, and with Q = Σ − 2UWU' in each cluster,
 
@@ -41,12 +41,12 @@ cdef class Errors:
     cdef Form sigma, noise
     cdef size halves  # of U
 
-    def __init__(self, Window view, double tau2, metric, middle):
+    def __init__(self, Window view, double sigma2, double tau2, metric, middle):
         self.view = view
         self.metric = metric
         self.middle = middle
         self.halves = 1 if middle is None else 2
-        self.sigma = Form(1, tau2, NULL)
+        self.sigma = Form(sigma2, tau2, NULL)
         self.noise = Form(1, 0, NULL)
         self.local = np.empty((2, view.most_columns * view.most_columns))
         self.work = aligned_zeros(2, view.spare.shape[1], view.ld)
@@ -214,8 +214,8 @@ def add_noise_by_waves(Window view, size start, size stop, const double[:] omega
                 first += w
 
 
-def add_noise_traces(Window view, size start, size stop, const double[:] omega, double tau2,
-                     double[:, :, ::1] by_columns, double[::1] totals):
+def add_noise_traces(Window view, size start, size stop, const double[:] omega, double sigma2,
+                     double tau2, double[:, :, ::1] by_columns, double[::1] totals):
     """For A = ωD, and a `middle`. These rows are not padded.
 
     The `totals` get Σ tr AΣ and Σ tr (AΣ)², but for the terms in D alone. `by_columns` get ΣC'XC
@@ -226,7 +226,7 @@ def add_noise_traces(Window view, size start, size stop, const double[:] omega, 
     cdef double* v = &work[0, 0, 0]
     cdef double* x = &work[1, 0, 0]
     cdef double* y = &work[2, 0, 0]
-    cdef Form sigma = Form(1, tau2, NULL), doubled = Form(2, tau2, NULL), form
+    cdef Form sigma = Form(sigma2, tau2, NULL), doubled = Form(2 * sigma2, tau2, NULL), form
     cdef size c, j, first, w
     with nogil:
         for c in range(start, stop):
@@ -234,7 +234,7 @@ def add_noise_traces(Window view, size start, size stop, const double[:] omega, 
             form = Form(omega[c], 0, NULL)
             first = 0
             while first < view.t and tau2 != 0:
-                # τ² tr B'AB, and τ² tr B'A(2D + τ²BB')AB
+                # τ² tr B'AB, and τ² tr B'A(2σ²D + τ²BB')AB
                 w = min(view.ld, view.t - first)
                 view.wave_block(first, w, v)
                 view.apply(w, &form, v, x)

@@ -1,7 +1,5 @@
 from uvlearn._typing import Array
 
-def in_padded_rows(array: Array, factor: float = 1) -> Array: ...
-
 class Workspace:
     def __init__(self, couplers: list[Coupler], count: int) -> None: ...
 

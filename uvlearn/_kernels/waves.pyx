@@ -18,7 +18,7 @@ from .simd cimport ADD, OVERWRITE, Vector, padded, size, vector
 
 import numpy as np
 
-from .simd import aligned_zeros
+from .simd import aligned_zeros, in_padded_rows
 
 cdef enum:
     TILE_VECTORS = 48
@@ -41,14 +41,6 @@ cdef double* address(array) except NULL:
     cdef double* first = <double*>view.buf
     PyBuffer_Release(&view)
     return first
-
-
-def in_padded_rows(array, double factor=1):
-    """A copy of `factor` times an array, with its rows padded by zeros."""
-    cdef size length = array.shape[array.ndim - 1]
-    out = aligned_zeros(*array.shape[:array.ndim - 1], padded(length))
-    np.multiply(array, factor, out=out[..., :length])
-    return out
 
 
 @cython.final

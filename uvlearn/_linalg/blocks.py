@@ -1,140 +1,215 @@
-"""Symmetric matrices over k slopes and many levels, where the levels fall into unlinked blocks.
+"""Symmetric matrices over k slopes and many levels, where the levels fall into blocks.
 
 Such a matrix is held as (..., blocks, size, size): a square for each block, over the slopes and
 then that block's levels. The slopes' corner is in every square. In a *sum* over clusters each
 square has its own clusters' part of it. In a *middle* factor, such as the metric, each has all of
 it. So the trace of a middle times a sum is their plain inner product.
+
+A sum is zero between the levels of two blocks. So is a middle, unless they are of one *family*.
 """
+
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from .._threads import Span, map_slabs
+from .._kernels.metric import Multiplier
+from .._kernels.simd import aligned_zeros, in_padded_rows, padded
+from .._threads import Span, map_slabs, pieces
 from .._typing import Array
+
+# Products with the metric take tiles of at most so many columns.
+TILE = 96
+# From this size on, a block's metric is tried as a diagonal plus a low rank: a share of the size.
+LEAST_FACTORED = 48
+RANK_SHARE = 1 / 3
+MOST_RANK = 256
+FACTOR_ROUNDING = 1e-13
 
 
 class Blocks:
     """The metric Γ in blocks. `effects` is its part for the levels, or the diagonal of that.
 
-    `roots` gives the levels that must share a block the same number.
+    `members` are those of an `Arrangement`. `level_mass` is the sum of squares in each place.
     """
 
-    def __init__(self, rank: int, effects: Array, roots: Array, n_threads: int | None) -> None:
+    def __init__(
+        self,
+        rank: int,
+        effects: Array,
+        members: Array,
+        n_threads: int | None,
+        level_mass: Array | None = None,
+    ) -> None:
         self.rank = rank
         self._n_threads = n_threads
-        self.of_levels, self.places = _pack(roots)
-        self.count = int(self.of_levels.max(initial=0)) + 1
-        self.size = rank + int(self.places.max(initial=-1)) + 1
-        self.metric = np.zeros((self.count, self.size, self.size))
-        self.metric[:, np.arange(rank), np.arange(rank)] = 1
+        self._level_mass = level_mass
+        _, n_families, self._n_linked, width = members.shape
+        self.shape = n_families, self._n_linked
+        self.count = n_families * self._n_linked
+        self.size = rank + width
+        self._members = members.reshape(len(members), self.count, width)
         self._is_diagonal = effects.ndim == 1
-        if self._is_diagonal:
-            self.metric[self.of_levels, rank + self.places, rank + self.places] = effects
-        elif self.count == 1:
-            self.metric[0, rank:, rank:] = effects
-        else:
-            order = np.lexsort([self.places, self.of_levels])
-            ends = np.cumsum(np.bincount(self.of_levels))
-            for square, levels in zip(self.metric, np.split(order, ends[:-1]), strict=True):
-                stop = rank + len(levels)
-                square[rank:stop, rank:stop] = effects[levels[:, None], levels]
+        self._linked = _link(rank, effects, members)
+        self.metric = self.own_squares(self._linked)
+
+    def own_squares(self, linked: Array) -> Array:
+        """A middle's square for each block, from its padded squares for all pairs in a family."""
+        squares = np.einsum("fggij->fgij", linked[..., : self.size])
+        return np.ascontiguousarray(squares).reshape(self.count, self.size, self.size)
 
     def split(self, vectors: Array) -> Array:
         """(K, q) to (blocks, size, q), with the slopes' rows in every block."""
         out = np.zeros((self.count, self.size, vectors.shape[1]))
         out[:, : self.rank] = vectors[: self.rank]
         if len(vectors) > self.rank:
-            out[self.of_levels, self.rank + self.places] = vectors[self.rank :]
+            for levels in self._members:
+                out[:, self.rank :] += vectors[self.rank + levels] * (levels >= 0)[:, :, None]
         return out
 
     def form(self, total: Array, vectors: Array) -> Array:
         """(q, q): vectors'·total·vectors, for a sum and (blocks, size, q) vectors."""
         return (vectors.swapaxes(1, 2) @ total @ vectors).sum(axis=0)
 
-    def times(self, matrix: Array) -> Array:
-        """Γ times each square."""
-        if self._is_diagonal:
-            return self.metric.diagonal(axis1=1, axis2=2)[:, :, None] * matrix
-        return self._multiply(self.metric, matrix)
-
-    def _multiply(self, middle: Array, matrix: Array) -> Array:
-        """Threads share the rows."""
-        out = np.empty(matrix.shape)
-
-        def fill(span: Span) -> None:
-            np.matmul(middle[:, slice(*span)], matrix, out=out[..., slice(*span), :])
-
-        cost = matrix.size / 32
-        list(map_slabs(fill, self.size, cost, self._n_threads, self.size * cost / 30))
+    def times(self, sums: Array) -> Array:
+        """Γ times (blocks, size, q) vectors, of which each block has a part of the slopes' rows."""
+        by_family = sums.reshape(len(self._linked), 1, self._n_linked, *sums.shape[1:])
+        out = (self._linked[..., : self.size] @ by_family).sum(axis=2).reshape(sums.shape)
+        out[:, : self.rank] = sums[:, : self.rank].sum(axis=0)
         return out
 
     def around(self, total: Array) -> Array:
-        """The middle ΓSΓ, for a sum S."""
+        """The middle ΓSΓ, for a sum S or a stack of them."""
         k = self.rank
-        out = np.ascontiguousarray(self.times(self.times(total).swapaxes(-1, -2)))
-        if self.count > 1:
-            out[..., :k, :k] = out[..., :k, :k].sum(axis=-3, keepdims=True)
+        out = np.empty(total.shape)
+        if not total.size:
+            return out
+        shape = -1, *self.metric.shape
+        totals = np.ascontiguousarray(total).reshape(shape)
+        self._run(self._multiplier.around, len(totals), 2, totals, out.reshape(shape))
+        if len(self._linked) > 1:
+            out[..., :k, :k] = out[..., :: self._n_linked, :k, :k].sum(axis=-3, keepdims=True)
         return out
+
+    def linked_around(self, total: Array) -> Array:
+        """The same for one sum, with padded squares for all pairs of blocks in a family."""
+        n_families, n_linked = self.shape
+        size = self.size
+        k = self.rank
+        if n_linked == 1:
+            return in_padded_rows(self.around(total)[:, None, None])
+        metric = self._linked[..., :size].swapaxes(2, 3).reshape(n_families, n_linked, size, -1)
+        once = total.reshape(n_families, n_linked, size, size) @ metric
+        whole = n_families, n_linked * size, n_linked * size
+        twice = metric.reshape(whole) @ once.reshape(whole)
+        out = twice.reshape(n_families, n_linked, size, n_linked, size).swapaxes(2, 3)
+        out[..., :k, :k] = total[:, :k, :k].sum(axis=0)
+        return in_padded_rows(out)
 
     def joined(self, middle: Array | None) -> Array:
         """W, which is Γ without a middle S, and otherwise [[−S, Γ], [Γ, 0]]."""
         if middle is None:
             return self.metric
-        return np.block([[-middle, self.metric], [self.metric, np.zeros(middle.shape)]])
-
-    def product_traces(self, middle: Array | None, totals: Array) -> Array:
-        """(q, 2): tr WY and tr (WY)² for each of q sums Y, with the W of `joined`."""
         size = self.size
-        if middle is None:
-            product = self.times(totals)
-            once = np.einsum("qbii->q", product)
-            twice = _trace(product, product)
-        else:
-            # Y = [[form, mixed'], [mixed, outer]]
-            form = totals[..., :size, :size]
-            mixed = self.times(totals[..., size:, :size])
-            first = mixed - self._multiply(middle, form)
-            once = np.einsum("qbii->q", first) + np.einsum("qbii->q", mixed)
-            twice = 2 * _trace(first, first) - _trace(first - mixed, first - mixed)
-            twice += 2 * _trace(self.times(totals[..., size:, size:]), self.times(form))
-        if self.count > 1 and self.rank:
-            twice += self._across_blocks(self.joined(middle), totals)
-        return np.column_stack([once, twice])
+        out = np.zeros((self.count, 2 * size, 2 * size))
+        out[:, :size, :size] = -middle
+        out[:, :size, size:] = out[:, size:, :size] = self.metric
+        return out
 
-    def _across_blocks(self, joined: Array, totals: Array) -> Array:
-        """The terms of tr (WY)² between two blocks, which only the slopes link.
+    def product_traces(self, joined: Array, linked: Array | None, totals: Array) -> Array:
+        """(q, 2): tr WY and tr (WY)² for each of q sums Y. `linked` is the middle of `joined`."""
+        count = len(totals)
+        if not totals.size:
+            return np.zeros((count, 2))
+        multiplier = self._multiplier
+        parts = np.empty(count * self.count * multiplier.n_tiles)
+        totals = np.ascontiguousarray(totals)
+        self._run(
+            multiplier.square_traces, count, 1 if linked is None else 4, totals, linked, parts
+        )
+        twice = parts.reshape(count, -1).sum(axis=1)
+        if len(self._linked) > 1 and self.rank:
+            twice += self._across_families(joined, totals)
+        return np.column_stack([totals.reshape(count, -1) @ joined.ravel(), twice])
 
-        Between blocks b and c, W is L_b[[0, I], [I, 0]]L_c'. L has the slopes' unit vectors, and
-        then their columns of W with the corner halved.
+    def _across_families(self, joined: Array, totals: Array) -> Array:
+        """The terms of tr (WY)² between two families, which only the slopes link.
+
+        Between their blocks b and c, W is L_b[[0, I], [I, 0]]L_c'. L has the slopes' unit vectors,
+        and then their columns of W with the corner halved.
         """
         slopes = (np.arange(0, joined.shape[1], self.size)[:, None] + np.arange(self.rank)).ravel()
         border = joined[:, :, slopes]
         border[:, slopes] /= 2
-        units = np.broadcast_to(np.eye(joined.shape[1])[:, slopes], border.shape)
-        linked = np.dstack([border, units]).swapaxes(1, 2) @ (totals @ np.dstack([units, border]))
-        whole = linked.sum(axis=1, keepdims=True)
-        return _trace(whole, whole) - _trace(linked, linked)
+        reach = np.concatenate([totals[..., slopes], totals @ border], axis=3)
+        by_block = np.concatenate([border.swapaxes(1, 2) @ reach, reach[:, :, slopes]], axis=2)
+        linked = by_block.reshape(len(totals), -1, self._n_linked, *by_block.shape[2:]).sum(axis=2)
+        whole = linked.sum(axis=1)
+        return np.einsum("qij,qji->q", whole, whole) - np.einsum("qbij,qbji->q", linked, linked)
+
+    def _run(self, kernel: Callable[..., None], count: int, products: int, *arrays: object) -> None:
+        """Share the tasks of `count` matrices among threads."""
+        n_tiles = self._multiplier.n_tiles
+        n_tasks = count * self.count * n_tiles
+        cost = products * self._n_linked * self.size**2 * (self.size + 60) / 60 / n_tiles
+
+        def run(span: Span) -> None:
+            for start, stop in pieces(span, cost):
+                kernel(start, stop, *arrays)
+
+        list(map_slabs(run, n_tasks, cost, self._n_threads, n_tasks * cost / 200))
+
+    @cached_property
+    def _multiplier(self) -> Multiplier:
+        """A few clusters, or alike ones, take only a low rank from the levels' own mass."""
+        factors = None
+        diagonal = self.metric.diagonal(axis1=1, axis2=2)
+        if self.size >= LEAST_FACTORED and self._is_diagonal:
+            factors = np.zeros((2, self.count, self.size, 1))
+        elif self.size >= LEAST_FACTORED and self._n_linked == 1 and self._level_mass is not None:
+            mass = np.hstack([np.ones((self.count, self.rank)), self._level_mass])
+            diagonal = 1 / np.where(mass > 0, mass, np.inf)
+            factors = _low_rank(self.metric, diagonal)
+        if factors is None:
+            return Multiplier(self.size, TILE, self._linked)
+        parts = diagonal, factors[0], factors[1].swapaxes(1, 2)
+        return Multiplier(self.size, TILE, None, *map(in_padded_rows, parts))
 
 
-def _trace(left: Array, right: Array) -> Array:
-    return np.einsum("qbij,qbji->q", left, right)
+def _link(rank: int, effects: Array, members: Array) -> Array:
+    """(families, blocks, blocks, size, padded size): Γ between all blocks of a family."""
+    _, n_families, n_linked, width = members.shape
+    out = aligned_zeros(n_families, n_linked, n_linked, rank + width, padded(rank + width))
+    out[..., np.arange(rank), np.arange(rank)] = 1
+    for squares, family in zip(out, members.swapaxes(0, 1), strict=True):
+        levels = family.reshape(len(family), -1)
+        used = levels[0] >= 0
+        if effects.ndim == 1:
+            places = rank + np.arange(width)
+            squares[0, 0, places, places] = effects[levels[0]] * used
+            continue
+        rows = sum(effects.take(part, axis=0) for part in levels) * used[:, None]
+        whole = sum(rows.take(part, axis=1) for part in levels) * used
+        by_pair = whole.reshape(n_linked, width, n_linked, width).swapaxes(1, 2)
+        squares[:, :, rank:, rank : rank + width] = by_pair
+    return out
 
 
-def _pack(roots: Array) -> tuple[Array, Array]:
-    """Each level's block and its place there. Small sets share one, up to the largest's size."""
-    _, sets, sizes = np.unique(roots, return_inverse=True, return_counts=True)
-    if len(sizes) < 2:
-        return np.zeros(len(roots), np.int64), np.arange(len(roots))
-    room = sizes.max()
-    of_sets = []
-    block = filled = 0
-    for size in sizes.tolist():
-        if filled + size > room:
-            block += 1
-            filled = 0
-        of_sets.append(block)
-        filled += size
-    blocks = np.array(of_sets, np.int64)[sets]
-    order = np.argsort(blocks, kind="stable")
-    places = np.empty(len(roots), np.int64)
-    places[order] = np.arange(len(roots)) - np.searchsorted(blocks[order], blocks[order])
-    return blocks, places
+def _low_rank(metric: Array, diagonal: Array) -> Array | None:
+    """(2, blocks, size, _): L and R with metric = diag(diagonal) + LR', if few columns will do."""
+    size = metric.shape[1]
+    root = np.sqrt(diagonal)[:, :, None]
+    inverse = 1 / np.where(root > 0, root, 1)
+    rest = inverse * metric * inverse.swapaxes(1, 2)
+    np.einsum("bii->bi", rest)[...] -= diagonal > 0
+    draws = np.random.default_rng(0).standard_normal((size, min(int(RANK_SHARE * size), MOST_RANK)))
+    space = np.linalg.qr(rest @ draws)[0]
+    values, axes = np.linalg.eigh(space.swapaxes(1, 2) @ rest @ space)
+    rounding = FACTOR_ROUNDING * max(np.abs(values).max(), 1)
+    count = max(int((np.abs(values) > rounding).sum(axis=1).max()), 1)
+    largest = np.argsort(-np.abs(values), axis=1)[:, None, :count]
+    left = space @ np.take_along_axis(axes, largest, axis=2)
+    right = left * np.take_along_axis(values[:, None], largest, axis=2)
+    if not np.abs(rest - left @ right.swapaxes(1, 2)).max() <= rounding:
+        return None
+    return np.array([left, right]) / inverse
