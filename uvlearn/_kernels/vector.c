@@ -73,6 +73,8 @@ static void gather(size rows, size columns, const double *data, size row_step, s
                level, scale, out, ld);
 }
 
+#define MOST_INNER 192
+
 typedef struct {
     size inner, row_step, inner_step, b_ld, out_ld;
     int mode;
@@ -85,7 +87,10 @@ INLINE void multiply_block(const int rows, const int vectors, const Product p, c
     vec sums[8][BLOCK_VECTORS], right[BLOCK_VECTORS];
     size step = (size)(p.pace * (rows * vectors)) + 1;
     UNROLLED for (int i = 0; i < rows; i++)
-        UNROLLED for (int v = 0; v < vectors; v++) sums[i][v] = splat(0);
+        UNROLLED for (int v = 0; v < vectors; v++) {
+            sums[i][v] = splat(0);
+            if (!ahead) prefetch(out + i * p.out_ld + v * LANES);
+        }
     for (size j = 0; j < p.inner; j++, a += p.inner_step, b += p.b_ld) {
         if (ahead) prefetch_far((const void *)*ahead), *ahead += step;
         UNROLLED for (int v = 0; v < vectors; v++) right[v] = load(b + v * LANES);
@@ -118,18 +123,30 @@ INLINE void multiply_strip(const int vectors, size rows, const Product p, const 
 #undef BLOCKS
 }
 
+/* Without `ahead`, the inner dimension is at most MOST_INNER. */
 INLINE void multiply_strips(size rows, size width, const Product p, const double *a,
                             const double *b, double *out, uintptr_t *ahead) {
+    vec copy[MOST_INNER * BLOCK_VECTORS];
     for (size j = 0, vectors; j < width; j += vectors * LANES) {
         vectors = (width - j) / LANES;
         /* A last strip of one vector would be slow. */
         if (vectors > BLOCK_VECTORS) vectors = BLOCK_VECTORS - (vectors == BLOCK_VECTORS + 1);
         if (p.mode == ADD_UPPER && vectors > 2) vectors = 2;
         size end = j + vectors * LANES, needed = p.mode == ADD_UPPER && end < rows ? end : rows;
-        if (vectors == 1) multiply_strip(1, needed, p, a, b + j, out + j, ahead);
-        else if (vectors == 2) multiply_strip(2, needed, p, a, b + j, out + j, ahead);
-        else if (vectors == 3) multiply_strip(3, needed, p, a, b + j, out + j, ahead);
-        else multiply_strip(BLOCK_VECTORS, needed, p, a, b + j, out + j, ahead);
+        Product q = p;
+        const double *strip = b + j;
+        /* Rows that lie far apart would push each other out of the cache. */
+        if (!ahead && rows >= 32 && p.b_ld > 96) {
+            for (size i = 0; i < p.inner; i++)
+                for (size v = 0; v < vectors; v++)
+                    copy[i * vectors + v] = load(strip + i * p.b_ld + v * LANES);
+            strip = (const double *)copy;
+            q.b_ld = vectors * LANES;
+        }
+        if (vectors == 1) multiply_strip(1, needed, q, a, strip, out + j, ahead);
+        else if (vectors == 2) multiply_strip(2, needed, q, a, strip, out + j, ahead);
+        else if (vectors == 3) multiply_strip(3, needed, q, a, strip, out + j, ahead);
+        else multiply_strip(BLOCK_VECTORS, needed, q, a, strip, out + j, ahead);
     }
 }
 
@@ -139,7 +156,7 @@ static void multiply(size rows, size inner, size width, const double *a, size ro
     /* A long inner dimension goes in stretches, so that a strip of b stays in the cache. */
     size done = 0;
     do {
-        size count = inner - done < 192 ? inner - done : 128;
+        size count = inner - done < MOST_INNER ? inner - done : 128;
         const Product p = {count, row_step, inner_step, b_ld, out_ld, mode, 0};
         multiply_strips(rows, in_whole_vectors(width), p, a + done * inner_step, b + done * b_ld,
                         out, NULL);
