@@ -34,6 +34,7 @@ SMALL_ALGEBRA = 256
 
 class _Worker(threading.local):
     cancelled: threading.Event | None = None
+    is_sharing = False  # whether it works on a slab beside other threads
 
 
 _worker = _Worker()
@@ -123,6 +124,7 @@ def _run_all(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> 
 
     def assist() -> None:
         _worker.cancelled = cancelled
+        _worker.is_sharing = True
         try:
             work()
         except BaseException as failure:
@@ -130,6 +132,7 @@ def _run_all(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> 
             cancelled.set()
 
     helpers = [threading.Thread(target=assist) for _ in range(min(threads, len(spans)) - 1)]
+    _worker.is_sharing = bool(helpers)
     try:
         for helper in helpers:
             helper.start()
@@ -138,6 +141,7 @@ def _run_all(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> 
             helper.join()
     finally:
         cancelled.set()
+        _worker.is_sharing = False
     if failures:
         raise failures[0]
     return (results.pop(place) for place in range(len(spans)))
@@ -152,10 +156,11 @@ def map_slabs(
 ) -> Iterator[T]:
     """Run `task` on slabs of range(count), and yield the results in order.
 
-    `slab_cost` is what one more slab would cost, usually to clear and add up its own sums.
+    `slab_cost` is what one more slab would cost, usually to clear and add up its own sums. Within
+    a slab, there are no further threads.
     """
     cost = count * item_cost
-    if cost < max(PARALLEL_COST, slab_cost):
+    if cost < max(PARALLEL_COST, slab_cost) or _worker.is_sharing:
         return map(task, [(0, count)])
     threads = available_threads(n_threads)
     rounds = math.ceil(cost / max(SLAB_COST, 30 * slab_cost) / threads)
