@@ -80,19 +80,28 @@ def _solve(rhs: Array, rounding: float) -> Generator[Array, Array, Array]:
         upper[:step, step] = entries[:-1]
         upper[step, step] = pivot
         goals[-1:] = turns[-1][0] * goals[-1], -turns[-1][1] * goals[-1]
+        basis[step + 1] = vector / (rest or 1)
         if abs(goals[-1]) <= target:
             break
-        basis[step + 1] = vector / rest
     if not turns:
         raise NotConvergedError
     count = len(turns)
     solution = solve_triangular(upper[:count, :count], goals[:-1]) @ basis[:count]
     # The recurrence's own residual goes on falling where rounding has taken over.
     if count <= TRUSTED_STEPS and abs(goals[-1]) <= target and _is_regular(upper[:count, :count]):
-        return solution
+        # Close to a multiple of I, the operator is all but undone by that multiple.
+        return solution + goals[-1] / np.abs(upper.diagonal()).max() * _residual(turns, basis)
     if not np.linalg.norm((yield solution) - rhs) <= 1e4 * target:
         raise NotConvergedError
     return solution
+
+
+def _residual(turns: list[tuple[float, float]], basis: Array) -> Array:
+    """Its unit vector, which the rotations take to the last axis."""
+    weights = [1.0]
+    for cos, sin in turns:
+        weights = [-sin * weight for weight in weights] + [cos]
+    return weights @ basis[: len(weights)]
 
 
 def _is_regular(upper: Array) -> bool:
