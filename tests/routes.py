@@ -21,14 +21,14 @@ ROUTES = {
     "by cell": {"MOST_GRAMS": 0, "ROWS_PER_COLUMN": 0},
     "from Gram matrices": {"FEWEST_GRAM_ROWS": 0, "GRAM_ROWS_PER_COLUMN": 0},
     "operators": {"ENGINES": GENERAL_FIRST},
-    "direct": {"DIRECT_WAVES": HUGE, "DIRECT_WAVES_FOR_MANY": HUGE},
-    "iterated": {"DIRECT_WAVES": 1, "DIRECT_WAVES_FOR_MANY": 1},
+    "direct": {"MOST_DIRECT_WAVES": HUGE, "ITERATED_PRODUCTS": HUGE},
+    "iterated": {"MOST_DIRECT_WAVES": 1},
     "no tables": {"MOST_TABLE_VALUES": 0},
     "small tiles": {"TILE": 8, "LEAST_FACTORED": HUGE},
     "factored metric": {"LEAST_FACTORED": 0, "RANK_SHARE": 1},
     "narrow batches": {"WIDENING": 0, "NARROW_VALUES": 0},
     "small stacks": {"STACK_VALUES": 0, "ROW_VALUES": 0, "STACK": 1},
-    "few rests": {"REST_CLUSTERS": 2, "REST_VALUES": 0},
+    "few rests": {"REST_CLUSTERS": 2, "CHUNK_VALUES": 0},
 }
 
 

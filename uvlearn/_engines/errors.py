@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.simd import padded
+from .._kernels.symmetric import add_symmetric
 from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
 from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, P, Q, Ratio
@@ -28,7 +29,7 @@ class OwnSums(NamedTuple):
 
     def weighted(self, omega: float) -> "OwnSums":
         """From those for ω = 1."""
-        return OwnSums(self.by_columns, omega * self.by_waves, self.totals * [1, 1, omega])
+        return OwnSums(self.by_columns.copy(), omega * self.by_waves, self.totals * [1, 1, omega])
 
 
 class Errors:
@@ -109,9 +110,9 @@ class Errors:
             add_own_traces, rows.shape[1], work, shapes,
             omega, rows, np.ascontiguousarray(pairs), with_waves, self._structure,
         )  # fmt: skip
-        by_columns = by_columns[..., :size].reshape(count, -1, size, size)
-        by_waves = by_waves[..., :n_waves] * (1 + (pairs[:, 0] == pairs[:, 1]))[:, None, None]
-        return OwnSums(_symmetric(by_columns), _symmetric(by_waves), totals)
+        by_columns = _symmetric(by_columns.reshape(-1, size, padded(size)))
+        by_waves = _symmetric(by_waves) * (1 + (pairs[:, 0] == pairs[:, 1]))[:, None, None]
+        return OwnSums(by_columns.reshape(count, -1, size, size), by_waves, totals)
 
     def traces(self, forms: Forms, own: OwnSums | None = None) -> Array:
         """(h, 2): tr AΩ and tr (AΩ)² for each form A. `own` are its sums, if they are known."""
@@ -119,11 +120,12 @@ class Errors:
         omega = self.operators.ones if forms.omega is None else forms.omega
         has_waves = forms.wave_theta is not None and bool(forms.wave_theta.any())
         local = np.zeros((count, 2))
-        by_columns = np.zeros((count, self._metric.count, self._size, self._size))
-        if forms.rows is not None:
+        if forms.rows is None:
+            by_columns = np.zeros((count, *self._joined.shape))
+        else:
             own = own or self.own_sums(forms.rows, forms.pairs, omega, has_waves)
             local += own.totals[:, :2]
-            by_columns += own.by_columns
+            by_columns = own.by_columns
 
         if has_waves:
             wave_theta = asked_for(forms.wave_theta)
@@ -142,7 +144,8 @@ class Errors:
                 mixed += own.totals[:, 2]
             local[:, 0] += theta * unit_local[0]
             local[:, 1] += theta * (2 * mixed + theta * unit_local[1])
-            by_columns += theta[:, None, None, None] * unit_columns
+            for total, weight in zip(by_columns, theta, strict=True):
+                total += weight * unit_columns
         return local + self._metric.product_traces(self._joined, self._linked, by_columns) * [-1, 1]
 
     def _unit_noise(self, omega: Array) -> tuple[Array, Array, Array]:
@@ -252,4 +255,7 @@ def _place(traces: Array, *columns: int) -> Array:
 
 
 def _symmetric(matrices: Array) -> Array:
-    return (matrices + matrices.swapaxes(-1, -2)) / 2
+    """The symmetric part of each, without its padding."""
+    out = np.zeros((len(matrices), matrices.shape[1], matrices.shape[1]))
+    add_symmetric(matrices, 0.5, out)
+    return out

@@ -15,7 +15,7 @@ from .._typing import Array
 
 # A cluster that lacks no more than this share of the waves or columns, or this many, gets zeros for
 # them. That costs less than to pick its own out of each matrix.
-FILLED_SHARE = 0.35
+FILLED_SHARE = 0.7
 FILLED = 6
 
 
@@ -55,7 +55,6 @@ class Index:
         mass = self._level_mass(members.shape[1] * members.shape[2], members.shape[3])
         self.metric = metric = Blocks(self.rank, effects, members, n_threads, mass)
         self.n_columns = metric.size
-        self.order = np.argsort(self.blocks, kind="stable")
         self.waves = self._localise(waves[None], n_waves, filled=_filled(n_waves))
         self.columns = self._localise(
             self.row_levels, metric.size - self.rank, filled=_filled(metric.size)
@@ -65,6 +64,7 @@ class Index:
 
         self.wave_widths = np.diff(self.waves.start)
         self.column_widths = compressed.rank + np.diff(self.columns.start)
+        self.order = np.lexsort([self.wave_widths, self.column_widths, self.blocks])
         self.most_rows = self.row_counts.max()
         self.most_waves = self.wave_widths.max()
         self.most_columns = self.column_widths.max()

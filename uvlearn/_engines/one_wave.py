@@ -12,6 +12,8 @@ from .couplings import Batch
 
 
 class OneWaveSums:
+    cost = 0.0
+
     def __init__(self, batches: list[Batch], joined: Array) -> None:
         self.joined = joined
         self.batches = batches

@@ -120,8 +120,6 @@ class PooledStructure:
         hidden = self._system.hidden()
         if hidden is None:
             return None
-        if np.isnan(hidden).any():
-            raise NotConvergedError
         operators = self.operators
         scale = np.sqrt(np.abs(operators.metric.metric.diagonal(axis1=1, axis2=2)))
         reach = operators.project(operators.ones, 0, hidden) * scale[:, None] * scale[:, :, None]

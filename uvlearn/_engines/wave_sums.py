@@ -7,15 +7,16 @@ N − 2FWF' is called a cluster's *rest*.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._kernels import waves
 from .._kernels.simd import aligned_zeros, in_padded_rows, padded
+from .._kernels.symmetric import add_symmetric
 from .._kernels.waves import Coupler, Workspace
+from .._linalg.packed import pack, packed_size, unpack
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .couplings import Batch
@@ -23,20 +24,17 @@ from .couplings import Batch
 # The kernels take this many matrices at once, and the rests of about this many clusters.
 STACK = 8
 REST_CLUSTERS = 64
-REST_VALUES = 2**16
+CHUNK_VALUES = 2**16
 MOST_TABLE_VALUES = 2**25
 # Sums under further weights, such as each outcome's scales, replace each other.
 MOST_KEPT = 4
 
 
-@dataclass
-class _Sums:
-    """What is summed once for some weights. Those are in the order of the batches."""
+class _Sums(NamedTuple):
+    """What is summed once for some weights."""
 
-    weights: Array
     by_batch: list[waves.Weighted]
-    corner: Array | None = None  # (pairs of slopes, T·padded T): Σ weights·ff'
-    tensor: Array | None = None  # (T, T, padded T): for each wave, Σ weights·mass·rest/2
+    corner: Array | None  # (pairs of slopes, packed T): Σ weights·ff'
 
 
 class WaveSums:
@@ -56,15 +54,16 @@ class WaveSums:
         self._clusters = np.concatenate([batch.clusters for batch in batches])
         self._starts = np.cumsum([0] + [part.n for part in self._couplers]).tolist()
         self._kept: dict[bytes, _Sums] = {}
+        self._tensors: dict[bytes, Array] = {}
         self._slopes = batches[0].dense_columns
         self._pairs = np.triu_indices(n_slopes)
         self._has_table = (
             all(0 < part.d == n_slopes for part in self._couplers)
-            and len(self._clusters) >= n_slopes
-            and (n_slopes * n_waves) ** 2 / 2 <= MOST_TABLE_VALUES
+            and len(self._clusters) >= 2 * n_slopes
+            and (n_slopes * n_waves) ** 2 / 4 <= MOST_TABLE_VALUES
         )
         # Of one map of one matrix.
-        self._cost = sum(
+        self.cost = sum(
             (part.n * (part.b + 1) + 60) * (n_waves + part.m + 16) ** 2 / 60
             for part in self._couplers
         )
@@ -80,7 +79,7 @@ class WaveSums:
 
     def expect_many(self, weights: Array) -> None:
         """Prepare for many matrices under these weights, though they come a few at a time."""
-        self._sums(weights, len(self._slopes))
+        self._sums(weights, 1 + len(self._slopes))
 
     def project(self, matrices: Array, weights: Array) -> Array:
         """(h, blocks, size, size): Σ weights·F'ΛF"""
@@ -89,14 +88,14 @@ class WaveSums:
         def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
             stack = waves.write_stack(few)
             for j, part, start, stop in self._parts(span):
-                part.project(work, start, stop, sums.by_batch[j], sums.corner is None, stack, out)
+                part.project(work, start, stop, sums.by_batch[j], stack, out)
 
         matrices = factor * matrices
         out = self._map(add, matrices, self.joined.shape)
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
-            flat = in_padded_rows(matrices).reshape(len(matrices), -1)
-            out[:, 0, first, second] = out[:, 0, second, first] = self._times(flat, sums.corner.T)
+            entries = self._times(pack(matrices), sums.corner.T)
+            out[:, 0, first, second] = out[:, 0, second, first] = entries
         return out
 
     def spread(self, middles: Array, weights: Array) -> Array:
@@ -106,24 +105,24 @@ class WaveSums:
         def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
             half = aligned_zeros(self.n_waves, len(few), padded(self.n_waves))
             for j, part, start, stop in self._parts(span):
-                part.spread(work, start, stop, sums.by_batch[j], sums.corner is None, few, half)
-            waves.add_halves(half, out)
+                part.spread(work, start, stop, sums.by_batch[j], few, half)
+            add_symmetric(half.swapaxes(0, 1), 1, out)
 
         out = self._map(add, np.ascontiguousarray(middles), (self.n_waves,) * 2)
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
-            entries = middles[:, 0, first, second] / (1 + (first == second))
-            halves = self._times(entries, sums.corner).reshape(len(out), self.n_waves, -1)
-            waves.add_halves(np.ascontiguousarray(halves.swapaxes(0, 1)), out)
+            entries = middles[:, 0, first, second] * (2 - (first == second))
+            out += unpack(self._times(entries, sums.corner), self.n_waves)
         out *= factor
         return out
 
     def local(self, matrices: Array, weights: Array) -> Array:
         """(h, T, T): the symmetric part of Σ weights·NΛ(N − 2FWF')."""
-        sums, factor = self._sums(weights, 0)
-        if sums.tensor is None:
-            sums.tensor = self._sum_tensor(sums.weights / 2)
-        tensor = sums.tensor
+        key = weights.tobytes()
+        ordered = weights[self._clusters]
+        if key not in self._tensors:
+            self._tensors[key] = self._sum_tensor(ordered / 2)
+        tensor = self._tensors[key]
 
         def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
             stack = waves.write_stack(few)
@@ -131,10 +130,10 @@ class WaveSums:
             rows = slice(*(end * self.n_waves // len(self._clusters) for end in span))
             waves.add_by_rows(stack[rows], tensor[rows], half[rows])
             for j, part, start, stop in self._parts(span):
-                part.local(work, start, stop, sums.weights[self._starts[j] :], stack, half)
-            waves.add_halves(half, out)
+                part.local(work, start, stop, ordered[self._starts[j] :], stack, half)
+            add_symmetric(half.swapaxes(0, 1), 1, out)
 
-        return self._map(add, factor * matrices, (self.n_waves,) * 2)
+        return self._map(add, matrices, (self.n_waves,) * 2)
 
     def rest_products(self, matrices: Array) -> Array:
         """(h, C): the inner product of each matrix with each cluster's rest."""
@@ -160,6 +159,8 @@ class WaveSums:
         return self._sum_rests(add, (self.n_waves, padded(self.n_waves)))[:, : self.n_waves]
 
     def _sum_tensor(self, weights: Array) -> Array:
+        """(T, T, padded T): for each wave, Σ weights·mass·rest. N's diagonal acts through it."""
+
         def add(j: int, places: slice, rests: Array, out: Array) -> None:
             scale = weights[self._starts[j] :][places, None]
             waves.add_mixtures(scale * self.batches[j].mass[places], rests, out)
@@ -171,30 +172,34 @@ class WaveSums:
         factor = weights.max() or 1
         relative = (weights / factor).round(15)  # equal weights then share the sums of 1
         key = relative.tobytes()
-        if key not in self._kept:
-            if len(self._kept) >= MOST_KEPT:
-                self._kept.popitem()
+        sums = self._kept.get(key)
+        # The table costs as much as to map half as many matrices as there are slopes.
+        tabulates = self._has_table and 2 * count >= len(self._slopes)
+        if sums is None or (tabulates and sums.corner is None):
             ordered = relative[self._clusters]
             parts = zip(self._couplers, self._starts, strict=False)
-            self._kept[key] = _Sums(ordered, [part.weigh(ordered[start:]) for part, start in parts])
-        sums = self._kept[key]
-        # The table costs as much as to map half as many matrices as there are slopes.
-        if sums.corner is None and self._has_table and 2 * count >= len(self._slopes):
-            sums.corner = self._sum_corner(sums.weights)
+            by_batch = [part.weigh(ordered[start:], tabulates) for part, start in parts]
+            sums = _Sums(by_batch, self._sum_corner(ordered) if tabulates else None)
+            self._kept = dict(list(self._kept.items())[: MOST_KEPT - 1]) | {key: sums}
         return sums, factor
 
     def _sum_corner(self, weights: Array) -> Array:
         first, second = self._pairs
-        table = aligned_zeros(len(first), self.n_waves, padded(self.n_waves))
-        cost = len(weights) * table[0].size / 30
+        n_waves = self.n_waves
+        table = np.empty((len(first), packed_size(n_waves)))
+        cost = len(weights) * n_waves * padded(n_waves) / 40
+        step = max(1, CHUNK_VALUES // n_waves**2)
 
         def fill(span: Span) -> None:
-            for pairs in (slice(*piece) for piece in pieces(span, cost)):
-                for part, start in zip(self._couplers, self._starts, strict=False):
-                    part.add_corner(weights[start:], first[pairs], second[pairs], table[pairs])
+            for start in range(*span, step):
+                pairs = slice(start, min(start + step, span[1]))
+                whole = aligned_zeros(pairs.stop - start, n_waves, padded(n_waves))
+                for part, place in zip(self._couplers, self._starts, strict=False):
+                    part.add_corner(weights[place:], first[pairs], second[pairs], whole)
+                table[pairs] = pack(whole)
 
         list(map_slabs(fill, len(first), cost, self._n_threads, len(first) * cost / 60))
-        return table.reshape(len(first), -1)
+        return table
 
     def _times(self, left: Array, right: Array) -> Array:
         """Threads share the columns."""
@@ -227,14 +232,14 @@ class WaveSums:
             work = Workspace(self._couplers, min(STACK, count))
             for first in range(*chosen, STACK):
                 few = slice(first, min(first + STACK, chosen[1]))
-                for span in pieces(clusters, STACK * self._cost / n_clusters):
+                for span in pieces(clusters, STACK * self.cost / n_clusters):
                     add(work, matrices[few], span, out[few])
             return [out]
 
         def share_clusters(span: Span) -> list[Array]:
             return run((0, count), span, np.zeros((count, *shape)))
 
-        cost = count * self._cost
+        cost = count * self.cost
         if count < STACK:
             each = cost / n_clusters
             return add_up(map_slabs(share_clusters, n_clusters, each, self._n_threads, cost / 30))[
@@ -242,7 +247,7 @@ class WaveSums:
             ]
         out = np.zeros((count, *shape))
         share_matrices = partial(run, clusters=(0, n_clusters), out=out)
-        list(map_slabs(share_matrices, count, self._cost, self._n_threads, cost / 30))
+        list(map_slabs(share_matrices, count, self.cost, self._n_threads, cost / 30))
         return out
 
     def _sum_rests(
@@ -251,8 +256,8 @@ class WaveSums:
         """`add` takes a batch's number, some of its clusters, their padded rests, and a total."""
         n_waves = self.n_waves
         n_clusters = len(self._clusters)
-        step = max(REST_CLUSTERS, REST_VALUES // n_waves**2)
-        cost = self._cost / n_clusters * 4 + np.prod(shape) / 40
+        step = max(REST_CLUSTERS, CHUNK_VALUES // n_waves**2)
+        cost = self.cost / n_clusters * 4 + np.prod(shape) / 40
 
         def run(span: Span) -> list[Array]:
             work = Workspace(self._couplers, 1)

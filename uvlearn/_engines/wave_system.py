@@ -5,18 +5,22 @@ and many by iteration, as the system is then close to diagonal.
 """
 
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .._linalg.gmres import gmres
-from .._linalg.packed import pack, packed_size, unpack
+from .._linalg.packed import pack, packed_size, triangle, unpack
 from .._linalg.solvers import SINGULAR
+from .._linalg.tables import reciprocal
 from .._progress import Progress
 from .._routes import WaveSolver
+from .._threads import Span, map_slabs
 from .._typing import Array
 from .errors import Errors
+from .wave_sums import STACK
 
 # Iteration can fail in a sparse panel. Up to this many equations, they are then solved directly.
 MOST_EQUATIONS = 5_000
@@ -24,6 +28,12 @@ MOST_EQUATIONS = 5_000
 ROUNDING = 1e-14
 # And this moves the degrees of freedom only beyond their eighth digit.
 NEGLIGIBLE = 1e-8
+# Of a matrix of length 1, the iteration may leave this much.
+HIDDEN_ROUNDING = 1e-10
+# The preconditioner's diagonal keeps this share of what it would be without effects.
+LEAST_DIAGONAL = 0.01
+# Matrices this small are iterated in larger stacks.
+FEW_VALUES = 2**14
 
 
 class Factors(NamedTuple):
@@ -51,8 +61,7 @@ class WaveSystem:
         self._known = known
         self.n_waves = errors.operators.n_waves
         sizes = sum((b.mass.T * omega[b.clusters]) @ b.mass for b in errors.sums.batches)
-        errors.sums.expect_many(errors.operators.ones)
-        errors.sums.expect_many(omega)
+        self._hidden: Array | None = None
         self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
 
     def apply(self, wave_covs: Array, transposed: bool = False) -> Array:
@@ -63,10 +72,7 @@ class WaveSystem:
     def solve(self, rhs: Array, shortest: bool) -> Array:
         """With `shortest`, the solution of least Frobenius norm."""
         if self._solver == WaveSolver.ITERATED:
-            # Unscaled, the iterates stay orthogonal to what is hidden, but converge more slowly.
-            scale = np.sign(self._scale) if shortest else self._scale
-            enough = ROUNDING * np.linalg.norm(scale * rhs, axis=(1, 2))
-            found = self._iterate(rhs, scale, False, enough)
+            found = self._iterate_forward(rhs, shortest)
             if self._settles(found):
                 return found
         left, upper, pivots, null = self._factors
@@ -78,9 +84,9 @@ class WaveSystem:
     def solve_transposed(self, rhs: Array, sizes: Array) -> Array:
         """Each right side is a difference of matrices whose traces are about its size."""
         if self._solver == WaveSolver.ITERATED:
-            least = self._scale.diagonal()[self._scale.diagonal() > 0].min()
-            enough = NEGLIGIBLE * sizes * least / self.n_waves**0.5
-            found = self._iterate(rhs, self._scale, True, enough)
+            scale = self._preconditioner
+            least = scale.diagonal()[scale.diagonal() > 0].min()
+            found = self._iterate(rhs, scale, True, NEGLIGIBLE * sizes * least / self.n_waves**0.5)
             if self._settles(found):
                 return found
         left, upper, pivots, _ = self._factors
@@ -88,16 +94,13 @@ class WaveSystem:
         return self._scale * unpack(solution.T, self.n_waves)
 
     def hidden(self) -> Array | None:
-        """A random Λ that the equations do not see, of length about 1."""
-        rng = np.random.default_rng(0)
+        """A random Λ that the equations do not see, of length about 1. It follows a `solve`."""
         if self._solver == WaveSolver.ITERATED:
-            drawn = unpack(rng.standard_normal((1, packed_size(self.n_waves))), self.n_waves)
-            drawn *= np.sign(self._scale) / np.linalg.norm(drawn)
-            return (drawn - self.solve(self.apply(drawn), False))[0]
+            return self._hidden
         null = self._factors.null
         if not null.size:
             return None
-        mixed = null @ rng.uniform(0.5, 1, null.shape[1])
+        mixed = null @ np.random.default_rng(0).uniform(0.5, 1, null.shape[1])
         return unpack(mixed / np.linalg.norm(mixed), self.n_waves)
 
     def _settles(self, found: Array) -> bool:
@@ -146,26 +149,77 @@ class WaveSystem:
         values, axes = np.linalg.eigh(shown * scale * scale[:, None])
         return np.linalg.qr(scale[:, None] * axes[:, values <= SINGULAR])[0]
 
+    @cached_property
+    def _preconditioner(self) -> Array:
+        """(T, T): the inverse root of about the system's diagonal.
+
+        In wave s, an effect for the waves of a block leaves M_cd = m_c[c = d] − m_cm_d/Σm.
+        """
+        diagonal = np.zeros(self._scale.shape)
+        for _, group in groupby(self._errors.sums.batches, key=lambda batch: batch.block):
+            parts = [(batch.mass, self._omega[batch.clusters]) for batch in group]
+            mass, omega = map(np.concatenate, zip(*parts, strict=True))
+            shares = mass * reciprocal(mass.sum(axis=0))
+            weighted = mass.T * omega
+            own = weighted @ (mass * shares)
+            diagonal += (weighted @ mass) * (LEAST_DIAGONAL + 1 + shares.T @ shares) - own - own.T
+        return np.sqrt(reciprocal(diagonal))
+
     def _visible(self, matrices: Array) -> Array:
-        """Projected off the unseen profiles on both sides."""
+        """Packed, and projected off the unseen profiles on both sides."""
         unseen = self._unseen
         if unseen.shape[1] == self.n_waves:
-            return np.zeros(matrices.shape)
+            return np.zeros((len(matrices), packed_size(self.n_waves)))
         along = matrices @ unseen
-        half = (along - unseen @ (unseen.T @ along) / 2) @ unseen.T
-        return matrices - half - half.swapaxes(1, 2)
+        return pack(matrices - np.dot(2 * along - unseen @ (unseen.T @ along), unseen.T))
+
+    def _iterate_forward(self, rhs: Array, shortest: bool) -> Array:
+        """The first call also finds what is lost of a random Λ, for `hidden`."""
+
+        def iterate(rhs: Array, scale: Array) -> Array:
+            enough = ROUNDING * np.linalg.norm(scale * rhs, axis=(1, 2))
+            return self._iterate(rhs, scale, False, enough)
+
+        seen = np.sign(self._scale)
+        if self._hidden is None:
+            draws = np.random.default_rng(0).standard_normal((1, packed_size(self.n_waves)))
+            drawn = seen * unpack(draws / np.linalg.norm(draws), self.n_waves)
+            found = iterate(np.concatenate([rhs, self.apply(drawn)]), self._preconditioner)
+            self._hidden = drawn[0] - found[-1]
+            if np.isnan(self._hidden).any():
+                return np.full(rhs.shape, np.nan)
+            found = found[:-1]
+        else:
+            found = iterate(rhs, self._preconditioner)
+        if not shortest:
+            return found
+        if seen.all() and np.linalg.norm(self._visible(self._hidden[None])) <= HIDDEN_ROUNDING:
+            return unpack(self._visible(found), self.n_waves)
+        # Unscaled, the iterates stay orthogonal to all that is hidden, but converge more slowly.
+        return iterate(rhs, seen)
 
     def _iterate(self, rhs: Array, scale: Array, transposed: bool, enough: Array) -> Array:
-        def equations(matrices: Array) -> Array:
-            return (scale * self._visible(matrices)).reshape(len(matrices), -1)
+        """Threads share the right sides, a few at a time."""
+        for weights in self._errors.operators.ones, self._omega:
+            self._errors.sums.expect_many(weights)
+        n_waves = self.n_waves
+        factors = scale[triangle(n_waves)[:2]]
+        step = min(self._errors.stack_size, STACK * max(1, FEW_VALUES // scale.size))
 
         def operator(vectors: Array) -> Array:
-            return equations(self.apply(scale * vectors.reshape(-1, *scale.shape), transposed))
+            found = self.apply(unpack(factors * vectors, n_waves), transposed)
+            return factors * self._visible(found)
 
-        step = self._errors.stack_size
-        parts = (slice(start, start + step) for start in range(0, len(rhs), step))
-        found = [gmres(operator, equations(rhs[part]), enough[part]) for part in parts]
-        return scale * np.concatenate(found).reshape(rhs.shape)
+        def solve(span: Span) -> Array:
+            parts = (slice(start, min(start + step, span[1])) for start in range(*span, step))
+            found = [gmres(operator, factors * self._visible(rhs[p]), enough[p]) for p in parts]
+            return unpack(factors * np.concatenate(found), n_waves)
+
+        if len(rhs) < STACK:
+            return solve((0, len(rhs)))
+        cost = 20 * self._errors.sums.cost
+        threads = self._errors.operators.n_threads
+        return np.concatenate(list(map_slabs(solve, len(rhs), cost, threads, len(rhs) * cost / 30)))
 
 
 def _back(upper: Array, rhs: Array, trans: str) -> Array:

@@ -13,6 +13,7 @@ from .._effects.layout import Layout, read_layout
 from .._inference.dof import FIXED_RULES
 from .._inputs.block import Block
 from .._inputs.data import Data
+from .._linalg.packed import packed_size
 from .._moments.cell_sums import Compression
 from .._moments.second_read import Fourth, Need, Reading
 from .._moments.sums import Moments
@@ -34,10 +35,11 @@ IN_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
 ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
-# The wave system is solved directly up to so many waves, or more where many tests share it.
-DIRECT_WAVES = 20
-DIRECT_WAVES_FOR_MANY = 40
-MANY_TESTS = 8
+# To solve the wave system directly costs a product for each of its equations. Iteration takes about
+# so many for each coefficient and outcome, and for a few more. It is used beyond so many waves.
+ITERATED_PRODUCTS = 10
+FURTHER_SOLUTIONS = 4
+MOST_DIRECT_WAVES = 40
 
 
 @dataclass(frozen=True)
@@ -176,8 +178,9 @@ def plan_route(moments: Moments, cov_type: str) -> Route:
     engine = _engine(method, general)
     if engine != Engine.OPERATORS:
         return Route(engine)
-    is_many = len(moments.fit.kept) + len(moments.fit.unit) > MANY_TESTS
-    is_direct = n_waves <= (DIRECT_WAVES_FOR_MANY if is_many else DIRECT_WAVES)
+    n_solutions = len(moments.fit.kept) + len(moments.fit.unit) + FURTHER_SOLUTIONS
+    is_cheap = packed_size(n_waves) <= ITERATED_PRODUCTS * n_solutions
+    is_direct = is_cheap and n_waves <= MOST_DIRECT_WAVES
     return Route(engine, WaveSolver.DIRECT if is_direct else WaveSolver.ITERATED)
 
 

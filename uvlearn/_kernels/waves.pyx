@@ -31,7 +31,7 @@ cdef struct Coupling:
     const double* dense
     const double* u
     const double* v
-    size n_vectors
+    size d, b
 
 
 cdef double* address(array) except NULL:
@@ -68,10 +68,15 @@ cdef class Workspace:
 
 @cython.final
 cdef class Weighted:
-    """A batch's weights, and for each level the weighted sum of its entry times F̂."""
+    """A batch's weights, and for each level the weighted sum of its entry times F̂.
+
+    That sum has the first d dense columns, which are all or none. If none, a map takes them cluster
+    by cluster. If all, it leaves out the terms between two of them.
+    """
 
     cdef const double[::1] weights
     cdef double[::1] single, dense
+    cdef size d
 
 
 @cython.final
@@ -125,62 +130,80 @@ cdef class Coupler:
     cdef Coupling of_cluster(self, size c) noexcept nogil:
         return Coupling(self.single + c * self.level_ld, self.dense + c * self.d * self.wave_ld,
                         self.u + c * self.b * self.wave_ld, self.v + c * self.b * self.level_ld,
-                        self.b)
+                        self.d, self.b)
 
     cdef Coupling of_level(self, Weighted sums, size j) noexcept nogil:
         return Coupling(&sums.single[0] + j * self.level_ld,
-                        &sums.dense[0] + j * self.d * self.wave_ld, NULL, NULL, 0)
+                        &sums.dense[0] + j * sums.d * self.wave_ld, NULL, NULL, sums.d, 0)
+
+    cdef void to_levels(self, const double* single, size rows, const double* y, double* x,
+                        int mode) noexcept nogil:
+        """x = y times the single entries, or += that."""
+        cdef size i, j
+        for i in range(self.runs.shape[0] - 1):
+            j = self.runs[i]
+            self.simd.scale_columns(rows, self.runs[i + 1] - j, y + self.waves[j], self.wave_ld,
+                                    single + j, x + j, self.ld, mode)
+
+    cdef void from_levels(self, const double* single, size rows, const double* x,
+                          double* y) noexcept nogil:
+        """y += x times the transpose of the single entries."""
+        cdef size i, j
+        for i in range(self.runs.shape[0] - 1):
+            j = self.runs[i]
+            self.simd.scale_columns(rows, self.runs[i + 1] - j, x + j, self.ld, single + j,
+                                    y + self.waves[j], self.wave_ld, ADD)
 
     cdef void to_columns(self, Workspace work, Coupling f, double share, size rows,
                          const double* y, double* x) noexcept nogil:
         """x = y(F̂ − share·u'v). The coefficients are left as share·yu'."""
-        cdef size i, j, b = f.n_vectors, ld = self.ld, wave_ld = self.wave_ld
+        cdef size b = f.b, ld = self.ld, wave_ld = self.wave_ld
         cdef double* coefficients = &work.coefficients[0]
-        for i in range(self.runs.shape[0] - 1):
-            j = self.runs[i]
-            self.simd.scale_columns(rows, self.runs[i + 1] - j, y + self.waves[j], wave_ld,
-                                    f.single + j, x + j, ld, OVERWRITE)
+        self.to_levels(f.single, rows, y, x, OVERWRITE)
         if b:
             self.simd.dots(rows, b, self.n_waves, share, y, wave_ld, f.u, wave_ld, coefficients, b,
                            OVERWRITE)
             self.simd.multiply(rows, b, self.p, coefficients, b, 1, f.v, self.level_ld, x, ld, ADD)
-        if self.d:
-            self.simd.dots(rows, self.d, self.n_waves, 1, y, wave_ld, f.dense, wave_ld, x + self.p,
-                           ld, OVERWRITE)
+        if f.d:
+            self.simd.dots(rows, f.d, self.n_waves, 1, y, wave_ld, f.dense, wave_ld, x + self.p, ld,
+                           OVERWRITE)
 
     cdef void from_columns(self, Workspace work, Coupling f, double share, size rows,
                            const double* x, double* y, int mode) noexcept nogil:
         """y = x(F̂ − share·u'v)', or += that."""
-        cdef size i, j, b = f.n_vectors, ld = self.ld, wave_ld = self.wave_ld
+        cdef size b = f.b, ld = self.ld, wave_ld = self.wave_ld
         cdef double* coefficients = &work.coefficients[0]
-        if self.d or mode == OVERWRITE:
-            self.simd.multiply(rows, self.d, self.n_waves, x + self.p, ld, 1, f.dense, wave_ld, y,
+        if f.d or mode == OVERWRITE:
+            self.simd.multiply(rows, f.d, self.n_waves, x + self.p, ld, 1, f.dense, wave_ld, y,
                                wave_ld, mode)
         if b and self.p:
             self.simd.dots(rows, b, self.p, share, x, ld, f.v, self.level_ld, coefficients, b,
                            OVERWRITE)
             self.simd.multiply(rows, b, self.n_waves, coefficients, b, 1, f.u, wave_ld, y, wave_ld,
                                ADD)
-        for i in range(self.runs.shape[0] - 1):
-            j = self.runs[i]
-            self.simd.scale_columns(rows, self.runs[i + 1] - j, x + j, ld, f.single + j,
-                                    y + self.waves[j], wave_ld, ADD)
+        self.from_levels(f.single, rows, x, y)
+
+    cdef void scale_tile(self, Workspace work, const double* weights, double factor, size count,
+                         size each, const double* vectors, size length) noexcept nogil:
+        """work.scaled = factor·weights·vectors, for `count` clusters with `each` vectors."""
+        cdef size c, step = each * padded(length)
+        for c in range(count):
+            self.simd.mix(1, step, step, factor * weights[c], vectors + c * step, 0,
+                          vectors + c * step, &work.scaled[c * step])
 
     cdef void add_tile(self, Workspace work, const double* weights, double factor, size count,
                        size each, const double* vectors, size length, size width,
                        const double* rows, double* out) noexcept nogil:
-        """out += factor·Σ weights·vectors'rows, for `count` clusters with `each` vectors."""
-        cdef size c, ld = padded(length)
-        cdef double* scaled = &work.scaled[0]
-        for c in range(count):
-            self.simd.mix(each, length, ld, factor * weights[c], vectors + c * each * ld, 0,
-                          vectors + c * each * ld, scaled + c * each * ld)
-        self.simd.multiply(length, count * each, width, scaled, 1, ld, rows, width, out, width, ADD)
+        """out += those scaled vectors' transpose times `rows`"""
+        self.scale_tile(work, weights, factor, count, each, vectors, length)
+        self.simd.multiply(length, count * each, width, &work.scaled[0], 1, padded(length), rows,
+                           width, out, width, ADD)
 
-    def weigh(self, const double[::1] weights):
+    def weigh(self, const double[::1] weights, bint with_dense):
         """What `project` and `spread` take for these weights on the batch's clusters."""
         cdef Weighted sums = Weighted()
-        cdef size c, count, first = 0, width = self.d * self.wave_ld, ld = self.level_ld
+        sums.d = self.d * with_dense
+        cdef size c, count, first = 0, width = sums.d * self.wave_ld, ld = self.level_ld
         cdef double[::1] scaled = aligned_zeros(TILE_VECTORS * ld)
         sums.weights = weights
         sums.single = aligned_zeros(self.p * ld + 1)
@@ -201,19 +224,21 @@ cdef class Coupler:
                           &sums.single[0])
         return sums
 
-    def project(self, Workspace work, size start, size stop, Weighted sums, bint with_corner,
+    def project(self, Workspace work, size start, size stop, Weighted sums,
                 const double[:, :, ::1] stack, double[:, :, :, ::1] out):
         """Add Σ weights·F'ΛF over some clusters to the matrices `out`: all of it, and not half.
 
-        The first cluster brings the terms in F̂. `with_corner` adds those of two dense columns.
+        The first cluster brings the terms in F̂.
         """
         cdef size h = stack.shape[1], b = self.b, d = self.d, ld = self.ld, wave_ld = self.wave_ld
         cdef size c, j, k, i, count, first, width = h * ld, wave_width = h * wave_ld
         cdef double* half = &work.square[0]
         cdef double* y = &work.by_wave[0]
         cdef double* x = &work.by_column[0]
+        cdef double* dense_rows = half + self.p * width
         cdef double* row
         cdef const double* matrices = &stack[0, 0, 0]
+        cdef Coupling f
         with nogil:
             memset(half, 0, self.m * width * sizeof(double))
             for j in range(self.p if start == 0 else 0):
@@ -231,16 +256,17 @@ cdef class Coupler:
                               self.p, width, x, half)
                 first += count
             first = start
-            while first < stop and d and with_corner:
+            while first < stop and d > sums.d:
                 count = min(max(TILE_VECTORS // d, 1), stop - first)
-                self.simd.multiply(count * d, self.n_waves, wave_width,
-                                   self.of_cluster(first).dense, wave_ld, 1, matrices, wave_width,
-                                   y, wave_width, OVERWRITE)
+                self.scale_tile(work, &sums.weights[first], 1, count, d,
+                                self.of_cluster(first).dense, self.n_waves)
+                self.simd.multiply(count * d, self.n_waves, wave_width, &work.scaled[0], wave_ld, 1,
+                                   matrices, wave_width, y, wave_width, OVERWRITE)
                 for c in range(count):
-                    self.simd.dots(d * h, d, self.n_waves, sums.weights[first + c] / 2,
-                                   y + c * d * wave_width, wave_ld,
-                                   self.of_cluster(first + c).dense, wave_ld,
-                                   half + self.p * width + self.p, ld, ADD)
+                    f = self.of_cluster(first + c)
+                    self.to_levels(f.single, d * h, y + c * d * wave_width, dense_rows, ADD)
+                    self.simd.dots(d * h, d, self.n_waves, 0.5, y + c * d * wave_width, wave_ld,
+                                   f.dense, wave_ld, dense_rows + self.p, ld, ADD)
                 first += count
             for i in range(h if self.m else 0):
                 for j in range(self.m):
@@ -250,7 +276,7 @@ cdef class Coupler:
                             half[j * width + i * ld + k] + half[k * width + i * ld + j]
                         )
 
-    def spread(self, Workspace work, size start, size stop, Weighted sums, bint with_corner,
+    def spread(self, Workspace work, size start, size stop, Weighted sums,
                const double[:, :, :, ::1] middles, double[:, :, ::1] out):
         """Add half of Σ weights·FSF' to the stack `out`. The arguments are as for `project`."""
         cdef size h = out.shape[1], b = self.b, d = self.d, ld = self.ld, wave_ld = self.wave_ld
@@ -259,13 +285,19 @@ cdef class Coupler:
         cdef double* y = &work.by_wave[0]
         cdef double* x = &work.by_column[0]
         cdef double* half = &out[0, 0, 0]
+        cdef double* dense_rows = matrices + self.p * width
         cdef const double* row
+        cdef Coupling f
         with nogil:
             for j in range(self.m):
                 for i in range(h):
                     row = &middles[i, self.block, self.columns[j], 0]
                     for k in range(self.m):
                         matrices[j * width + i * ld + k] = row[self.columns[k]]
+            # Two dense columns meet in both their rows.
+            for j in range(d * h):
+                for k in range(self.p, self.m):
+                    dense_rows[j * ld + k] /= 2
             for j in range(self.p if start == 0 else 0):
                 self.from_columns(work, self.of_level(sums, j), 0, h, matrices + j * width,
                                   half + self.waves[j] * wave_width, ADD)
@@ -281,14 +313,15 @@ cdef class Coupler:
                               self.n_waves, wave_width, y, half)
                 first += count
             first = start
-            while first < stop and d and with_corner:
+            while first < stop and d > sums.d:
                 count = min(max(TILE_VECTORS // d, 1), stop - first)
                 for c in range(count):
-                    self.simd.multiply(d * h, d, self.n_waves, matrices + self.p * width + self.p,
-                                       ld, 1, self.of_cluster(first + c).dense, wave_ld,
-                                       y + c * d * wave_width, wave_ld, OVERWRITE)
-                self.add_tile(work, &sums.weights[first], 0.5, count, d,
-                              self.of_cluster(first).dense, self.n_waves, wave_width, y, half)
+                    f = self.of_cluster(first + c)
+                    self.simd.multiply(d * h, d, self.n_waves, dense_rows + self.p, ld, 1, f.dense,
+                                       wave_ld, y + c * d * wave_width, wave_ld, OVERWRITE)
+                    self.from_levels(f.single, d * h, dense_rows, y + c * d * wave_width)
+                self.add_tile(work, &sums.weights[first], 1, count, d, self.of_cluster(first).dense,
+                              self.n_waves, wave_width, y, half)
                 first += count
 
     def local(self, Workspace work, size start, size stop, const double[::1] weights,
@@ -381,16 +414,6 @@ def write_stack(const double[:, :, :] matrices):
                 for t in range(n_waves):
                     stack[s, i, t] = matrices[i, s, t]
     return found
-
-
-def add_halves(const double[:, :, ::1] stack, double[:, :, ::1] out):
-    """Add each matrix of a stack, and its transpose, to the matrices `out`."""
-    cdef size i, s, t
-    with nogil:
-        for i in range(out.shape[0]):
-            for s in range(out.shape[1]):
-                for t in range(out.shape[1]):
-                    out[i, s, t] += stack[s, i, t] + stack[t, i, s]
 
 
 def add_by_rows(const double[:, :, ::1] stack, const double[:, :, ::1] tensor,

@@ -1,9 +1,11 @@
 """Symmetric matrices as vectors: the upper triangle, scaled so that dot products are traces."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
+from .._kernels.symmetric import pack_stack, unpack_stack
 from .._kernels.systems import symmetric_kron
 from .._threads import Span, map_slabs, pieces
 from .._typing import Array
@@ -21,9 +23,9 @@ def triangle(k: int) -> tuple[Array, Array, Array]:
 
 
 def pack(matrices: Array) -> Array:
-    """(..., k, k) to (..., K), keeping the symmetric part."""
-    rows, columns, scale = triangle(matrices.shape[-1])
-    return (matrices[..., rows, columns] + matrices[..., columns, rows]) * (scale / 2)
+    """(..., k, k) to (..., K), keeping the symmetric part. Further columns are ignored."""
+    *stack, k, width = matrices.shape
+    return pack_stack(matrices.reshape(math.prod(stack), k, width)).reshape(*stack, packed_size(k))
 
 
 def pack_outer(left: Array, right: Array) -> Array:
@@ -41,7 +43,8 @@ def _places(k: int) -> Array:
 
 def unpack(vectors: Array, k: int) -> Array:
     """(..., K) to (..., k, k)."""
-    return (vectors / triangle(k)[2])[..., _places(k)]
+    *stack, size = vectors.shape
+    return unpack_stack(vectors.reshape(math.prod(stack), size), k).reshape(*stack, k, k)
 
 
 def kron_operator(outer: Array, k: int, n_threads: int | None) -> Array:

@@ -1,0 +1,49 @@
+"""Stacks of symmetric matrices, whole and packed as `packed.py` describes."""
+
+from libc.math cimport sqrt
+
+from .simd cimport size
+
+import numpy as np
+
+
+def add_symmetric(const double[:, :, :] matrices, double factor, double[:, :, ::1] out):
+    """Add `factor` times each matrix and its transpose to `out`. Further columns are ignored."""
+    cdef size i, s, t, k = out.shape[1]
+    with nogil:
+        for i in range(out.shape[0]):
+            for s in range(k):
+                for t in range(k):
+                    out[i, s, t] += factor * (matrices[i, s, t] + matrices[i, t, s])
+
+
+def pack_stack(const double[:, :, :] matrices):
+    cdef size i, s, t, place, k = matrices.shape[1]
+    cdef double half_root = sqrt(0.5)
+    found = np.empty((matrices.shape[0], k * (k + 1) // 2))
+    cdef double[:, ::1] out = found
+    with nogil:
+        for i in range(out.shape[0]):
+            place = 0
+            for s in range(k):
+                out[i, place] = matrices[i, s, s]
+                for t in range(s + 1, k):
+                    out[i, place + t - s] = half_root * (matrices[i, s, t] + matrices[i, t, s])
+                place += k - s
+    return found
+
+
+def unpack_stack(const double[:, :] vectors, size k):
+    cdef size i, s, t, place
+    cdef double half_root = sqrt(0.5)
+    found = np.empty((vectors.shape[0], k, k))
+    cdef double[:, :, ::1] out = found
+    with nogil:
+        for i in range(out.shape[0]):
+            place = 0
+            for s in range(k):
+                out[i, s, s] = vectors[i, place]
+                for t in range(s + 1, k):
+                    out[i, s, t] = out[i, t, s] = half_root * vectors[i, place + t - s]
+                place += k - s
+    return found
