@@ -81,19 +81,27 @@ def _solve(rhs: Array, rounding: float) -> Generator[Array, Array, Array]:
         upper[step, step] = pivot
         goals[-1:] = turns[-1][0] * goals[-1], -turns[-1][1] * goals[-1]
         basis[step + 1] = vector / (rest or 1)
+        # The last correction below gains about as much as a step.
+        gain = min(max(4 * abs(turns[-1][1]), 1 / 30), 1)
+        if gain * abs(goals[-1]) <= target and _is_trusted(upper[: step + 1, : step + 1]):
+            # Close to a multiple of I, the operator is all but undone by that multiple.
+            correction = goals[-1] / upper.diagonal().max() * _residual(turns, basis)
+            return _combination(upper, goals, basis) + correction
         if abs(goals[-1]) <= target:
             break
     if not turns:
         raise NotConvergedError
-    count = len(turns)
-    solution = solve_triangular(upper[:count, :count], goals[:-1]) @ basis[:count]
+    solution = _combination(upper, goals, basis)
     # The recurrence's own residual goes on falling where rounding has taken over.
-    if count <= TRUSTED_STEPS and abs(goals[-1]) <= target and _is_regular(upper[:count, :count]):
-        # Close to a multiple of I, the operator is all but undone by that multiple.
-        return solution + goals[-1] / np.abs(upper.diagonal()).max() * _residual(turns, basis)
     if not np.linalg.norm((yield solution) - rhs) <= 1e4 * target:
         raise NotConvergedError
     return solution
+
+
+def _combination(upper: Array, goals: list[float], basis: Array) -> Array:
+    """That of the basis which leaves the least residual."""
+    count = len(goals) - 1
+    return solve_triangular(upper[:count, :count], goals[:-1], check_finite=False) @ basis[:count]
 
 
 def _residual(turns: list[tuple[float, float]], basis: Array) -> Array:
@@ -104,6 +112,6 @@ def _residual(turns: list[tuple[float, float]], basis: Array) -> Array:
     return weights @ basis[: len(weights)]
 
 
-def _is_regular(upper: Array) -> bool:
-    pivots = np.abs(upper.diagonal())
-    return bool(pivots.min() > 1e-2 * pivots.max())
+def _is_trusted(upper: Array) -> bool:
+    pivots = upper.diagonal()
+    return len(upper) <= TRUSTED_STEPS and bool(pivots.min() > 1e-2 * pivots.max())
