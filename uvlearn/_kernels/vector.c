@@ -297,7 +297,7 @@ INLINE void dots_of_row(size count, size width, double factor, const double *one
 static void dots(size rows, size count, size length, double factor, const double *a, size a_ld,
                  const double *b, size b_ld, double *out, size out_ld, int mode) {
     size width = in_whole_vectors(length);
-    if (count >= rows || (count >= LANES && rows % LANES))
+    if (count >= rows || count >= LANES)
         for (size i = 0; i < rows; i++)
             dots_of_row(count, width, factor, a + i * a_ld, b, b_ld, out + i * out_ld, 1, mode);
     else
