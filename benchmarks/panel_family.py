@@ -15,7 +15,6 @@ MOST_ROWS = 400_000
 # The peer holds several copies of a matrix of rows x cells.
 MOST_PEER_VALUES = 100_000_000
 EVENT_PERIODS = 20
-LEADS = 10
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ def race(design: Design) -> tuple[Task, Task]:
         if design.kind == "did":
             others = f"y ~ {' + '.join(controls) or 1} | {effects}"
             model = uvlearn.did(others, frame, unit="unit", cohort="start", **options)
-            return model.average(), model.average("event"), model.pretrend_test(window=(-LEADS, -2))
+            return model.average(), model.average("event"), model.pretrend_test()
         model = uvlearn.ols(formula, frame, **options)
         tests = model.t_test()
         leads = [name for name in tests.names if name.startswith("period::-")]
