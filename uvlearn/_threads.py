@@ -168,6 +168,16 @@ def map_slabs(
     return map(task, spans) if threads == 1 else _run_all(task, spans, threads)
 
 
+def share_out(task: Callable[[T], None], items: Sequence[T], n_threads: int | None) -> None:
+    """Run a long task on each item: side by side while they fill the threads, and then in turn."""
+    threads = 1 if _worker.is_sharing or len(items) < 2 else available_threads(n_threads)
+    count = len(items) - len(items) % threads if threads > 1 else 0
+    if count:
+        _run_all(lambda span: task(items[span[0]]), split(count, count), threads)
+    for item in items[count:]:
+        task(item)
+
+
 def add_up(parts: Iterator[Sequence[Array]]) -> Sequence[Array]:
     """Sum tuples of arrays into the first, in order. As in the kernels, overflow is silent."""
     totals = next(parts)

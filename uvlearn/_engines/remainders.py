@@ -7,6 +7,7 @@ import numpy as np
 
 from .._linalg.packed import packed_size, triangle
 from .._progress import Progress
+from .._threads import share_out
 from .._typing import Array
 from .errors import Errors, OwnSums
 from .forms import Forms, Ratio, in_batches
@@ -105,9 +106,16 @@ class Remainders:
         """(q, 5), of the estimates before any floor. NaN where the wave system has no solution."""
         out = np.empty((len(left), 5))
         with Progress(len(left), "tests' degrees of freedom") as progress:
-            for places, contrasts, pairs in self._batches(left, right):
+
+            def fill(batch: tuple[Array, Array, Array]) -> None:
+                places, contrasts, pairs = batch
                 out[places] = self._traces(contrasts, pairs, ratio)
                 progress.advance(len(places))
+
+            # The first batch makes the sums that all share.
+            first, *others = self._batches(left, right)
+            fill(first)
+            share_out(fill, others, self._operators.n_threads)
         return out
 
     def _traces(self, contrasts: Array, pairs: Array, ratio: Ratio) -> Array:
