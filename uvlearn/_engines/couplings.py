@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.couplings import WaveReader, cut_runs
+from .._kernels.couplings import WaveReader, column_spaces, cut_runs
 from .._kernels.labels import link_codes
 from .._linalg.tables import Table, scale_rows
 from .._typing import Array
@@ -22,6 +22,7 @@ from .index import Index
 # A batch has at most this many times the levels of the widest cluster, or so many over the waves.
 WIDENING = 1.25
 NARROW_VALUES = 512
+VECTOR_ROUNDING = 1e-14
 CHUNK_ROWS = 2**13
 
 
@@ -190,13 +191,19 @@ class Couplings:
             *self._reader.sum_basis(clusters, places, len(columns), n_vectors, *basis),
         )
 
+    @cached_property
     def plain(self) -> list[Batch]:
         """For Σ = J, where U is C."""
         return [_narrowed(batch) for batch, _, _ in self._read]
 
     def at(self, sigma2: float, tau2: float) -> list[Batch]:
         """For Σ = J(σ²D + τ²BB')J, where U is [C, ΣC]."""
-        return [_narrowed(self._with_errors(sigma2, tau2, *read)) for read in self._read]
+        return [
+            _narrowed(
+                self._with_errors(sigma2, tau2, narrow if noise is None else wide, sums, noise)
+            )
+            for narrow, (wide, sums, noise) in zip(self.plain, self._read, strict=True)
+        ]
 
     def _with_errors(
         self, sigma2: float, tau2: float, plain: Batch, sums: _Sums, noise: _Sums | None
@@ -245,17 +252,14 @@ def _product(by_column: Array, by_wave: Array) -> Array:
 
 
 def _narrowed(batch: Batch) -> Batch:
-    """No more vectors are needed than there are waves."""
-    count, n_vectors, n_waves = batch.left.shape
-    if n_vectors <= n_waves:
+    """With the fewest vectors: no more than the waves, and one for all units that are alike."""
+    turn = column_spaces(batch.left, VECTOR_ROUNDING) if batch.left.shape[1] > 2 else None
+    if turn is None:
         return batch
-    back = batch.left.swapaxes(1, 2)
-    return replace(
-        batch,
-        left=np.tile(np.eye(n_waves), (count, 1, 1)),
-        right_waves=back @ batch.right_waves,
-        right_levels=back @ batch.right_levels,
-    )
+    vectors = {
+        name: turn @ getattr(batch, name) for name in ("left", "right_waves", "right_levels")
+    }
+    return replace(batch, **vectors)
 
 
 def _in_runs(waves: Array) -> Array:

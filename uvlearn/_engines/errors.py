@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.simd import padded
-from .._kernels.symmetric import add_symmetric
+from .._kernels.symmetric import symmetrise
 from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
 from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, P, Q, Ratio
@@ -110,8 +110,10 @@ class Errors:
             add_own_traces, rows.shape[1], work, shapes,
             omega, rows, np.ascontiguousarray(pairs), with_waves, self._structure,
         )  # fmt: skip
-        by_columns = _symmetric(by_columns.reshape(-1, size, padded(size)))
-        by_waves = _symmetric(by_waves) * (1 + (pairs[:, 0] == pairs[:, 1]))[:, None, None]
+        by_columns = by_columns.reshape(-1, size, padded(size))[..., :size]
+        by_waves = by_waves[..., :n_waves] * (1 + (pairs[:, 0] == pairs[:, 1]))[:, None, None]
+        symmetrise(by_columns, 0.5)
+        symmetrise(by_waves, 0.5)
         return OwnSums(by_columns.reshape(count, -1, size, size), by_waves, totals)
 
     def traces(self, forms: Forms, own: OwnSums | None = None) -> Array:
@@ -134,7 +136,7 @@ class Errors:
                 applied += 2 * own.by_waves
             local[:, 0] += np.tensordot(wave_theta, self.sums.gram(omega))
             local[:, 1] += np.einsum("hst,hst->h", wave_theta, applied)
-            by_columns += self.sums.project(wave_theta, omega)
+            self.sums.project(wave_theta, omega, by_columns)
 
         if forms.theta is not None and forms.theta.any():
             theta = forms.theta
@@ -251,11 +253,4 @@ def _place(traces: Array, *columns: int) -> Array:
     """Two of the five traces, where the others need not be told from them."""
     out = np.zeros((len(traces), 5))
     out[:, columns] = traces
-    return out
-
-
-def _symmetric(matrices: Array) -> Array:
-    """The symmetric part of each, without its padding."""
-    out = np.zeros((len(matrices), matrices.shape[1], matrices.shape[1]))
-    add_symmetric(matrices, 0.5, out)
     return out

@@ -58,8 +58,9 @@ class OneWaveSums:
     def expect_many(self, weights: Array) -> None:
         """One matrix is a multiple of any other."""
 
-    def project(self, matrices: Array, weights: Array) -> Array:
-        return matrices[:, None] * self._projection(weights)
+    def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:
+        found = matrices[:, None] * self._projection(weights)
+        return found if out is None else np.add(out, found, out=out)
 
     def spread(self, middles: Array, weights: Array) -> Array:
         return np.tensordot(middles, self._projection(weights), 3)[:, None, None]

@@ -87,7 +87,7 @@ class Operators:
     @cached_property
     def wave_sums(self) -> AnySums:
         """Of B'MB."""
-        return self.sum_by_wave(self.couplings.plain(), self.metric.metric, self.metric.rank)
+        return self.sum_by_wave(self.couplings.plain, self.metric.metric, self.metric.rank)
 
     def sum_by_wave(self, batches: list[Batch], joined: Array, n_slopes: int) -> AnySums:
         if self.n_waves == 1:

@@ -6,6 +6,7 @@ The residuals' covariance by wave has the blocks B_c'ΩB_d = N_c[c = d] − F_cW
 N − 2FWF' is called a cluster's *rest*.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, Self
@@ -14,7 +15,7 @@ import numpy as np
 
 from .._kernels import waves
 from .._kernels.simd import aligned_zeros, in_padded_rows, padded
-from .._kernels.symmetric import add_symmetric
+from .._kernels.symmetric import symmetrise
 from .._kernels.waves import Coupler, Workspace
 from .._linalg.packed import pack, packed_size, unpack
 from .._threads import Span, add_up, map_slabs, pieces
@@ -25,6 +26,8 @@ from .couplings import Batch
 STACK = 8
 REST_CLUSTERS = 64
 CHUNK_VALUES = 2**16
+KEPT_REST_SAVING = 3
+MOST_REST_VALUES = 2**23
 MOST_TABLE_VALUES = 2**25
 # Sums under further weights, such as each outcome's scales, replace each other.
 MOST_KEPT = 4
@@ -64,9 +67,11 @@ class WaveSums:
         )
         # Of one map of one matrix.
         self.cost = sum(
-            (part.n * (part.b + 1) + 60) * (n_waves + part.m + 16) ** 2 / 60
+            (part.n_vectors + part.n / 4 + 60) * (n_waves + part.m + 16) ** 2 / 60
             for part in self._couplers
         )
+        self._rests: Array | None = None
+        self._rests = self._keep_rests()
 
     def gram(self, weights: Array) -> Array:
         """(T, T): Σ weights·N"""
@@ -81,20 +86,20 @@ class WaveSums:
         """Prepare for many matrices under these weights, though they come a few at a time."""
         self._sums(weights, 1 + len(self._slopes))
 
-    def project(self, matrices: Array, weights: Array) -> Array:
-        """(h, blocks, size, size): Σ weights·F'ΛF"""
+    def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:
+        """(h, blocks, size, size): Σ weights·F'ΛF, added to `out` if that is given."""
         sums, factor = self._sums(weights, len(matrices))
 
-        def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
-            stack = waves.write_stack(few)
+        def add_projection(work: Workspace, few: Array, span: Span, out: Array) -> None:
+            stack = in_padded_rows(few.swapaxes(0, 1))
             for j, part, start, stop in self._parts(span):
-                part.project(work, start, stop, sums.by_batch[j], stack, out)
+                part.project(work, start, stop, sums.by_batch[j], factor, stack, out)
 
-        matrices = factor * matrices
-        out = self._map(add, matrices, self.joined.shape)
+        out = np.zeros((len(matrices), *self.joined.shape)) if out is None else out
+        self._map(add_projection, matrices, out)
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
-            entries = self._times(pack(matrices), sums.corner.T)
+            entries = out[:, 0, first, second] + factor * self._times(pack(matrices), sums.corner.T)
             out[:, 0, first, second] = out[:, 0, second, first] = entries
         return out
 
@@ -102,18 +107,19 @@ class WaveSums:
         """(h, T, T): Σ weights·FSF'"""
         sums, factor = self._sums(weights, len(middles))
 
-        def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
+        def add_spread(work: Workspace, few: Array, span: Span, out: Array) -> None:
             half = aligned_zeros(self.n_waves, len(few), padded(self.n_waves))
             for j, part, start, stop in self._parts(span):
                 part.spread(work, start, stop, sums.by_batch[j], few, half)
-            add_symmetric(half.swapaxes(0, 1), 1, out)
+            out += half[..., : self.n_waves].swapaxes(0, 1)
 
-        out = self._map(add, np.ascontiguousarray(middles), (self.n_waves,) * 2)
+        out = np.zeros((len(middles), self.n_waves, self.n_waves))
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
-            entries = middles[:, 0, first, second] * (2 - (first == second))
-            out += unpack(self._times(entries, sums.corner), self.n_waves)
-        out *= factor
+            entries = middles[:, 0, first, second] / (1 + (first == second))
+            out = unpack(self._times(entries, sums.corner), self.n_waves)
+        self._map(add_spread, np.ascontiguousarray(middles), out)
+        symmetrise(out, factor)
         return out
 
     def local(self, matrices: Array, weights: Array) -> Array:
@@ -124,16 +130,21 @@ class WaveSums:
             self._tensors[key] = self._sum_tensor(ordered / 2)
         tensor = self._tensors[key]
 
-        def add(work: Workspace, few: Array, span: Span, out: Array) -> None:
-            stack = waves.write_stack(few)
+        def add_local(work: Workspace, few: Array, span: Span, out: Array) -> None:
+            stack = in_padded_rows(few.swapaxes(0, 1))
             half = aligned_zeros(*stack.shape)
             rows = slice(*(end * self.n_waves // len(self._clusters) for end in span))
             waves.add_by_rows(stack[rows], tensor[rows], half[rows])
             for j, part, start, stop in self._parts(span):
-                part.local(work, start, stop, ordered[self._starts[j] :], stack, half)
-            add_symmetric(half.swapaxes(0, 1), 1, out)
+                own = slice(self._starts[j], None)
+                rests = None if self._rests is None else self._rests[own]
+                part.local(work, start, stop, ordered[own], rests, stack, half)
+            out += half[..., : self.n_waves].swapaxes(0, 1)
 
-        return self._map(add, matrices, (self.n_waves,) * 2)
+        out = np.zeros(matrices.shape)
+        self._map(add_local, matrices, out)
+        symmetrise(out, 1)
+        return out
 
     def rest_products(self, matrices: Array) -> Array:
         """(h, C): the inner product of each matrix with each cluster's rest."""
@@ -219,36 +230,47 @@ class WaveSums:
                 yield j, part, start, stop
 
     def _map(
-        self,
-        add: Callable[[Workspace, Array, Span, Array], None],
-        matrices: Array,
-        shape: tuple[int, ...],
-    ) -> Array:
-        """Threads share the matrices if there are enough, and otherwise the clusters."""
+        self, add: Callable[[Workspace, Array, Span, Array], None], matrices: Array, out: Array
+    ) -> None:
+        """Add to `out`. Threads share the matrices if there are enough, or else the clusters."""
         count = len(matrices)
         n_clusters = len(self._clusters)
+        cost = count * self.cost
 
-        def run(chosen: Span, clusters: Span, out: Array) -> list[Array]:
+        def run(chosen: Span, clusters: Span, total: Array) -> list[Array]:
             work = Workspace(self._couplers, min(STACK, count))
             for first in range(*chosen, STACK):
                 few = slice(first, min(first + STACK, chosen[1]))
-                for span in pieces(clusters, STACK * self.cost / n_clusters):
-                    add(work, matrices[few], span, out[few])
-            return [out]
+                for span in pieces(clusters, min(STACK, count) * self.cost / n_clusters):
+                    add(work, matrices[few], span, total[few])
+            return [total]
 
         def share_clusters(span: Span) -> list[Array]:
-            return run((0, count), span, np.zeros((count, *shape)))
+            return run((0, count), span, np.zeros(out.shape) if span[0] else out)
 
-        cost = count * self.cost
         if count < STACK:
-            each = cost / n_clusters
-            return add_up(map_slabs(share_clusters, n_clusters, each, self._n_threads, cost / 30))[
-                0
-            ]
-        out = np.zeros((count, *shape))
-        share_matrices = partial(run, clusters=(0, n_clusters), out=out)
-        list(map_slabs(share_matrices, count, self.cost, self._n_threads, cost / 30))
-        return out
+            add_up(
+                map_slabs(share_clusters, n_clusters, cost / n_clusters, self._n_threads, cost / 30)
+            )
+        else:
+            share_matrices = partial(run, clusters=(0, n_clusters), total=out)
+            list(map_slabs(share_matrices, count, self.cost, self._n_threads, cost / 30))
+
+    def _keep_rests(self) -> Array | None:
+        """All rests, if they take little room and save more than it costs to read them."""
+        shape = len(self._clusters), self.n_waves, padded(self.n_waves)
+        saved = sum(part.n_vectors * part.m**2 for part in self._couplers)
+        if not KEPT_REST_SAVING * math.prod(shape) <= min(
+            saved, KEPT_REST_SAVING * MOST_REST_VALUES
+        ):
+            return None
+        kept = aligned_zeros(*shape)
+
+        def write(j: int, places: slice, rests: Array, _: Array) -> None:
+            kept[self._starts[j] :][places] = rests
+
+        self._sum_rests(write, (1,))
+        return kept
 
     def _sum_rests(
         self, add: Callable[[int, slice, Array, Array], None], shape: tuple[int, ...]
@@ -257,7 +279,7 @@ class WaveSums:
         n_waves = self.n_waves
         n_clusters = len(self._clusters)
         step = max(REST_CLUSTERS, CHUNK_VALUES // n_waves**2)
-        cost = self.cost / n_clusters * 4 + np.prod(shape) / 40
+        cost = self.cost / n_clusters * 8 + math.prod(shape) / 40
 
         def run(span: Span) -> list[Array]:
             work = Workspace(self._couplers, 1)
@@ -267,11 +289,15 @@ class WaveSums:
                 for j, part, start, stop in self._parts(piece):
                     for first in range(start, stop, step):
                         last = min(first + step, stop)
-                        part.write_rests(work, first, last, room)
-                        add(j, slice(first, last), room[: last - first], total)
+                        if self._rests is None:
+                            part.write_rests(work, first, last, room)
+                        rests = (
+                            room if self._rests is None else self._rests[self._starts[j] + first :]
+                        )
+                        add(j, slice(first, last), rests[: last - first], total)
             return [total]
 
-        slab_cost = max(n_clusters * cost / 30, 10 * np.prod(shape))
+        slab_cost = max(n_clusters * cost / 30, 10 * math.prod(shape))
         return add_up(map_slabs(run, n_clusters, cost, self._n_threads, slab_cost))[0]
 
 

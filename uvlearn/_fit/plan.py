@@ -35,11 +35,10 @@ IN_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
 ROWS_PER_COLUMN = 2
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
-# To solve the wave system directly costs a product for each of its equations. Iteration takes about
-# so many for each coefficient and outcome, and for a few more. It is used beyond so many waves.
-ITERATED_PRODUCTS = 10
-FURTHER_SOLUTIONS = 4
-MOST_DIRECT_WAVES = 40
+# The wave system is solved directly up to the first of these many waves, and never beyond the last.
+DIRECT_WAVES = 8, 40
+# In between: that costs a product for each equation, and iteration about so many for each solution.
+ITERATED_PRODUCTS = 4
 
 
 @dataclass(frozen=True)
@@ -178,9 +177,11 @@ def plan_route(moments: Moments, cov_type: str) -> Route:
     engine = _engine(method, general)
     if engine != Engine.OPERATORS:
         return Route(engine)
-    n_solutions = len(moments.fit.kept) + len(moments.fit.unit) + FURTHER_SOLUTIONS
-    is_cheap = packed_size(n_waves) <= ITERATED_PRODUCTS * n_solutions
-    is_direct = is_cheap and n_waves <= MOST_DIRECT_WAVES
+    # One for each outcome and coefficient, and for the pairs of a joint test of half of those.
+    n_terms = len(moments.fit.kept)
+    n_solutions = 2 * len(moments.fit.unit) + n_terms + n_terms**2 // 8
+    is_cheaper = packed_size(n_waves) <= ITERATED_PRODUCTS * n_solutions
+    is_direct = n_waves <= DIRECT_WAVES[is_cheaper]
     return Route(engine, WaveSolver.DIRECT if is_direct else WaveSolver.ITERATED)
 
 

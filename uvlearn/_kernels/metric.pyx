@@ -1,7 +1,7 @@
 """Products of the metric Γ with symmetric matrices in blocks, as `Blocks` describes them.
 
 A matrix that links the blocks of a family lies as (family, h, g, row, padded column). The work
-comes in *tasks*, each for one matrix, one block and one tile of its columns.
+comes in *tasks*, each for one matrix, one block and one tile of its columns. Rows are contiguous.
 """
 
 cimport cython
@@ -71,11 +71,12 @@ cdef class Multiplier:
                            self.tile, OVERWRITE)
         self.simd.scale_columns(rows, m, a, a_ld, &self.diagonal[block, 0], out, self.tile, ADD)
 
-    def around(self, size start, size stop, const double[:, :, :, ::1] totals,
+    def around(self, size start, size stop, const double[:, :, :, :] totals,
                double[:, :, :, ::1] out):
         """Write ΓSΓ for each sum S. The slopes' corner gets only its own family's part."""
         cdef size task, form, g, h, i, j, family, rows, m = self.m, tile = self.tile
         cdef size n_blocks = totals.shape[1], rank = self.rank
+        cdef size total_ld = totals.strides[2] // <size>sizeof(double)
         cdef double[:, :, ::1] work = aligned_zeros(2, m, tile)
         cdef double[::1] spare = aligned_zeros(padded(rank) * self.ld)
         cdef double* once = &work[0, 0, 0]
@@ -89,7 +90,7 @@ cdef class Multiplier:
                 family = g - g % self.n_linked
                 rows = columns.first + columns.width  # symmetry gives the others
                 for h in range(family, family + self.n_linked):
-                    self.times(&totals[form, h, 0, 0], m, m, h, columns, &spare[0], once)
+                    self.times(&totals[form, h, 0, 0], total_ld, m, h, columns, &spare[0], once)
                     if self.is_dense:
                         self.simd.multiply(rows, m, columns.width,
                                            self.between(self.linked, g, Tile(h, 0, m)), self.ld, 1,
@@ -108,12 +109,12 @@ cdef class Multiplier:
                     for i in range(columns.first):
                         out[form, g, columns.first + j, i] = twice[i * tile + j]
 
-    cdef void products(self, const double[:, :, ::1] total, const double* middle, Tile rows,
+    cdef void products(self, const double* total, size whole, const double* middle, Tile rows,
                        Tile columns, double* spare, double* out) noexcept nogil:
         """In these rows and columns, YΓ. With a `middle` S and Y = [[P, M], [M', O]], they are
         PΓ, OΓ, PS and MΓ − PS, one after the other."""
-        cdef size m = self.m, whole = total.shape[2], tile = self.tile, step = tile * tile
-        cdef const double* top = &total[rows.block, rows.first, 0]
+        cdef size m = self.m, tile = self.tile, step = tile * tile
+        cdef const double* top = total + rows.first * whole
         self.times(top, whole, rows.width, rows.block, columns, spare, out)
         if middle == NULL:
             return
@@ -124,7 +125,7 @@ cdef class Multiplier:
         self.simd.mix(rows.width, columns.width, tile, 1, out + 3 * step, -1, out + 2 * step,
                       out + 3 * step)
 
-    def square_traces(self, size start, size stop, const double[:, :, :, ::1] totals,
+    def square_traces(self, size start, size stop, const double[:, :, :, :] totals,
                       const double[:, :, :, :, ::1] middle, double[::1] out):
         """Write each task's part of tr (WY)² within the families, for each sum Y.
 
@@ -132,6 +133,7 @@ cdef class Multiplier:
         """
         cdef size task, form, g, place, n_tiles = self.n_tiles, n_blocks = totals.shape[1]
         cdef size tile = self.tile, step = tile * tile
+        cdef size ld = totals.strides[2] // <size>sizeof(double)
         cdef bint plain = middle is None
         cdef double[:, ::1] work = aligned_zeros(2, 4 * step)
         cdef double[::1] spare = aligned_zeros(padded(self.rank) * self.ld)
@@ -148,12 +150,13 @@ cdef class Multiplier:
                 for place in range(task % (n_tiles * n_blocks),
                                    (g - g % self.n_linked + self.n_linked) * n_tiles):
                     other = self.tile_at(place // n_tiles, place % n_tiles)
-                    self.products(totals[form], NULL if plain else self.between(middle, g, other),
-                                  own, other, &spare[0], a)
+                    self.products(&totals[form, g, 0, 0], ld,
+                                  NULL if plain else self.between(middle, g, other), own, other,
+                                  &spare[0], a)
                     b = a
                     if other.block != g or other.first != own.first:
                         b = &work[1, 0]
-                        self.products(totals[form],
+                        self.products(&totals[form, other.block, 0, 0], ld,
                                       NULL if plain else self.between(middle, other.block, own),
                                       other, own, &spare[0], b)
                     if plain:

@@ -33,6 +33,7 @@ cdef extern from "vector.h" nogil:
                      size, int) noexcept nogil
         void (*scale_columns)(size, size, const double*, size, const double*, double*, size,
                               int) noexcept nogil
+        void (*symmetrise)(size, double, double*, size) noexcept nogil
         void (*scatter_outer)(size, size, size, const double*, size, const int64_t*,
                               double*) noexcept nogil
         void (*row_forms)(size, size, const double*, size, const double*, const double*,

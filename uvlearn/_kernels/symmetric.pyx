@@ -2,19 +2,17 @@
 
 from libc.math cimport sqrt
 
-from .simd cimport size
+from .simd cimport size, vector
 
 import numpy as np
 
 
-def add_symmetric(const double[:, :, :] matrices, double factor, double[:, :, ::1] out):
-    """Add `factor` times each matrix and its transpose to `out`. Further columns are ignored."""
-    cdef size i, s, t, k = out.shape[1]
+def symmetrise(double[:, :, :] matrices, double factor):
+    """Replace each matrix by `factor` times its sum with its transpose. Rows are contiguous."""
+    cdef size i, ld = matrices.strides[1] // <size>sizeof(double)
     with nogil:
-        for i in range(out.shape[0]):
-            for s in range(k):
-                for t in range(k):
-                    out[i, s, t] += factor * (matrices[i, s, t] + matrices[i, t, s])
+        for i in range(matrices.shape[0] if matrices.shape[1] else 0):
+            vector().symmetrise(matrices.shape[1], factor, &matrices[i, 0, 0], ld)
 
 
 def pack_stack(const double[:, :, :] matrices):

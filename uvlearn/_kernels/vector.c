@@ -321,6 +321,26 @@ static void scale_columns(size rows, size columns, const double *a, size a_ld, c
     }
 }
 
+static void symmetrise(size k, double factor, double *a, size ld) {
+    size body = k / LANES * LANES;
+    for (size i = 0; i < body; i += LANES)
+        for (size j = i; j < body; j += LANES) {
+            vec square[LANES];
+            double *upper = a + i * ld + j, *lower = a + j * ld + i;
+            UNROLLED for (int r = 0; r < LANES; r++) square[r] = load(lower + r * ld);
+            transpose(square);
+            UNROLLED for (int r = 0; r < LANES; r++) {
+                square[r] = splat(factor) * (square[r] + load(upper + r * ld));
+                store(upper + r * ld, square[r]);
+            }
+            transpose(square);
+            UNROLLED for (int r = 0; r < LANES; r++) store(lower + r * ld, square[r]);
+        }
+    for (size i = 0; i < k; i++)
+        for (size j = i > body ? i : body; j < k; j++)
+            a[i * ld + j] = a[j * ld + i] = factor * (a[i * ld + j] + a[j * ld + i]);
+}
+
 static void scatter_outer(size rows, size k, size width, const double *a, size ld,
                           const int64_t *slot, double *table) {
     for (size i = 0; i < rows; i++, a += ld) {
@@ -414,6 +434,7 @@ static void cross_traces(size k, size ld, const double *form, const double *mu, 
 #define DEFINE_EXPANDED(variant) \
     const Vector vector_##variant = {#variant, gather, multiply, multiply_tile, precise_multiply, \
                                      add_squares, scatter, spread, mix, dots, scale_columns, \
-                                     scatter_outer, row_forms, add_products, cross_traces}
+                                     symmetrise, scatter_outer, row_forms, add_products, \
+                                     cross_traces}
 #define DEFINE(variant) DEFINE_EXPANDED(variant)
 DEFINE(VARIANT);

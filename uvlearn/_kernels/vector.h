@@ -72,6 +72,9 @@ typedef struct {
     void (*scale_columns)(size rows, size columns, const double *a, size a_ld, const double *scale,
                           double *out, size out_ld, int mode);
 
+    /* a = factor * (a + a'), for a square of k rows. */
+    void (*symmetrise)(size k, double factor, double *a, size ld);
+
     /* The upper triangle of table[slot[i]] += a[i, :k]' a[i, :k], skipping negative slots */
     void (*scatter_outer)(size rows, size k, size width, const double *a, size ld,
                           const int64_t *slot, double *table);

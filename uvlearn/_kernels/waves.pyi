@@ -7,7 +7,7 @@ class Weighted: ...
 
 class Coupler:
     n: int
-    b: int
+    n_vectors: int
     d: int
     p: int
     m: int
@@ -20,24 +20,25 @@ class Coupler:
         start: int,
         stop: int,
         sums: Weighted,
+        factor: float,
         stack: Array,
         out: Array,
     ) -> None: ...
     def spread(
+        self, work: Workspace, start: int, stop: int, sums: Weighted, middles: Array, out: Array
+    ) -> None: ...
+    def local(
         self,
         work: Workspace,
         start: int,
         stop: int,
-        sums: Weighted,
-        middles: Array,
+        weights: Array,
+        rests: Array | None,
+        stack: Array,
         out: Array,
-    ) -> None: ...
-    def local(
-        self, work: Workspace, start: int, stop: int, weights: Array, stack: Array, out: Array
     ) -> None: ...
     def add_corner(self, weights: Array, first: Array, second: Array, out: Array) -> None: ...
     def write_rests(self, work: Workspace, start: int, stop: int, out: Array) -> None: ...
 
-def write_stack(matrices: Array) -> Array: ...
 def add_by_rows(stack: Array, tensor: Array, out: Array) -> None: ...
 def add_mixtures(weights: Array, matrices: Array, out: Array) -> None: ...

@@ -53,16 +53,16 @@ cdef class Workspace:
         cdef Coupler coupler
         cdef size b = 1, d = 1, m = 1, n_waves = 1
         for coupler in couplers:
-            b = max(b, coupler.b)
+            b = max(b, coupler.most_vectors)
             d = max(d, coupler.d)
             m = max(m, coupler.m)
             n_waves = coupler.n_waves
-        cdef size tile = max(b, <size>TILE_VECTORS)
+        cdef size tile = TILE_VECTORS + b, ld = padded(max(m, n_waves))
         self.square = aligned_zeros(m * count * padded(m))
         self.by_wave = aligned_zeros(max(tile, d) * count * padded(n_waves))
-        self.by_column = aligned_zeros(max(tile * count, n_waves) * padded(m))
-        self.mixed = aligned_zeros(tile * count * padded(m))
-        self.scaled = aligned_zeros(max(tile * padded(m), max(tile, d) * padded(n_waves)))
+        self.by_column = aligned_zeros(max(tile * count, n_waves) * ld)
+        self.mixed = aligned_zeros(tile * count * ld)
+        self.scaled = aligned_zeros(max(tile * ld, d * padded(n_waves)))
         self.coefficients = aligned_zeros(b * max(b * count, n_waves))
 
 
@@ -83,10 +83,10 @@ cdef class Weighted:
 cdef class Coupler:
     """`joined` is W on the batch's block."""
 
-    cdef readonly size n, b, d, p, m, n_waves
-    cdef size wave_ld, level_ld, ld, block
+    cdef readonly size n, d, p, m, n_waves, n_vectors
+    cdef size most_vectors, wave_ld, level_ld, ld, block
     cdef const Vector* simd
-    cdef const int64_t[::1] columns, waves, runs
+    cdef const int64_t[::1] columns, waves, runs, starts
     cdef object arrays
     cdef const double* mass
     cdef const double* single
@@ -97,7 +97,7 @@ cdef class Coupler:
     cdef const double* middle
 
     def __init__(self, batch, joined):
-        self.n, self.b, self.n_waves = batch.left.shape
+        self.n, self.most_vectors, self.n_waves = batch.left.shape
         self.d = len(batch.dense_columns)
         self.p = len(batch.level_columns)
         self.m = self.d + self.p
@@ -110,14 +110,20 @@ cdef class Coupler:
         self.waves = batch.level_waves
         # Levels in consecutive waves form a run, which is one vector operation.
         self.runs = np.flatnonzero(np.diff(batch.level_waves, prepend=-2, append=-2) != 1)
+        # Cluster c has the vectors from starts[c] on. Those that only fill the batch are left out.
+        used = batch.left.any(axis=2)
+        self.starts = np.append(0, np.cumsum(used.sum(axis=1)))
+        self.n_vectors = self.starts[self.n]
+        if used.all():
+            used = slice(None)
         self.arrays = [
             in_padded_rows(batch.mass),
             in_padded_rows(batch.single),
             in_padded_rows(batch.dense),
-            in_padded_rows(batch.left),
-            in_padded_rows(batch.right_waves, -1),
-            in_padded_rows(batch.right_levels, -1),
-            in_padded_rows(joined[columns[:, None], columns], -2),
+            in_padded_rows(batch.left[used]),
+            in_padded_rows(batch.right_waves[used], -1),
+            in_padded_rows(batch.right_levels[used], -1),
+            in_padded_rows(joined.take(columns, axis=0).take(columns, axis=1), -2),
         ]
         self.mass = address(self.arrays[0])
         self.single = address(self.arrays[1])
@@ -128,13 +134,20 @@ cdef class Coupler:
         self.middle = address(self.arrays[6])
 
     cdef Coupling of_cluster(self, size c) noexcept nogil:
+        cdef size first = self.starts[c]
         return Coupling(self.single + c * self.level_ld, self.dense + c * self.d * self.wave_ld,
-                        self.u + c * self.b * self.wave_ld, self.v + c * self.b * self.level_ld,
-                        self.d, self.b)
+                        self.u + first * self.wave_ld, self.v + first * self.level_ld, self.d,
+                        self.starts[c + 1] - first)
 
     cdef Coupling of_level(self, Weighted sums, size j) noexcept nogil:
         return Coupling(&sums.single[0] + j * self.level_ld,
                         &sums.dense[0] + j * sums.d * self.wave_ld, NULL, NULL, sums.d, 0)
+
+    cdef size end_of_tile(self, size first, size stop) noexcept nogil:
+        cdef size last = first
+        while last < stop and self.starts[last] - self.starts[first] < TILE_VECTORS:
+            last += 1
+        return last
 
     cdef void to_levels(self, const double* single, size rows, const double* y, double* x,
                         int mode) noexcept nogil:
@@ -183,28 +196,37 @@ cdef class Coupler:
                                ADD)
         self.from_levels(f.single, rows, x, y)
 
-    cdef void scale_tile(self, Workspace work, const double* weights, double factor, size count,
-                         size each, const double* vectors, size length) noexcept nogil:
-        """work.scaled = factor·weights·vectors, for `count` clusters with `each` vectors."""
-        cdef size c, step = each * padded(length)
-        for c in range(count):
-            self.simd.mix(1, step, step, factor * weights[c], vectors + c * step, 0,
-                          vectors + c * step, &work.scaled[c * step])
+    cdef void scale(self, double factor, size count, const double* values,
+                    double* out) noexcept nogil:
+        self.simd.mix(1, count, count, factor, values, 0, values, out)
 
-    cdef void add_tile(self, Workspace work, const double* weights, double factor, size count,
-                       size each, const double* vectors, size length, size width,
+    cdef void add_tile(self, Workspace work, const double* weights, double factor, size first,
+                       size last, const double* vectors, size length, size width,
                        const double* rows, double* out) noexcept nogil:
-        """out += those scaled vectors' transpose times `rows`"""
-        self.scale_tile(work, weights, factor, count, each, vectors, length)
-        self.simd.multiply(length, count * each, width, &work.scaled[0], 1, padded(length), rows,
+        """out += factor·Σ weights·vectors'rows over some clusters. `vectors` has those of all."""
+        cdef size c, ld = padded(length), top = self.starts[first]
+        for c in range(first, last):
+            self.scale(factor * weights[c], (self.starts[c + 1] - self.starts[c]) * ld,
+                       vectors + self.starts[c] * ld, &work.scaled[0] + (self.starts[c] - top) * ld)
+        self.simd.multiply(length, self.starts[last] - top, width, &work.scaled[0], 1, ld, rows,
                            width, out, width, ADD)
+
+    cdef size scale_dense(self, Workspace work, Weighted sums, size first,
+                          size stop) noexcept nogil:
+        """work.scaled = weights times the dense columns of a tile. Returns its count of clusters."""
+        cdef size c, step = self.d * self.wave_ld
+        cdef size count = min(max(TILE_VECTORS // self.d, 1), stop - first)
+        for c in range(count):
+            self.scale(sums.weights[first + c], step, self.dense + (first + c) * step,
+                       &work.scaled[c * step])
+        return count
 
     def weigh(self, const double[::1] weights, bint with_dense):
         """What `project` and `spread` take for these weights on the batch's clusters."""
         cdef Weighted sums = Weighted()
         sums.d = self.d * with_dense
         cdef size c, count, first = 0, width = sums.d * self.wave_ld, ld = self.level_ld
-        cdef double[::1] scaled = aligned_zeros(TILE_VECTORS * ld)
+        cdef double[:, ::1] scaled = aligned_zeros(TILE_VECTORS, ld)
         sums.weights = weights
         sums.single = aligned_zeros(self.p * ld + 1)
         sums.dense = aligned_zeros(self.p * width + 1)
@@ -212,26 +234,24 @@ cdef class Coupler:
             while first < self.n:
                 count = min(<size>TILE_VECTORS, self.n - first)
                 for c in range(first, first + count):
-                    self.simd.mix(1, self.p, ld, weights[c], self.single + c * ld, 0,
-                                  self.single + c * ld, &scaled[(c - first) * ld])
-                self.simd.multiply(self.p, count, self.p, &scaled[0], 1, ld,
+                    self.scale(weights[c], ld, self.single + c * ld, &scaled[c - first, 0])
+                self.simd.multiply(self.p, count, self.p, &scaled[0, 0], 1, ld,
                                    self.single + first * ld, ld, &sums.single[0], ld, ADD)
-                self.simd.multiply(self.p, count, width, &scaled[0], 1, ld,
+                self.simd.multiply(self.p, count, width, &scaled[0, 0], 1, ld,
                                    self.dense + first * width, width, &sums.dense[0], width, ADD)
                 first += count
             # Two levels meet in both their rows.
-            self.simd.mix(self.p, self.p, ld, 0.5, &sums.single[0], 0, &sums.single[0],
-                          &sums.single[0])
+            self.scale(0.5, self.p * ld, &sums.single[0], &sums.single[0])
         return sums
 
-    def project(self, Workspace work, size start, size stop, Weighted sums,
-                const double[:, :, ::1] stack, double[:, :, :, ::1] out):
-        """Add Σ weights·F'ΛF over some clusters to the matrices `out`: all of it, and not half.
+    def project(self, Workspace work, size start, size stop, Weighted sums, double factor,
+                const double[:, :, ::1] stack, double[:, :, :, :] out):
+        """Add factor·Σ weights·F'ΛF over some clusters to the matrices `out`, whole and not half.
 
         The first cluster brings the terms in F̂.
         """
-        cdef size h = stack.shape[1], b = self.b, d = self.d, ld = self.ld, wave_ld = self.wave_ld
-        cdef size c, j, k, i, count, first, width = h * ld, wave_width = h * wave_ld
+        cdef size h = stack.shape[1], d = self.d, ld = self.ld, wave_ld = self.wave_ld
+        cdef size c, j, k, i, first, last, width = h * ld, wave_width = h * wave_ld
         cdef double* half = &work.square[0]
         cdef double* y = &work.by_wave[0]
         cdef double* x = &work.by_column[0]
@@ -245,52 +265,53 @@ cdef class Coupler:
                 self.to_columns(work, self.of_level(sums, j), 0, h,
                                 matrices + self.waves[j] * wave_width, half + j * width)
             first = start
-            while first < stop and b and self.p:
-                count = min(max(TILE_VECTORS // b, 1), stop - first)
-                self.simd.multiply(count * b, self.n_waves, wave_width, self.of_cluster(first).u,
-                                   wave_ld, 1, matrices, wave_width, y, wave_width, OVERWRITE)
-                for c in range(count):
-                    self.to_columns(work, self.of_cluster(first + c), 0.5, b * h,
-                                    y + c * b * wave_width, x + c * b * width)
-                self.add_tile(work, &sums.weights[first], 1, count, b, self.of_cluster(first).v,
-                              self.p, width, x, half)
-                first += count
+            while first < stop and self.n_vectors and self.p:
+                last = self.end_of_tile(first, stop)
+                self.simd.multiply(self.starts[last] - self.starts[first], self.n_waves, wave_width,
+                                   self.of_cluster(first).u, wave_ld, 1, matrices, wave_width, y,
+                                   wave_width, OVERWRITE)
+                for c in range(first, last):
+                    f = self.of_cluster(c)
+                    i = self.starts[c] - self.starts[first]
+                    self.to_columns(work, f, 0.5, f.b * h, y + i * wave_width, x + i * width)
+                self.add_tile(work, &sums.weights[0], 1, first, last, self.v, self.p, width, x,
+                              half)
+                first = last
             first = start
             while first < stop and d > sums.d:
-                count = min(max(TILE_VECTORS // d, 1), stop - first)
-                self.scale_tile(work, &sums.weights[first], 1, count, d,
-                                self.of_cluster(first).dense, self.n_waves)
-                self.simd.multiply(count * d, self.n_waves, wave_width, &work.scaled[0], wave_ld, 1,
-                                   matrices, wave_width, y, wave_width, OVERWRITE)
-                for c in range(count):
-                    f = self.of_cluster(first + c)
-                    self.to_levels(f.single, d * h, y + c * d * wave_width, dense_rows, ADD)
-                    self.simd.dots(d * h, d, self.n_waves, 0.5, y + c * d * wave_width, wave_ld,
-                                   f.dense, wave_ld, dense_rows + self.p, ld, ADD)
-                first += count
+                last = first + self.scale_dense(work, sums, first, stop)
+                self.simd.multiply((last - first) * d, self.n_waves, wave_width, &work.scaled[0],
+                                   wave_ld, 1, matrices, wave_width, y, wave_width, OVERWRITE)
+                for c in range(first, last):
+                    f = self.of_cluster(c)
+                    row = y + (c - first) * d * wave_width
+                    self.to_levels(f.single, d * h, row, dense_rows, ADD)
+                    self.simd.dots(d * h, d, self.n_waves, 0.5, row, wave_ld, f.dense, wave_ld,
+                                   dense_rows + self.p, ld, ADD)
+                first = last
             for i in range(h if self.m else 0):
+                self.simd.symmetrise(self.m, factor, half + i * ld, width)
                 for j in range(self.m):
                     row = &out[i, self.block, self.columns[j], 0]
                     for k in range(self.m):
-                        row[self.columns[k]] += (
-                            half[j * width + i * ld + k] + half[k * width + i * ld + j]
-                        )
+                        row[self.columns[k]] += half[j * width + i * ld + k]
 
     def spread(self, Workspace work, size start, size stop, Weighted sums,
                const double[:, :, :, ::1] middles, double[:, :, ::1] out):
         """Add half of Σ weights·FSF' to the stack `out`. The arguments are as for `project`."""
-        cdef size h = out.shape[1], b = self.b, d = self.d, ld = self.ld, wave_ld = self.wave_ld
-        cdef size c, j, k, i, count, first, width = h * ld, wave_width = h * wave_ld
+        cdef size h = out.shape[1], d = self.d, ld = self.ld, wave_ld = self.wave_ld
+        cdef size c, j, k, i, first, last, width = h * ld, wave_width = h * wave_ld
         cdef double* matrices = &work.square[0]
         cdef double* y = &work.by_wave[0]
         cdef double* x = &work.by_column[0]
         cdef double* half = &out[0, 0, 0]
         cdef double* dense_rows = matrices + self.p * width
+        cdef double* own
         cdef const double* row
         cdef Coupling f
         with nogil:
-            for j in range(self.m):
-                for i in range(h):
+            for i in range(h):
+                for j in range(self.m):
                     row = &middles[i, self.block, self.columns[j], 0]
                     for k in range(self.m):
                         matrices[j * width + i * ld + k] = row[self.columns[k]]
@@ -302,66 +323,90 @@ cdef class Coupler:
                 self.from_columns(work, self.of_level(sums, j), 0, h, matrices + j * width,
                                   half + self.waves[j] * wave_width, ADD)
             first = start
-            while first < stop and b and self.p:
-                count = min(max(TILE_VECTORS // b, 1), stop - first)
-                self.simd.multiply(count * b, self.p, width, self.of_cluster(first).v,
-                                   self.level_ld, 1, matrices, width, x, width, OVERWRITE)
-                for c in range(count):
-                    self.from_columns(work, self.of_cluster(first + c), 0.5, b * h,
-                                      x + c * b * width, y + c * b * wave_width, OVERWRITE)
-                self.add_tile(work, &sums.weights[first], 1, count, b, self.of_cluster(first).u,
-                              self.n_waves, wave_width, y, half)
-                first += count
+            while first < stop and self.n_vectors and self.p:
+                last = self.end_of_tile(first, stop)
+                self.simd.multiply(self.starts[last] - self.starts[first], self.p, width,
+                                   self.of_cluster(first).v, self.level_ld, 1, matrices, width, x,
+                                   width, OVERWRITE)
+                for c in range(first, last):
+                    f = self.of_cluster(c)
+                    i = self.starts[c] - self.starts[first]
+                    self.from_columns(work, f, 0.5, f.b * h, x + i * width, y + i * wave_width,
+                                      OVERWRITE)
+                self.add_tile(work, &sums.weights[0], 1, first, last, self.u, self.n_waves,
+                              wave_width, y, half)
+                first = last
             first = start
             while first < stop and d > sums.d:
-                count = min(max(TILE_VECTORS // d, 1), stop - first)
-                for c in range(count):
-                    f = self.of_cluster(first + c)
+                last = first + self.scale_dense(work, sums, first, stop)
+                for c in range(first, last):
+                    f = self.of_cluster(c)
+                    own = y + (c - first) * d * wave_width
                     self.simd.multiply(d * h, d, self.n_waves, dense_rows + self.p, ld, 1, f.dense,
-                                       wave_ld, y + c * d * wave_width, wave_ld, OVERWRITE)
-                    self.from_levels(f.single, d * h, dense_rows, y + c * d * wave_width)
-                self.add_tile(work, &sums.weights[first], 1, count, d, self.of_cluster(first).dense,
-                              self.n_waves, wave_width, y, half)
-                first += count
+                                       wave_ld, own, wave_ld, OVERWRITE)
+                    self.from_levels(f.single, d * h, dense_rows, own)
+                self.simd.multiply(self.n_waves, (last - first) * d, wave_width, &work.scaled[0], 1,
+                                   wave_ld, y, wave_width, half, wave_width, ADD)
+                first = last
 
     def local(self, Workspace work, size start, size stop, const double[::1] weights,
-              const double[:, :, ::1] stack, double[:, :, ::1] out):
-        """Add half the symmetric part of −Σ weights·u'rΛ(N − 2FWF') to the stack `out`."""
-        cdef size h = stack.shape[1], b = self.b, ld = self.ld, wave_ld = self.wave_ld
-        cdef size c, count, first = start, width = h * ld, wave_width = h * wave_ld
+              const double[:, :, ::1] rests, const double[:, :, ::1] stack, double[:, :, ::1] out):
+        """Add half the symmetric part of −Σ weights·u'rΛ(N − 2FWF') to the stack `out`.
+
+        `rests` are the batch's N − 2FWF', or None if they are not kept.
+        """
+        cdef size h = stack.shape[1], wave_ld = self.wave_ld, wave_width = h * wave_ld
+        cdef size c, i, last, first = start
+        cdef bint has_rests = rests is not None
         cdef double* y = &work.by_wave[0]
+        cdef double* product = &work.mixed[0] if has_rests else y
+        with nogil:
+            while first < stop and self.n_vectors:
+                last = self.end_of_tile(first, stop)
+                self.simd.multiply(self.starts[last] - self.starts[first], self.n_waves, wave_width,
+                                   self.r + self.starts[first] * wave_ld, wave_ld, 1,
+                                   &stack[0, 0, 0], wave_width, y, wave_width, OVERWRITE)
+                if has_rests:
+                    for c in range(first, last):
+                        i = (self.starts[c] - self.starts[first]) * wave_width
+                        self.simd.multiply(self.of_cluster(c).b * h, self.n_waves, wave_ld, y + i,
+                                           wave_ld, 1, &rests[c, 0, 0], wave_ld, product + i,
+                                           wave_ld, OVERWRITE)
+                else:
+                    self.times_rests(work, first, last, h, y)
+                self.add_tile(work, &weights[0], 0.5, first, last, self.u, self.n_waves, wave_width,
+                              product, &out[0, 0, 0])
+                first = last
+
+    cdef void times_rests(self, Workspace work, size first, size last, size h,
+                          double* y) noexcept nogil:
+        """y = y(N − 2FWF') in a tile, which has h rows for each vector."""
+        cdef size c, i, ld = self.ld, wave_ld = self.wave_ld
         cdef double* x = &work.by_column[0]
         cdef double* mixed = &work.mixed[0]
-        cdef double* own
-        with nogil:
-            while first < stop and b:
-                count = min(max(TILE_VECTORS // b, 1), stop - first)
-                self.simd.multiply(count * b, self.n_waves, wave_width,
-                                   self.r + first * b * wave_ld, wave_ld, 1, &stack[0, 0, 0],
-                                   wave_width, y, wave_width, OVERWRITE)
-                for c in range(first, first + count):
-                    # x = yF, and then y = yN
-                    own = y + (c - first) * b * wave_width
-                    self.to_columns(work, self.of_cluster(c), 1, b * h, own,
-                                    x + (c - first) * b * width)
-                    self.simd.scale_columns(b * h, wave_ld, own, wave_ld, self.mass + c * wave_ld,
-                                            own, wave_ld, OVERWRITE)
-                    self.simd.multiply(b * h, b, self.n_waves, &work.coefficients[0], b, 1,
-                                       self.r + c * b * wave_ld, wave_ld, own, wave_ld, ADD)
-                self.simd.multiply(count * b * h, self.m, self.m, x, ld, 1, self.middle, ld, mixed,
-                                   ld, OVERWRITE)
-                for c in range(count):
-                    self.from_columns(work, self.of_cluster(first + c), 1, b * h,
-                                      mixed + c * b * width, y + c * b * wave_width, ADD)
-                self.add_tile(work, &weights[first], 0.5, count, b, self.of_cluster(first).u,
-                              self.n_waves, wave_width, y, &out[0, 0, 0])
-                first += count
+        cdef Coupling f
+        for c in range(first, last):
+            # x = yF, and then y = yN
+            f = self.of_cluster(c)
+            i = (self.starts[c] - self.starts[first]) * h
+            self.to_columns(work, f, 1, f.b * h, y + i * wave_ld, x + i * ld)
+            self.simd.scale_columns(f.b * h, wave_ld, y + i * wave_ld, wave_ld,
+                                    self.mass + c * wave_ld, y + i * wave_ld, wave_ld, OVERWRITE)
+            self.simd.multiply(f.b * h, f.b, self.n_waves, &work.coefficients[0], f.b, 1,
+                               self.r + self.starts[c] * wave_ld, wave_ld, y + i * wave_ld, wave_ld,
+                               ADD)
+        self.simd.multiply((self.starts[last] - self.starts[first]) * h, self.m, self.m, x, ld, 1,
+                           self.middle, ld, mixed, ld, OVERWRITE)
+        for c in range(first, last):
+            f = self.of_cluster(c)
+            i = (self.starts[c] - self.starts[first]) * h
+            self.from_columns(work, f, 1, f.b * h, mixed + i * ld, y + i * wave_ld, ADD)
 
     def add_corner(self, const double[::1] weights, const int64_t[::1] first,
                    const int64_t[::1] second, double[:, :, ::1] out):
         """Add Σ weights·ff' to a padded matrix for each pair of dense columns f of F."""
         cdef size c, pair, count, start = 0, ld = self.wave_ld, step = self.d * self.wave_ld
-        cdef double[:, ::1] scaled = aligned_zeros(CORNER_CLUSTERS, ld)
+        cdef double[:, ::1] scaled = aligned_zeros(min(<size>CORNER_CLUSTERS, self.n), ld)
         cdef const double* tile
         with nogil:
             while start < self.n:
@@ -369,51 +414,45 @@ cdef class Coupler:
                 tile = self.dense + start * step
                 for pair in range(first.shape[0]):
                     for c in range(count if pair == 0 or first[pair] != first[pair - 1] else 0):
-                        self.simd.mix(1, ld, ld, weights[start + c],
-                                      tile + c * step + first[pair] * ld, 0, tile, &scaled[c, 0])
+                        self.scale(weights[start + c], ld, tile + c * step + first[pair] * ld,
+                                   &scaled[c, 0])
                     self.simd.multiply(self.n_waves, count, ld, &scaled[0, 0], 1, ld,
                                        tile + second[pair] * ld, step, &out[pair, 0, 0], ld, ADD)
                 start += count
 
     def write_rests(self, Workspace work, size start, size stop, double[:, :, ::1] out):
         """Write N − 2FWF' of some clusters to padded matrices."""
-        cdef size c, t, b = self.b, m = self.m, ld = self.ld, wave_ld = self.wave_ld
-        cdef size n_waves = self.n_waves
+        cdef size c, t, m = self.m, ld = self.ld, wave_ld = self.wave_ld, n_waves = self.n_waves
+        cdef size last, first = start
         cdef double* once = &work.by_column[0]
         cdef double* pulled = &work.mixed[0]
         cdef double* rest
         cdef Coupling f
         with nogil:
-            for c in range(start, stop):
-                f = self.of_cluster(c)
-                rest = &out[c - start, 0, 0]
-                # once = −2FW
-                self.simd.multiply(b, self.p, m, f.v, self.level_ld, 1, self.middle, ld, pulled, ld,
-                                   OVERWRITE)
-                self.simd.multiply(n_waves, b, m, f.u, 1, wave_ld, pulled, ld, once, ld, OVERWRITE)
-                self.simd.multiply(n_waves, self.d, m, f.dense, 1, wave_ld,
-                                   self.middle + self.p * ld, ld, once, ld, ADD)
-                if self.p:
-                    self.simd.scatter(self.p, m, self.middle, ld, f.single, 1, &self.waves[0], once,
-                                      ld)
-                self.simd.multiply(n_waves, b, n_waves, f.u, 1, wave_ld, self.r + c * b * wave_ld,
-                                   wave_ld, rest, wave_ld, OVERWRITE)
-                self.from_columns(work, f, 1, n_waves, once, rest, ADD)
-                for t in range(n_waves):
-                    rest[t * wave_ld + t] += self.mass[c * wave_ld + t]
-
-
-def write_stack(const double[:, :, :] matrices):
-    """(h, T, T) matrices as a stack."""
-    cdef size h = matrices.shape[0], n_waves = matrices.shape[1], i, s, t
-    found = aligned_zeros(n_waves, h, padded(n_waves))
-    cdef double[:, :, ::1] stack = found
-    with nogil:
-        for i in range(h):
-            for s in range(n_waves):
-                for t in range(n_waves):
-                    stack[s, i, t] = matrices[i, s, t]
-    return found
+            while first < stop:
+                last = self.end_of_tile(first, stop)
+                self.simd.multiply(self.starts[last] - self.starts[first], self.p, m,
+                                   self.of_cluster(first).v, self.level_ld, 1, self.middle, ld,
+                                   pulled, ld, OVERWRITE)
+                for c in range(first, last):
+                    f = self.of_cluster(c)
+                    rest = &out[c - start, 0, 0]
+                    # once = −2FW
+                    self.simd.multiply(n_waves, f.b, m, f.u, 1, wave_ld,
+                                       pulled + (self.starts[c] - self.starts[first]) * ld, ld,
+                                       once, ld, OVERWRITE)
+                    self.simd.multiply(n_waves, self.d, m, f.dense, 1, wave_ld,
+                                       self.middle + self.p * ld, ld, once, ld, ADD)
+                    if self.p:
+                        self.simd.scatter(self.p, m, self.middle, ld, f.single, 1, &self.waves[0],
+                                          once, ld)
+                    self.simd.multiply(n_waves, f.b, n_waves, f.u, 1, wave_ld,
+                                       self.r + self.starts[c] * wave_ld, wave_ld, rest, wave_ld,
+                                       OVERWRITE)
+                    self.from_columns(work, f, 1, n_waves, once, rest, ADD)
+                    for t in range(n_waves):
+                        rest[t * wave_ld + t] += self.mass[c * wave_ld + t]
+                first = last
 
 
 def add_by_rows(const double[:, :, ::1] stack, const double[:, :, ::1] tensor,

@@ -85,7 +85,7 @@ class Blocks:
         if not total.size:
             return out
         shape = -1, *self.metric.shape
-        totals = np.ascontiguousarray(total).reshape(shape)
+        totals = _in_rows(total).reshape(shape)
         self._run(self._multiplier.around, len(totals), 2, totals, out.reshape(shape))
         if len(self._linked) > 1:
             out[..., :k, :k] = out[..., :: self._n_linked, :k, :k].sum(axis=-3, keepdims=True)
@@ -123,14 +123,14 @@ class Blocks:
             return np.zeros((count, 2))
         multiplier = self._multiplier
         parts = np.empty(count * self.count * multiplier.n_tiles)
-        totals = np.ascontiguousarray(totals)
+        totals = _in_rows(totals)
         self._run(
             multiplier.square_traces, count, 1 if linked is None else 4, totals, linked, parts
         )
         twice = parts.reshape(count, -1).sum(axis=1)
         if len(self._linked) > 1 and self.rank:
             twice += self._across_families(joined, totals)
-        return np.column_stack([totals.reshape(count, -1) @ joined.ravel(), twice])
+        return np.column_stack([np.einsum("qbij,bij->q", totals, joined), twice])
 
     def _across_families(self, joined: Array, totals: Array) -> Array:
         """The terms of tr (WY)² between two families, which only the slopes link.
@@ -174,6 +174,10 @@ class Blocks:
             return Multiplier(self.size, TILE, self._linked)
         parts = diagonal, factors[0], factors[1].swapaxes(1, 2)
         return Multiplier(self.size, TILE, None, *map(in_padded_rows, parts))
+
+
+def _in_rows(matrices: Array) -> Array:
+    return matrices if matrices.strides[-1] == matrices.itemsize else matrices.copy()
 
 
 def _link(rank: int, effects: Array, members: Array) -> Array:
