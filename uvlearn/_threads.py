@@ -30,6 +30,8 @@ SLAB_COST = 4e6
 PIECE_COST = 5e7
 # Up to this many columns, the threads are ours and not those of BLAS.
 SMALL_ALGEBRA = 256
+# The same for the equations of absorbed levels, which are a small part of a fit that has them.
+SMALL_LEVELS = 1024
 
 
 class _Worker(threading.local):
@@ -61,14 +63,16 @@ def _blas() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def serial_blas(n_columns: int, n_values: float = 0) -> AbstractContextManager[None]:
+def serial_blas(
+    n_columns: int, n_values: float = 0, most: int = SMALL_ALGEBRA
+) -> AbstractContextManager[None]:
     """Keep BLAS to one thread for algebra that is just large enough to wake its others.
 
     They would gain nothing, and then spin on the cores that the next pass needs. `n_values` is the
     size of the tall matrices that take part.
     """
     wakes = n_columns >= 16 or n_values >= 50_000
-    return _one_blas_thread() if wakes and n_columns <= SMALL_ALGEBRA else nullcontext()
+    return _one_blas_thread() if wakes and n_columns <= most else nullcontext()
 
 
 @contextmanager

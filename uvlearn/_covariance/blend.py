@@ -179,9 +179,10 @@ class Blend(Pooled):
         return np.outer(structure.sigma2, self.means(contrasts, contrasts, 0)[:, 0]) + from_waves
 
     def borrowed(self, contrasts: Array) -> Array:
-        variance = self.remainders.reference_variances[0]
+        with self.serial_blas():
+            variance = self.remainders.reference_variances[0]
+            missed = ((contrasts @ self.remainders.missed_noise) * contrasts).sum(axis=1)
         whole = ((contrasts @ variance) * contrasts).sum(axis=1)
-        missed = ((contrasts @ self.remainders.missed_noise) * contrasts).sum(axis=1)
         return missed / np.where(whole > 0, whole, np.nan)
 
     def components(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from .._effects.layout import Layout
 from .._effects.nested import FurtherTerms, nested_basis, swept_variance_traces
 from .._kernels.cells import complete_clusters, rows_from_grams
 from .._regression.first_read import FirstRead
-from .._threads import Span, map_slabs, pieces, serial_blas
+from .._threads import SMALL_LEVELS, Span, map_slabs, pieces, serial_blas
 from .._typing import Array, asked_for
 from .cell_sums import Compression
 from .residuals import ResidualSums
@@ -77,7 +77,8 @@ def _absorbed_parts(
     if plan.crossed.terms:
         parts.update(crossed=crossed.places, loadings=crossed.loadings)
         if not layout.two_way:
-            parts["metric"] = layout.leverage.inverse() / scale**2
+            with serial_blas(layout.count_levels(layout.crossed), most=SMALL_LEVELS):
+                parts["metric"] = layout.leverage.inverse() / scale**2
     return parts
 
 

@@ -17,7 +17,7 @@ from .._kernels.simd import aligned_zeros, padded
 from .._linalg.sparse_rows import Metric
 from .._linalg.tables import dense, scale_rows
 from .._linalg.tolerances import FORM_ROUNDING
-from .._threads import serial_blas
+from .._threads import SMALL_LEVELS, serial_blas
 from .._time.merging import in_merging_order
 from .._typing import Array
 from .basis import DATA_ROUNDING, MAX_GROWTH, Basis, find_basis
@@ -54,7 +54,7 @@ def first_read(
     """`by_cluster` says that each cluster's Gram matrix may be all that a second read is for."""
     solution = None
     if layout is not None:
-        with serial_blas(layout.count_levels(layout.rest), 8 * max(layout.sizes)):
+        with serial_blas(layout.count_levels(layout.rest), 8 * max(layout.sizes), SMALL_LEVELS):
             solution = solve_effects(layout)
     sweep = None if solution is None else solution.sweep
     intercept = fit_intercept and not data.has_absorb
