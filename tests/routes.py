@@ -5,12 +5,12 @@ from contextlib import contextmanager
 import pytest
 
 from uvlearn import _threads
-from uvlearn._engines import couplings, errors, operators, wave_sums
+from uvlearn._engines import couplings, errors, forms, wave_sums
 from uvlearn._fit import plan
 from uvlearn._linalg import blocks
 from uvlearn._routes import Engine
 
-MODULES = plan, blocks, couplings, errors, operators, wave_sums
+MODULES = plan, blocks, couplings, errors, forms, wave_sums
 HUGE = 10**9
 GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
 

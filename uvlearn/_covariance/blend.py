@@ -5,12 +5,13 @@ expectation is linear in (σ², Λ), and is estimated as the paper's section 2 d
 on each cluster's equations.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._engines.forms import Ratio
-from .._engines.operators import Operators
+from .._engines.operators import Operators, stacked
 from .._engines.pooled import invert_pair
 from .._engines.remainders import Remainders
 from .._kernels.blend import OneWave
@@ -142,7 +143,7 @@ class Blend(Pooled):
         """The blend's steps, as docs/method.md numbers them."""
         operators, mass, thin = self.cells()
         # 1. The own part.
-        own_matrix = self.own_part(operators, operators.metric.metric)
+        own_matrix = self.own_part(operators, stacked(operators.metric.metric))
         # 2, 3 and 5. The structure, with a floor unless the cells are thin.
         structure = self.pool(operators, equation_weights(mass), floor=not thin)
         # 4. The variance.
@@ -164,10 +165,8 @@ class Blend(Pooled):
 
     def own_part(self, operators: Operators, stretched: Array | None) -> Array:
         """(m, k, k): Σ(a_c'e_c)², with a_c = (I + C_c·stretched·C_c'/2)g_c."""
-        rows = self.given.tested_rows(operators)
-        if stretched is not None:
-            operators.polynomial(rows, stretched, 1, 0.5, out=rows)
-        self._own_rows = rows
+        stretch = None if stretched is None else stretched / 2
+        self._own_rows = rows = replace(self.given.tested(operators), stretch=stretch)
         scores = operators.scores(rows)
         return scores.swapaxes(1, 2) @ scores
 

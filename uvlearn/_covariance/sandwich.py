@@ -57,7 +57,7 @@ class Sandwich(Covariance):
         if self.kind.exponent:
             scores, unseen = self.stretched_scores()
         else:
-            scores = cluster_products(compressed.offsets, compressed.residuals, self._tested_rows)
+            scores = self._plain_scores()
             unseen = compressed.fitted_rows
             unseen = np.pad(unseen, [(0, 0), (0, self.rank - compressed.rank)])
             doubtful = saturated_directions(given.operators, lambda: self._tested_rows)
@@ -70,10 +70,14 @@ class Sandwich(Covariance):
             matrix *= stata_factor(self.moments)
         return Found(matrix, unseen=unseen, doubtful=doubtful, dominant=dominant)
 
+    def _plain_scores(self) -> Array:
+        compressed = self.given.compressed
+        if self.rank == compressed.rank:
+            return cluster_products(compressed.offsets, compressed.residuals, compressed.z)
+        return self.given.operators.scores(self.given.tested(self.given.operators))
+
     @cached_property
     def _tested_rows(self) -> Array:
-        if self.rank == self.given.compressed.rank:
-            return self.given.compressed.z
         return self.given.tested_rows(self.given.operators)
 
     def stretched_scores(self) -> tuple[Array, Array]:
@@ -123,7 +127,7 @@ class OperatorSandwich(Sandwich):
         operators = self.given.operators
         errors = self.given.errors(operators)
         rows = self._stretched if self.kind.exponent else self._tested_rows
-        batches = in_batches(left, right, errors.plain.stack_size, operators.most_contrasts)
+        batches = in_batches(left, right, errors.plain.stack_size, len(rows))
         out = np.empty((len(left), 5))
         with Progress(len(left), "tests' degrees of freedom") as progress:
             for places, contrasts, pairs in batches:

@@ -74,9 +74,7 @@ class ScaledBlend(Blend):
         if not len(contrasts):
             return None
         space = np.linalg.qr(contrasts.T)[0]
-        projector = np.zeros(operators.metric.metric.shape)
-        projector[:, :k, :k] = space @ space.T
-        return projector
+        return space @ space.T
 
     def _scale(self, structure: PooledStructure) -> Scaled:
         operators = structure.operators

@@ -1,7 +1,7 @@
 """The crossed levels in blocks, so that each cluster's levels all lie in one.
 
 Several factors, such as cohort^year and region^year, can link all levels into one large block.
-Their *combinations* then serve as the levels of one factor, whose blocks are small. Only the metric
+Their *intersections* then serve as the levels of one factor, whose blocks are small. Only the metric
 links those, in *families* of blocks.
 """
 
@@ -13,7 +13,7 @@ from .._inputs.labels import encode
 from .._kernels.labels import link_codes
 from .._typing import Array
 
-# The metric of the combinations may have so many entries, or twice those of the levels' own.
+# The metric of the intersections may have so many entries, or twice those of the levels' own.
 MOST_LINKED_VALUES = 2**25
 
 
@@ -23,7 +23,7 @@ class Arrangement(NamedTuple):
     blocks: Array  # (C,): each cluster's, counted through the families
 
 
-def arrange(offsets: Array, levels: Array, n_levels: int, may_combine: bool) -> Arrangement:
+def arrange(offsets: Array, levels: Array, n_levels: int, may_intersect: bool) -> Arrangement:
     """`levels` is (f, R), and cluster c has the rows from offsets[c] to offsets[c + 1]."""
     blocks, places = _pack(link_codes(offsets, levels, n_levels))
     members = np.full((1, blocks.max(initial=0) + 1, 1, places.max(initial=-1) + 1), -1)
@@ -32,15 +32,15 @@ def arrange(offsets: Array, levels: Array, n_levels: int, may_combine: bool) -> 
         plain = Arrangement(members, levels, np.zeros(len(offsets) - 1, np.int64))
     else:
         plain = Arrangement(members, places[levels], blocks[levels[0, offsets[:-1]]])
-    if len(levels) < 2 or not may_combine:
+    if len(levels) < 2 or not may_intersect:
         return plain
-    return _combine(offsets, levels, blocks, plain) or plain
+    return _intersect(offsets, levels, blocks, plain) or plain
 
 
-def _combine(
+def _intersect(
     offsets: Array, levels: Array, families: Array, plain: Arrangement
 ) -> Arrangement | None:
-    """The combinations, if products with their metric cost less. The plain blocks are families."""
+    """The intersections, if products with their metric cost less. The plain blocks are families."""
     codes = np.zeros(levels.shape[1], np.int64)
     for factor in levels:
         found = encode(codes * (np.ptp(factor) + 1) + factor - factor.min(), "absorb")

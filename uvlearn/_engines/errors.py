@@ -10,7 +10,7 @@ from .._kernels.simd import padded
 from .._kernels.symmetric import symmetrise
 from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
 from .._typing import Array, asked_for
-from .forms import T0, T1, T2, Forms, P, Q, Ratio
+from .forms import T0, T1, T2, Forms, P, Q, Ratio, Rows
 from .operators import AnySums, Operators, stacked
 
 STACK_VALUES = 2**22
@@ -96,7 +96,7 @@ class Errors:
         local = omega @ self.operators.variance_traces[0]
         return local - 2 * np.vdot(metric.metric, twice) + np.vdot(weighted, middle)
 
-    def own_sums(self, rows: Array, pairs: Array, omega: Array, with_waves: bool) -> OwnSums:
+    def own_sums(self, rows: Rows, pairs: Array, omega: Array, with_waves: bool) -> OwnSums:
         count = len(pairs)
         size = self._size
         n_waves = self.operators.n_waves * with_waves
@@ -105,9 +105,9 @@ class Errors:
             (count, n_waves, padded(n_waves)),
             (count, 3),
         ]
-        work = 6 + count / rows.shape[1]
+        work = 6 + count / rows.shape[-1]
         by_columns, by_waves, totals = self.operators.sum(
-            add_own_traces, rows.shape[1], work, shapes,
+            add_own_traces, rows.shape[-1], work, shapes,
             omega, rows, np.ascontiguousarray(pairs), with_waves, self._structure,
         )  # fmt: skip
         by_columns = by_columns.reshape(-1, size, padded(size))[..., :size]

@@ -11,8 +11,32 @@ from .._typing import Array
 P, Q, T0, T1, T2 = range(5)
 # The one τ²/σ² at which the traces are wanted, or None for all.
 Ratio = float | None
-# The kernels work on this many contrasts at once.
+# The kernels work on this many contrasts at once, or as many as have so many values.
 MOST_CONTRASTS = 48
+ROW_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class ImplicitRows:
+    """The q columns a_c = (I + C_c·stretch·C_c')C_c·coefficients, formed a cluster at a time.
+
+    Both matrices are over all the columns, in blocks, or over the slopes alone.
+    """
+
+    coefficients: Array  # (blocks, size, q) or (1, k, q)
+    stretch: Array | None = None  # (blocks·size, size) or (k, k)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """It ends in q, as that of an array of the columns does."""
+        return self.coefficients.shape
+
+    def __matmul__(self, matrix: Array) -> "ImplicitRows":
+        return ImplicitRows(self.coefficients @ matrix, self.stretch)
+
+
+# Columns over the compressed rows.
+Rows = Array | ImplicitRows
 
 
 @dataclass(frozen=True)
@@ -23,20 +47,20 @@ class Forms:
     """
 
     pairs: Array  # (h, 2)
-    rows: Array | None = None  # (R, q)
+    rows: Rows | None = None
     omega: Array | None = None  # (C,)
     theta: Array | None = None  # (h,)
     wave_theta: Array | None = None  # (h, T, T)
 
 
 def in_batches(
-    left: Array, right: Array, most_forms: int, most_contrasts: int
+    left: Array, right: Array, most_forms: int, n_rows: int
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Group pairs of contrasts, so that each group has few distinct ones.
+    """Group pairs of contrasts, so that each group has few distinct ones of `n_rows` each.
 
     Yields a group's places among the pairs, its distinct contrasts, and its pairs of those.
     """
-    most_contrasts = min(most_contrasts, MOST_CONTRASTS)
+    most_contrasts = min(max(2, ROW_VALUES // n_rows), MOST_CONTRASTS)
     if left is right:
         step = min(most_forms, most_contrasts)
         for start in range(0, len(left), step):

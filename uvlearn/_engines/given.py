@@ -13,6 +13,7 @@ from .._moments.sums import CompressedRows, Moments
 from .._typing import Array, asked_for
 from .eigenrows import Eigenrows, find_eigenrows
 from .errors import ErrorModels
+from .forms import ImplicitRows
 from .operators import Operators
 from .wave_system import KnownSystems
 
@@ -41,14 +42,6 @@ class Given:
         self._level_directions: Array | None = None
         self._shared: dict[object, Any] = {}
 
-    def cluster_squares(self, operators: Operators, directions: Array) -> Array:
-        """(C, q): each cluster's sum of squares in the rows of each direction."""
-        parts = np.array_split(directions, -(-len(directions) // operators.most_contrasts))
-        starts = self.compressed.offsets[:-1]
-        return np.hstack(
-            [np.add.reduceat(self.tested_rows(operators, part) ** 2, starts) for part in parts]
-        )
-
     def testing(self, weights: Array) -> Self:
         """The same, with all tested that these contrasts need. What was worked out is shared."""
         coefficients = self.moments.level_coefficients
@@ -62,22 +55,26 @@ class Given:
         wider._level_directions = directions
         return wider
 
-    def coefficients(self, directions: Array | None = None) -> Array:
-        """(K, q): on the columns of C, for (q, n_tested) directions or else the tested columns.
-
-        Only the slopes' k rows are given where no level is tested.
-        """
+    def tested(self, operators: Operators, directions: Array | None = None) -> ImplicitRows:
+        """The tested columns, or (q, n_tested) directions in them, as combinations of C."""
         k = self.moments.design.rank
         found = np.eye(self.n_tested) if directions is None else directions.T
         if self._level_directions is None:
-            return found
-        return np.vstack([found[:k], self._level_directions @ found[k:]])
+            return ImplicitRows(found[None])
+        whole = np.vstack([found[:k], self._level_directions @ found[k:]])
+        return ImplicitRows(operators.metric.split(whole))
 
     def tested_rows(self, operators: Operators, directions: Array | None = None) -> Array:
-        """(R, q): those same combinations in the compressed rows, as a new array."""
-        if directions is None and self._level_directions is None:
-            return operators.compressed.z.copy()
-        return operators.times_columns(self.coefficients(directions))
+        """(R, q): the same in the compressed rows. The array may be z itself."""
+        if self._level_directions is not None:
+            return operators.written_out(self.tested(operators, directions))
+        z = operators.compressed.z
+        return z if directions is None else z @ directions.T
+
+    def tested_in_blocks(self, operators: Operators, directions: Array | None = None) -> Array:
+        """(blocks, size, q): their coefficients, with the levels' rows even if those are zero."""
+        found = self.tested(operators, directions).coefficients
+        return operators.metric.split(found[0]) if self._level_directions is None else found
 
     def shared(self, key: object, make: Callable[[], T]) -> T:
         """What does not depend on the tested columns is made once."""

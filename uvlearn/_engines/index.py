@@ -15,7 +15,9 @@ from .._typing import Array
 
 # A cluster that lacks no more than this share of the waves or columns, or this many, gets zeros for
 # them. That costs less than to pick its own out of each matrix.
-FILLED_SHARE = 0.7
+FILLED_SHARE = 0.35
+# The share is twice that up to this many, while a matrix stays in the cache.
+CACHED = 400
 FILLED = 6
 
 
@@ -46,9 +48,9 @@ class Index:
         self.n_waves = n_waves
         self.row_waves = waves
         effects = np.empty(0) if compressed.metric is None else compressed.metric
-        may_combine = rows.loadings is None
+        may_intersect = rows.loadings is None
         members, self.row_levels, self.blocks = arrange(
-            self.offsets, rows.levels, rows.n_levels, may_combine
+            self.offsets, rows.levels, rows.n_levels, may_intersect
         )
         self.column_entries = np.ascontiguousarray(rows.entries[: len(self.row_levels)])
         self.row_counts = np.diff(self.offsets)
@@ -115,4 +117,4 @@ class Index:
 
 
 def _filled(count: int) -> int:
-    return max(FILLED, int(FILLED_SHARE * count))
+    return max(FILLED, int(FILLED_SHARE * count * (2 if count <= CACHED else 1)))

@@ -23,12 +23,11 @@ from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .couplings import Batch, Couplings
+from .forms import ImplicitRows, Rows
 from .index import Index
 from .one_wave import OneWaveSums
 from .wave_sums import WaveSums
 
-# The most values in the rows of the contrasts that are tested at once.
-ROW_VALUES = 2**24
 AnySums = WaveSums | OneWaveSums
 
 
@@ -75,10 +74,6 @@ class Operators:
     @property
     def iota(self) -> Array:
         return self.index.iota
-
-    @property
-    def most_contrasts(self) -> int:
-        return max(2, ROW_VALUES // len(self.compressed.values))
 
     @cached_property
     def couplings(self) -> Couplings:
@@ -136,7 +131,9 @@ class Operators:
                 kernel(view, start, stop, *arguments, *totals)
             return totals
 
+        # All slabs' sums are held at once, so there are only a few for each thread.
         slab_cost = 4 * sum(map(math.prod, shapes)) + 3 * index.most_rows * width
+        slab_cost = max(slab_cost, cost * len(self.ones) / 120)
         return list(add_up(map_slabs(run, len(self.ones), cost, self.n_threads, slab_cost)))
 
     def series(
@@ -163,17 +160,11 @@ class Operators:
         terms = np.broadcast_to(np.int64(len(coefficients)), len(self.ones))
         return self.series(rows, middle, np.array(coefficients, float), terms, out)
 
-    def times_columns(self, coefficients: Array) -> Array:
-        """(R, q): C times (K, q) coefficients. With only k rows, those are of the slopes."""
-        k = self.compressed.rank
-        if len(coefficients) == k:
-            return self.compressed.z @ coefficients
-        rows = np.zeros((len(self.compressed.values), coefficients.shape[1]))
-        self._subtract(-self.metric.split(coefficients), rows)
-        return rows
-
-    def _subtract(self, coefficients: Array, rows: Array) -> None:
-        self._each(structure.subtract_columns, rows.shape[1], 1, stacked(coefficients), rows)
+    def written_out(self, rows: ImplicitRows) -> Array:
+        """(R, q)"""
+        out = np.zeros((len(self.compressed.values), rows.shape[-1]))
+        self._each(structure.add_rows, out.shape[1], 1, rows, out)
+        return out
 
     @cached_property
     def leverages(self) -> Array:
@@ -194,9 +185,19 @@ class Operators:
         """(q, C, T): B_c'rows_c"""
         return wave_sums(self.compressed.offsets, self._waves, self.n_waves, self.iota, rows)
 
-    def scores(self, rows: Array) -> Array:
+    def scores(self, rows: Rows) -> Array:
         """(m, C, q): e_c'rows_c"""
-        return cluster_products(self.compressed.offsets, self.compressed.residuals, rows)
+        return self._products(rows, self.compressed.residuals.shape[1])[0]
+
+    def squares(self, rows: Rows) -> Array:
+        """(C, q): rows_c'rows_c"""
+        return self._products(rows, 0)[1]
+
+    def _products(self, rows: Rows, n_outcomes: int) -> tuple[Array, Array]:
+        shape = len(self.ones), rows.shape[-1]
+        found = np.empty((n_outcomes, *shape)), np.zeros(shape)
+        self._each(structure.write_products, shape[1], 1 + n_outcomes / 8, rows, *found)
+        return found
 
     def by_cluster(self, vector: Array) -> Table:
         """Each cluster's row of products of the columns with a vector in the range of J."""
@@ -230,10 +231,10 @@ class Operators:
         return gram
 
     def expect_own(
-        self, rows: Array, inner: Array, sigma2: float, wave_cov: Array | None, gram: Array
+        self, rows: Rows, inner: Array, sigma2: float, wave_cov: Array | None, gram: Array
     ) -> Array:
         """(q, q): Σ rows_c'(MΣM)rows_c for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
-        q = rows.shape[1]
+        q = rows.shape[-1]
         wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
         middles = map(stacked, (self.metric.metric, self.metric.around(gram)))
         arguments = rows, inner, sigma2, wave_cov, *middles
@@ -277,7 +278,7 @@ class Operators:
         taken = np.zeros(width, bool)
         taken[slopes] = True
         coefficients[:, : metric.rank] *= taken
-        self._subtract(coefficients, rows)
+        self._each(structure.add_rows, width, 1, ImplicitRows(-coefficients), rows)
         return rows
 
     def without_leaks(self) -> "Operators":

@@ -10,7 +10,7 @@ from .._progress import Progress
 from .._threads import share_out
 from .._typing import Array
 from .errors import Errors, OwnSums
-from .forms import Forms, Ratio, in_batches
+from .forms import Forms, Ratio, Rows, in_batches
 from .given import Given
 from .pooled import PooledStructure
 
@@ -18,11 +18,11 @@ from .pooled import PooledStructure
 class Remainders:
     """`own` has the weights a for each tested column, or is None where there is no own part."""
 
-    def __init__(self, given: Given, structure: PooledStructure, own: Array | None) -> None:
+    def __init__(self, given: Given, structure: PooledStructure, own: Rows | None) -> None:
         self.structure = structure
         self.own = own
         self._operators = structure.operators
-        self._tested = self._operators.metric.split(given.coefficients())
+        self._tested = given.tested_in_blocks(self._operators)
 
     def variance(self, gram: Array) -> Array:
         """(k, k): that of the tested columns, where `gram` is C'ΣC."""
@@ -82,13 +82,13 @@ class Remainders:
 
     def _batches(self, left: Array, right: Array) -> Iterator[tuple[Array, Array, Array]]:
         most_forms = max(1, self.structure.errors.plain.stack_size // 2)
-        return in_batches(left, right, most_forms, self._operators.most_contrasts)
+        return in_batches(left, right, most_forms, 16 * self._operators.index.most_rows)
 
-    def _own_rows(self, contrasts: Array) -> Array | None:
+    def _own_rows(self, contrasts: Array) -> Rows | None:
         return None if self.own is None else self.own @ contrasts.T
 
     def _missed_waves(
-        self, contrasts: Array, pairs: Array, rows: Array | None
+        self, contrasts: Array, pairs: Array, rows: Rows | None
     ) -> tuple[Array, OwnSums | None]:
         """(h, T, T): the weights of Λ in `missed`; and the own part's sums that they are from."""
         operators = self._operators

@@ -383,7 +383,7 @@ def _prepare(
     a = adjust(operators, g, 1).rows if jackknife else g
     given_rows = u = np.hstack([g, compressed.residuals[:, outcomes]])
     if without_own:
-        tested = operators.metric.split(given.coefficients(direction[None]))
+        tested = given.tested_in_blocks(operators, direction[None])
         restricted = operators.metric.metric - tested @ tested.swapaxes(1, 2)
         u = adjust(operators, u, 1, restricted).rows
     products, sample = (

@@ -73,7 +73,7 @@ def _cluster_shares(covariance: Covariance, directions: Array) -> Array:
     """(C, q): each cluster's share of each contrast's squared weights."""
     given = covariance.given
     operators = given.operators if given.compressed.waves is None else given.wave_operators
-    return given.cluster_squares(operators, directions)
+    return operators.squares(given.tested(operators, directions))
 
 
 def _labels(covariance: Covariance, clusters: Array) -> list[Any]:

@@ -166,7 +166,7 @@ class Inference:
         given = self.covariance.given
         if given.moments.compressed is None or given.moments.rows is not None:
             return None
-        scores = given.operators.scores(given.tested_rows(given.operators, estimates.directions))
+        scores = given.operators.scores(given.tested(given.operators, estimates.directions))
         return scores.swapaxes(1, 2) * np.outer(self.fit.unit, estimates.lengths)[:, :, None]
 
     def with_dof(self, estimates: Estimates) -> Estimates:

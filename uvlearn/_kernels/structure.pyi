@@ -13,15 +13,16 @@ def sum_series(
     out: Array,
 ) -> None: ...
 def add_column_sums(view: Window, start: int, stop: int, rows: Array, out: Array) -> None: ...
-def subtract_columns(
-    view: Window, start: int, stop: int, coefficients: Array, rows: Array
+def add_rows(view: Window, start: int, stop: int, rows: object, out: Array) -> None: ...
+def write_products(
+    view: Window, start: int, stop: int, rows: object, scores: Array, squares: Array
 ) -> None: ...
 def write_columns(view: Window, clusters: Array, out: Array, places: Array) -> None: ...
 def add_own_expectation(
     view: Window,
     start: int,
     stop: int,
-    rows: Array,
+    rows: object,
     inner: Array,
     sigma2: float,
     wave_cov: Array | None,

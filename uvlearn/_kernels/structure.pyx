@@ -7,7 +7,8 @@ the block Ω = Σ − ΣCΓC' − CΓC'Σ + CSC', where the `middle` S is Γ(C'�
 from libc.stdint cimport int64_t
 
 from .simd cimport ADD, OVERWRITE, size
-from .window cimport Form, Window
+from .tiles cimport add_dots
+from .window cimport Form, Rows, Window
 
 import numpy as np
 
@@ -79,26 +80,48 @@ def add_column_sums(Window view, size start, size stop, double[:, :] rows, doubl
                 first += w
 
 
-def subtract_columns(Window view, size start, size stop, const double[:, :] coefficients,
-                     double[:, :] rows):
-    """rows −= C coefficients, for rows in the range of J."""
-    cdef double[:, :, ::1] work = blocks(view, 2)
-    cdef double* block = &work[0, 0, 0]
-    cdef double* local = &work[1, 0, 0]
-    cdef size c, i, j, first, w, top
+def add_rows(Window view, size start, size stop, rows, double[:, :] out):
+    """out += the `Rows`"""
+    cdef Rows source = Rows(view, rows)
+    cdef double[:, :, ::1] work = blocks(view, 1)
+    cdef size c, i, j, first, w
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
-            top = view.block * view.n_columns
             first = 0
-            while first < rows.shape[1]:
-                w = min(view.ld, rows.shape[1] - first)
-                for i in range(view.m):
+            while first < source.count:
+                w = min(view.ld, source.count - first)
+                source.read(first, w, &work[0, 0, 0])
+                for i in range(view.r):
                     for j in range(w):
-                        local[i * view.ld + j] = -coefficients[top + view.columns[i], first + j]
-                view.read(rows, first, w, block)
-                view.from_columns(w, local, block, ADD)
-                view.write(block, first, w, rows)
+                        out[view.first + i, first + j] += work[0, i, j]
+                first += w
+
+
+def write_products(Window view, size start, size stop, rows, double[:, :, :] scores,
+                   double[:, ::1] squares):
+    """For each column a of the `Rows`: e_c'a_c for the first few outcomes, and a_c'a_c.
+
+    `scores` is (outcomes, C, q), and `squares` is (C, q) and zero.
+    """
+    cdef Rows source = Rows(view, rows)
+    cdef size c, o, j, first, w, m = scores.shape[0], ld = view.ld
+    cdef double[:, :, ::1] work = blocks(view, 1)
+    cdef double[:, ::1] sums = aligned_zeros(m + 1, ld)
+    cdef double* block = &work[0, 0, 0]
+    with nogil:
+        for c in range(start, stop):
+            view.look_at(c)
+            first = 0
+            while first < source.count:
+                w = min(ld, source.count - first)
+                source.read(first, w, block)
+                add_dots(view.r, w, ld, block, block, &squares[c, first])
+                view.simd.multiply(m, view.r, w, view.z + view.k + 1, 1, view.values.shape[1],
+                                   block, ld, &sums[0, 0], ld, OVERWRITE)
+                for o in range(m):
+                    for j in range(w):
+                        scores[o, c, first + j] = sums[o, j]
                 first += w
 
 
@@ -122,12 +145,11 @@ def write_columns(Window view, const int64_t[::1] clusters, double[:, :, ::1] ou
 
 
 cdef void half_block(Window view, size w, const Form* form, const double* metric,
-                     const double* middle, double[:, :, ::1] work) noexcept nogil:
-    """work[1] = (Σ/2 − CΓC'Σ + CSC'/2) work[0]. That operator plus its transpose is Ω."""
-    cdef double* v = &work[0, 0, 0]
-    cdef double* out = &work[1, 0, 0]
-    cdef double* u = &work[2, 0, 0]
-    cdef double* mixed = &work[3, 0, 0]
+                     const double* middle, const double* v, double[:, :, ::1] work) noexcept nogil:
+    """work[0] = (Σ/2 − CΓC'Σ + CSC'/2)v. That operator plus its transpose is Ω."""
+    cdef double* out = &work[0, 0, 0]
+    cdef double* u = &work[1, 0, 0]
+    cdef double* mixed = &work[2, 0, 0]
     view.apply(w, form, v, out)
     view.to_columns(w, v, u)
     view.simd.mix(view.m, w, view.ld, -0.5, u, 0, u, u)
@@ -140,20 +162,18 @@ cdef void half_block(Window view, size w, const Form* form, const double* metric
     view.simd.mix(view.r, w, view.ld, -1, out, 0, out, out)
 
 
-def add_own_expectation(Window view, size start, size stop, const double[:, :] rows,
-                        const double[:] inner, double sigma2, const double[:, ::1] wave_cov,
-                        const double[:, ::1] metric, const double[:, ::1] middle,
-                        double[:, ::1] out):
-    """Half of Σ rows_c'Ω rows_c, where Σ = inner·(σ²D + BΛB'), in a padded `out`."""
-    cdef double[:, :, ::1] work = blocks(view, 4)
-    cdef double[:, ::1] local = squares(2, view.most_columns), own = squares(1, view.most_waves)
+def add_own_expectation(Window view, size start, size stop, rows, const double[:] inner,
+                        double sigma2, const double[:, ::1] wave_cov, const double[:, ::1] metric,
+                        const double[:, ::1] middle, double[:, ::1] out):
+    """Half of Σ a_c'Ωa_c for the `Rows` a, where Σ = inner·(σ²D + BΛB'), in a padded `out`."""
+    cdef Rows source = Rows(view, rows)
+    cdef size c, i, j, ld = view.ld, q = source.count, n_blocks = (q + ld - 1) // ld
+    cdef double[:, :, ::1] work = blocks(view, 3), own = aligned_zeros(n_blocks, view.most_rows, ld)
+    cdef double[:, ::1] local = squares(2, view.most_columns), waves = squares(1, view.most_waves)
     cdef Form form = Form(0, 0, NULL)
     cdef bint shared = wave_cov is not None
     cdef const double* own_metric
     cdef const double* own_middle
-    cdef size c, first, w, q = rows.shape[1]
-    cdef size row_step = rows.strides[0] // <size>sizeof(double)
-    cdef size column_step = rows.strides[1] // <size>sizeof(double)
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
@@ -162,12 +182,13 @@ def add_own_expectation(Window view, size start, size stop, const double[:, :] r
             form.sigma2 = inner[c] * sigma2
             if shared:
                 form.shared = inner[c]
-                form.wave_cov = view.among_waves(&wave_cov[0, 0], &own[0, 0])
-            first = 0
-            while first < q:
-                w = min(view.ld, q - first)
-                view.read(rows, first, w, &work[0, 0, 0])
-                half_block(view, w, &form, own_metric, own_middle, work)
-                view.simd.multiply(q, view.r, w, &rows[view.first, 0], column_step, row_step,
-                                   &work[1, 0, 0], view.ld, &out[0, first], out.shape[1], ADD)
-                first += w
+                form.wave_cov = view.among_waves(&wave_cov[0, 0], &waves[0, 0])
+            for j in range(n_blocks):
+                source.read(j * ld, min(ld, q - j * ld), &own[j, 0, 0])
+            for j in range(n_blocks):
+                half_block(view, min(ld, q - j * ld), &form, own_metric, own_middle, &own[j, 0, 0],
+                           work)
+                for i in range(n_blocks):
+                    view.simd.multiply(min(ld, q - i * ld), view.r, min(ld, q - j * ld),
+                                       &own[i, 0, 0], 1, ld, &work[0, 0, 0], ld,
+                                       &out[i * ld, j * ld], out.shape[1], ADD)

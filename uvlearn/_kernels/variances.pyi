@@ -7,10 +7,10 @@ def add_own_traces(
     start: int,
     stop: int,
     omega: Array,
-    rows: Array,
+    rows: object,
     pairs: Array,
     with_waves: bool,
-    structure: tuple[float, Array, Array | None],
+    structure: tuple[float, float, Array, Array | None],
     by_columns: Array,
     by_waves: Array,
     totals: Array,
@@ -20,7 +20,7 @@ def add_noise_by_waves(
     start: int,
     stop: int,
     omega: Array,
-    structure: tuple[float, Array, Array | None],
+    structure: tuple[float, float, Array, Array | None],
     out: Array,
 ) -> None: ...
 def add_noise_traces(

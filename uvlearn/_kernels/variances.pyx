@@ -16,7 +16,7 @@ from libc.string cimport memcpy, memset
 
 from .simd cimport ADD, OVERWRITE, padded, size
 from .tiles cimport STRIP, TILE_CLUSTERS, Places, add_dots, add_product, turn
-from .window cimport Form, Window
+from .window cimport Form, Rows, Window
 
 import numpy as np
 
@@ -109,10 +109,10 @@ cdef class Errors:
 
 
 def add_own_traces(Window view, size start, size stop, const double[:] omega,
-                   const double[:, :] rows, const int64_t[:, ::1] pairs, bint with_waves,
+                   rows, const int64_t[:, ::1] pairs, bint with_waves,
                    tuple structure, double[:, :, ::1] by_columns, double[:, :, ::1] by_waves,
                    double[:, ::1] totals):
-    """For each O = (ab' + ba')/2, where a and b are one of the `pairs` of the columns of `rows`.
+    """For each O = (ab' + ba')/2, where a and b are one of the `pairs` of the columns of the `Rows`.
 
     Those columns are one block of the window, and each is worked on once for all its pairs. Up to
     symmetry, a form's `by_columns` get Y and its `by_waves` get Σω B'ΣOQB, or half of it where
@@ -120,7 +120,8 @@ def add_own_traces(Window view, size start, size stop, const double[:] omega,
     The clusters are taken in the window's order.
     """
     cdef Errors errors = Errors(view, *structure)
-    cdef size ld = view.ld, w = rows.shape[1], tile = min(<size>TILE_CLUSTERS, stop - start)
+    cdef Rows source = Rows(view, rows)
+    cdef size ld = view.ld, w = source.count, tile = min(<size>TILE_CLUSTERS, stop - start)
     cdef size wave_ld = padded(view.most_waves * with_waves)
     cdef size column_ld = padded(errors.halves * view.most_columns)
     cdef double[:, :, :, ::1] blocks = errors.new_blocks(1)
@@ -143,7 +144,7 @@ def add_own_traces(Window view, size start, size stop, const double[:] omega,
             for slot in range(used):
                 c = view.order[start + slot]
                 errors.look_at(c)
-                view.read(rows, 0, w, v)
+                source.read(0, w, v)
                 errors.act(w, v, step)
                 turn(view, errors.halves * view.m, w, 1, v + REACH * step, &columns[0, slot, 0],
                      tile * column_ld)

@@ -47,3 +47,19 @@ cdef class Window:
     cdef void add_columns(self, size first, size w, const double* v, double* out) noexcept nogil
     cdef void add_waves(self, size first, size w, double scale, const double* sums,
                         double* out) noexcept nogil
+
+
+@cython.final
+cdef class Rows:
+    cdef Window view
+    cdef const double[:, :] given
+    cdef const double[:, :, :] coefficients
+    cdef const double[:, ::1] stretch
+    cdef double[:, :, ::1] work
+    cdef double[::1] local
+    cdef size count
+    cdef bint is_given, is_stretched, has_levels, stretches_levels
+
+    cdef void read(self, size first, size w, double* out) noexcept nogil
+    cdef void combine(self, bint with_levels, size w, const double* u, double* out,
+                      int mode) noexcept nogil

@@ -255,6 +255,64 @@ cdef class Window:
             sums += self.ld
 
 
+@cython.final
+cdef class Rows:
+    """Some columns over the rows, in the range of J: an array of them, or `ImplicitRows`."""
+
+    def __init__(self, Window view, rows):
+        self.view = view
+        self.is_given = isinstance(rows, np.ndarray)
+        if self.is_given:
+            self.given = rows
+            self.count = rows.shape[1]
+            return
+        self.coefficients = rows.coefficients
+        self.count = self.coefficients.shape[2]
+        self.has_levels = self.coefficients.shape[1] > view.k
+        self.is_stretched = rows.stretch is not None and rows.stretch.size > 0
+        self.stretch = rows.stretch
+        self.stretches_levels = self.is_stretched and self.stretch.shape[1] > view.k
+        self.work = aligned_zeros(2, view.most_columns + 1, view.ld)
+        self.local = np.empty(1 + self.stretches_levels * view.most_columns * view.most_columns)
+
+    cdef void read(self, size first, size w, double* out) noexcept nogil:
+        """out = w of the columns from `first` on, in the cluster in view"""
+        if self.is_given:
+            self.view.read(self.given, first, w, out)
+            return
+        cdef size i, j, k = self.view.k, ld = self.view.ld
+        cdef size block = self.view.block * self.has_levels
+        cdef double* u = &self.work[0, 0, 0]
+        cdef double* mixed = &self.work[1, 0, 0]
+        cdef const double* stretch
+        for i in range(self.view.m if self.has_levels else k):
+            for j in range(w):
+                u[i * ld + j] = self.coefficients[block, self.view.columns[i], first + j]
+        self.combine(self.has_levels, w, u, out, OVERWRITE)
+        if not self.is_stretched:
+            return
+        if self.stretches_levels:
+            k = self.view.m
+            stretch = self.view.among_columns(&self.stretch[0, 0], &self.local[0])
+            self.view.to_columns(w, out, u)
+        else:
+            stretch = &self.stretch[0, 0]
+            self.view.simd.multiply(k, self.view.r, w, self.view.z, 1, self.view.values.shape[1],
+                                    out, ld, u, ld, OVERWRITE)
+        self.view.simd.multiply(k, k, w, stretch, k, 1, u, ld, mixed, ld, OVERWRITE)
+        self.combine(self.stretches_levels, w, mixed, out, ADD)
+
+    cdef void combine(self, bint with_levels, size w, const double* u, double* out,
+                      int mode) noexcept nogil:
+        """out = Cu, or += that, for u over all the columns or over the slopes alone."""
+        if with_levels:
+            self.view.from_columns(w, u, out, mode)
+        else:
+            self.view.simd.multiply(self.view.r, self.view.k, w, self.view.z,
+                                    self.view.values.shape[1], 1, u, self.view.ld, out,
+                                    self.view.ld, mode)
+
+
 cdef const double* part(const double* matrix, size n, const int64_t* chosen, size count,
                         double* out) noexcept nogil:
     """Where all n are chosen, they are in order."""

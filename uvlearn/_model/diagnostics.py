@@ -83,4 +83,4 @@ def _leverages(given: Given) -> Array:
     kept = given.moments.fit.kept
     given = given.testing(np.eye(len(kept))[kept])
     directions = np.linalg.qr(given.moments.fit.basis[kept].T)[0].T
-    return given.cluster_squares(given.operators, directions).sum(axis=1)
+    return given.operators.squares(given.tested(given.operators, directions)).sum(axis=1)
