@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._engines.forms import Ratio
-from .._engines.operators import Operators, stacked
+from .._engines.operators import Operators
 from .._engines.pooled import invert_pair
 from .._engines.remainders import Remainders
 from .._kernels.blend import OneWave
 from .._kernels.simd import aligned_zeros, padded
+from .._linalg.blocks import stacked
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .base import RUNNING_VALUES, Covariance, Found

@@ -1,8 +1,8 @@
 """The crossed levels in blocks, so that each cluster's levels all lie in one.
 
 Several factors, such as cohort^year and region^year, can link all levels into one large block.
-Their *intersections* then serve as the levels of one factor, whose blocks are small. Only the metric
-links those, in *families* of blocks.
+Their *intersections* then serve as the levels of one factor, whose blocks are small. Only the
+metric links those, in *families* of blocks.
 """
 
 from typing import NamedTuple

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.simd import padded
-from .._kernels.symmetric import symmetrise
+from .._kernels.symmetric import add_multiples, symmetrise
 from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
+from .._linalg.blocks import stacked
 from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, P, Q, Ratio, Rows
-from .operators import AnySums, Operators, stacked
+from .operators import AnySums, Operators
 
 STACK_VALUES = 2**22
 # Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
@@ -52,11 +53,9 @@ class Errors:
 
     @cached_property
     def sums(self) -> AnySums:
-        operators = self.operators
         if self._middle is None:
-            return operators.wave_sums
-        batches = operators.couplings.at(*self.variances)
-        return operators.sum_by_wave(batches, self._joined, 2 * self._metric.rank)
+            return self.operators.wave_sums
+        return self.operators.sum_by_wave(self.variances, self._joined)
 
     @property
     def stack_size(self) -> int:
@@ -146,8 +145,7 @@ class Errors:
                 mixed += own.totals[:, 2]
             local[:, 0] += theta * unit_local[0]
             local[:, 1] += theta * (2 * mixed + theta * unit_local[1])
-            for total, weight in zip(by_columns, theta, strict=True):
-                total += weight * unit_columns
+            add_multiples(theta, unit_columns, by_columns)
         return local + self._metric.product_traces(self._joined, self._linked, by_columns) * [-1, 1]
 
     def _unit_noise(self, omega: Array) -> tuple[Array, Array, Array]:
@@ -176,20 +174,25 @@ class Errors:
         size = metric.size
         plain = operators.wave_sums
 
-        def powers(gram: Array, weights: Array) -> tuple[Array, Array]:
-            shared = tau2 * self.sums.project(np.eye(operators.n_waves)[None], weights)[0]
-            once = sigma2 * gram + shared[:, :size, :size]
-            return once, sigma2 * once + shared[:, size:, :size]
+        def shared(weights: Array) -> Array:
+            return self.sums.project(tau2 * np.eye(operators.n_waves)[None], weights)[
+                0, :, :, :size
+            ]
 
-        once, around = powers(form, omega)
-        squared_once, squared_twice = powers(squared_form, squared)
+        by_columns = np.empty(self._joined.shape)
+        once, twice = np.split(shared(omega), 2, axis=1)
+        once += sigma2 * form
+        by_columns[:, :size, :size] = form
+        by_columns[:, :size, size:] = by_columns[:, size:, :size] = once
+        by_columns[:, size:, size:] = twice + sigma2 * once
+        once, twice = np.split(shared(squared), 2, axis=1)
+        once += sigma2 * squared_form
         local[0] += tau2 * plain.gram(omega).trace()
         local[1] += tau2 * (sigma2 * plain.gram(squared) + self.sums.gram(squared)).trace()
-        local[1] += 2 * np.vdot(self._middle, squared_once) - 4 * np.vdot(
-            metric.metric, squared_twice
-        )
+        local[1] += np.vdot(2 * self._middle - 4 * sigma2 * metric.metric, once)
+        local[1] -= 4 * np.vdot(metric.metric, twice)
         with_waves += tau2 * self.sums.rests_after(plain, squared)
-        return local, np.block([[form, once], [once, around]]), with_waves
+        return local, by_columns, with_waves
 
     def _sum_unequal_noise(self, omega: Array, local: Array) -> tuple[Array, Array, Array]:
         """The same from the rows, as D and J do not commute. `local` has the terms in D alone."""
@@ -223,10 +226,9 @@ class ErrorModels:
         key = sigma2, tau2
         if key == (1, 0) and self._operators.compressed.row_variance is None:
             return self.plain
-        if key not in self._kept:
-            self._kept = dict(list(self._kept.items())[-3:])
-            self._kept[key] = Errors(self._operators, key)
-        return self._kept[key]
+        found = self._kept.get(key) or Errors(self._operators, key)
+        self._kept = dict(list(self._kept.items())[-3:]) | {key: found}
+        return found
 
     def five_traces(self, traces: Callable[[Errors], Array], ratio: Ratio) -> Array:
         """(h, 5): p, q, T₀, T₁ and T₂, from the `traces` under one kind of errors, or under three.

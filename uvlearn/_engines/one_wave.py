@@ -1,56 +1,58 @@
 """The sums of `WaveSums` where there is one wave: N is a number, and F is a sparse row."""
 
-import math
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
-from .._linalg.tables import scale_rows
+from .._kernels.cells import cluster_products
+from .._kernels.couplings import add_sparse_outer, sparse_forms
+from .._kernels.symmetric import add_multiples
+from .._linalg.blocks import stacked
 from .._typing import Array
-from .couplings import Batch
+from .index import Index
+
+# Rows with a larger share of entries are multiplied as dense ones.
+DENSE_SHARE = 1 / 12
+MOST_KEPT = 3
 
 
 class OneWaveSums:
+    """`vectors` has Jι in the compressed rows, and also Σι where `joined` is over [C, ΣC]."""
+
     cost = 0.0
 
-    def __init__(self, batches: list[Batch], joined: Array) -> None:
+    def __init__(self, index: Index, vectors: Array, joined: Array) -> None:
         self.joined = joined
-        self.batches = batches
+        self._grams = np.add.reduceat(vectors[:, 0] * vectors[:, -1], index.offsets[:-1])
+        self._kept: dict[bytes, Array] = {}
+        count = len(self._grams)
         size = joined.shape[1]
-        n_clusters = sum(len(batch.clusters) for batch in batches)
-        self._grams, self._rests = np.empty((2, n_clusters))
-        entries = []
-        for batch in batches:
-            left = batch.left[:, :, 0]
-            levels = batch.single - np.einsum("nb,nbp->np", left, batch.right_levels)
-            rows = np.hstack([batch.dense[:, :, 0], levels])
-            swept = np.einsum("nb,nb->n", left, batch.right_waves[:, :, 0])
-            self._grams[batch.clusters] = batch.mass[:, 0] - swept
-            self._rests[batch.clusters] = -2 * _row_forms(rows, batch.columns, joined[batch.block])
-            cluster, column = rows.nonzero()
-            places = batch.clusters[cluster], batch.block * size + batch.columns[column]
-            entries.append((rows[cluster, column], *places))
-        self._rests += self._grams
-        values, *where = map(np.concatenate, zip(*entries, strict=True))
-        self._rows = sparse.csr_array((values, where), (n_clusters, len(joined) * size))
-        self._projections: dict[bytes, Array] = {}
+        clusters, columns, values = _entries(index, vectors)
+        self._dense = None
+        if len(joined) == 1 and len(values) > DENSE_SHARE * count * size:
+            self._dense = rows = np.zeros((count, size))
+            rows[clusters, columns] = values
+            forms = np.einsum("ci,ci->c", rows @ joined[0], rows)
+        else:
+            order = np.argsort(clusters, kind="stable")
+            start = np.append(0, np.cumsum(np.bincount(clusters, minlength=count)))
+            self._sparse = start, (columns + size * index.blocks[clusters])[order], values[order]
+            forms = sparse_forms(*self._sparse, stacked(joined))
+        self._rests = self._grams - 2 * forms
 
     def _projection(self, weights: Array) -> Array:
         """Σ weights·F'F"""
         key = weights.tobytes()
-        if key not in self._projections:
-            self._projections = dict(list(self._projections.items())[:3])
-            rows = self._rows
-            if len(self.joined) == 1 and rows.nnz > math.prod(rows.shape) / 16:
-                rows = rows.toarray()
-                found = (rows.T * weights) @ rows
-            else:
-                gram = sparse.coo_array(rows.T @ scale_rows(rows, weights))
-                found = np.zeros((rows.shape[1], self.joined.shape[1]))
-                found[gram.row, gram.col % found.shape[1]] = gram.data
-            self._projections[key] = found.reshape(self.joined.shape)
-        return self._projections[key]
+        found = self._kept.get(key)
+        if found is not None:
+            return found
+        if self._dense is None:
+            found = np.zeros(self.joined.shape)
+            add_sparse_outer(*self._sparse, np.ascontiguousarray(weights), stacked(found))
+        else:
+            found = ((self._dense.T * weights) @ self._dense)[None]
+        self._kept = dict(list(self._kept.items())[:MOST_KEPT]) | {key: found}
+        return found
 
     def gram(self, weights: Array) -> Array:
         return np.array([[weights @ self._grams]])
@@ -59,8 +61,11 @@ class OneWaveSums:
         """One matrix is a multiple of any other."""
 
     def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:
-        found = matrices[:, None] * self._projection(weights)
-        return found if out is None else np.add(out, found, out=out)
+        projection = self._projection(weights)
+        if out is None:
+            return matrices[:, None] * projection
+        add_multiples(matrices[:, 0, 0], projection, out)
+        return out
 
     def spread(self, middles: Array, weights: Array) -> Array:
         return np.tensordot(middles, self._projection(weights), 3)[:, None, None]
@@ -75,16 +80,20 @@ class OneWaveSums:
         return other.gram(weights * self._rests)
 
 
-def _row_forms(rows: Array, columns: Array, middle: Array) -> Array:
-    """x·middle·x' for each row x, whose entries are in those columns."""
-    most = int(np.count_nonzero(rows, axis=1).max())
-    if len(rows) * most**2 >= len(columns) ** 2:
-        if len(columns) < len(middle) / 2:
-            return np.einsum("ni,ni->n", rows @ middle[columns[:, None], columns], rows)
-        whole = np.zeros((len(rows), len(middle)))
-        whole[:, columns] = rows
-        return np.einsum("ni,ni->n", whole @ middle, whole)
-    used = np.argsort(rows == 0, axis=1, kind="stable")[:, :most]
-    values = np.take_along_axis(rows, used, axis=1)
-    squares = middle[columns[used][:, :, None], columns[used][:, None]]
-    return np.einsum("ni,nij,nj->n", values, squares, values)
+def _entries(index: Index, vectors: Array) -> tuple[Array, Array, Array]:
+    """The cluster, the column and the value of each entry of F = vectors'C that is not zero."""
+    k = index.rank
+    codes, start, listed, _ = index.columns
+    everyone = np.arange(len(index.blocks))
+    places = (codes + start[:-1].repeat(index.row_counts)).ravel()
+    by_slope = cluster_products(index.offsets, vectors, index.values[:, :k])
+    clusters = np.append(everyone.repeat(k), everyone.repeat(np.diff(start)))
+    columns = np.append(np.tile(np.arange(k), len(everyone)), k + listed)
+    parts = []
+    for half, vector in enumerate(vectors.T):
+        by_level = np.bincount(places, (index.column_entries * vector).ravel(), len(listed))
+        values = np.append(by_slope[half], by_level)
+        (used,) = values.nonzero()
+        parts.append((clusters[used], columns[used] + half * index.n_columns, values[used]))
+    clusters, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return clusters, columns, values

@@ -16,13 +16,13 @@ from .._kernels import structure
 from .._kernels.cells import cluster_products, wave_sums
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.window import Window
-from .._linalg.blocks import Blocks
+from .._linalg.blocks import Blocks, stacked
 from .._linalg.tables import Table
 from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .couplings import Batch, Couplings
+from .couplings import Couplings
 from .forms import ImplicitRows, Rows
 from .index import Index
 from .one_wave import OneWaveSums
@@ -82,12 +82,21 @@ class Operators:
     @cached_property
     def wave_sums(self) -> AnySums:
         """Of B'MB."""
-        return self.sum_by_wave(self.couplings.plain, self.metric.metric, self.metric.rank)
+        return self.sum_by_wave(None, self.metric.metric)
 
-    def sum_by_wave(self, batches: list[Batch], joined: Array, n_slopes: int) -> AnySums:
-        if self.n_waves == 1:
-            return OneWaveSums(batches, joined)
-        return WaveSums(batches, joined, n_slopes, self.n_threads)
+    def sum_by_wave(self, variances: tuple[float, float] | None, joined: Array) -> AnySums:
+        """Of B'ΩB, for errors with these σ² and τ², or for J."""
+        if self.n_waves > 1:
+            batches = self.couplings.at(*variances) if variances else self.couplings.plain
+            n_slopes = self.metric.rank * (2 if variances else 1)
+            return WaveSums(batches, joined, n_slopes, self.n_threads)
+        vectors = self._swept(self.iota[:, None])
+        if variances:
+            vectors = np.hstack([vectors, self._swept(self._times_errors(vectors, *variances))])
+        return OneWaveSums(self.index, vectors, joined)
+
+    def _swept(self, rows: Array) -> Array:
+        return self.polynomial(rows, self.metric.metric, 1)
 
     @cached_property
     def row_gram(self) -> Array:
@@ -302,14 +311,12 @@ class Operators:
 
     def residual_covariance(self, rows: Array, sigma2: float, tau2: float) -> Array:
         """M(σ²D + τ²BB')M·rows, with one wave."""
+        return self.residuals(self._times_errors(self.residuals(rows), sigma2, tau2))
+
+    def _times_errors(self, rows: Array, sigma2: float, tau2: float) -> Array:
+        """(σ²D + τ²BB')·rows, with one wave."""
         compressed = self.compressed
-        rows = self.residuals(rows)
         totals = self.by_wave(rows)[:, :, 0].T
         shared = tau2 * self.iota[:, None] * totals[compressed.owners()]
         alone = rows if compressed.row_variance is None else compressed.row_variance[:, None] * rows
-        return self.residuals(shared + sigma2 * alone)
-
-
-def stacked(blocks: Array) -> Array:
-    """As the kernels take them, one below the other."""
-    return blocks.reshape(len(blocks) * blocks.shape[1], blocks.shape[2])
+        return shared + sigma2 * alone

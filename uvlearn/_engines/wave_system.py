@@ -5,7 +5,6 @@ and many by iteration, as the system is then close to diagonal.
 """
 
 from functools import cached_property
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +59,8 @@ class WaveSystem:
         self._solver = solver
         self._known = known
         self.n_waves = errors.operators.n_waves
-        sizes = sum((b.mass.T * omega[b.clusters]) @ b.mass for b in errors.sums.batches)
+        self._mass = errors.operators.by_wave(errors.operators.iota[:, None])[0]
+        sizes = (self._mass.T * omega) @ self._mass
         self._hidden: Array | None = None
         self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
 
@@ -156,11 +156,13 @@ class WaveSystem:
         In wave s, an effect for the waves of a block leaves M_cd = m_c[c = d] − m_cm_d/Σm.
         """
         diagonal = np.zeros(self._scale.shape)
-        for _, group in groupby(self._errors.sums.batches, key=lambda batch: batch.block):
-            parts = [(batch.mass, self._omega[batch.clusters]) for batch in group]
-            mass, omega = map(np.concatenate, zip(*parts, strict=True))
+        index = self._errors.operators.index
+        for clusters in np.split(
+            index.order, np.flatnonzero(np.diff(index.blocks[index.order])) + 1
+        ):
+            mass = self._mass[clusters]
             shares = mass * reciprocal(mass.sum(axis=0))
-            weighted = mass.T * omega
+            weighted = mass.T * self._omega[clusters]
             own = weighted @ (mass * shares)
             diagonal += (weighted @ mass) * (LEAST_DIAGONAL + 1 + shares.T @ shares) - own - own.T
         return np.sqrt(reciprocal(diagonal))

@@ -15,6 +15,19 @@ def symmetrise(double[:, :, :] matrices, double factor):
             vector().symmetrise(matrices.shape[1], factor, &matrices[i, 0, 0], ld)
 
 
+def add_multiples(const double[:] factors, const double[:, :, ::1] blocks, double[:, :, :, :] out):
+    """out[i] += factors[i]·blocks. Rows are contiguous."""
+    cdef size i, b, s, t, k = blocks.shape[1]
+    cdef double* row
+    with nogil:
+        for i in range(out.shape[0]):
+            for b in range(blocks.shape[0]):
+                for s in range(k):
+                    row = &out[i, b, s, 0]
+                    for t in range(k):
+                        row[t] += factors[i] * blocks[b, s, t]
+
+
 def pack_stack(const double[:, :, :] matrices):
     cdef size i, s, t, place, k = matrices.shape[1]
     cdef double half_root = sqrt(0.5)

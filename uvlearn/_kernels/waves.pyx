@@ -86,7 +86,7 @@ cdef class Coupler:
     cdef readonly size n, d, p, m, n_waves, n_vectors
     cdef size most_vectors, wave_ld, level_ld, ld, block
     cdef const Vector* simd
-    cdef const int64_t[::1] columns, waves, runs, starts
+    cdef const int64_t[::1] columns, waves, runs, lengths, starts
     cdef object arrays
     cdef const double* mass
     cdef const double* single
@@ -110,6 +110,13 @@ cdef class Coupler:
         self.waves = batch.level_waves
         # Levels in consecutive waves form a run, which is one vector operation.
         self.runs = np.flatnonzero(np.diff(batch.level_waves, prepend=-2, append=-2) != 1)
+        self.lengths = lengths = np.diff(self.runs)
+        # The last may run on into the padding, which spares a partial vector.
+        if self.p:
+            rounded = padded(lengths[len(lengths) - 1])
+            first = self.runs[len(lengths) - 1]
+            if first + rounded <= self.level_ld and self.waves[first] + rounded <= self.wave_ld:
+                lengths[len(lengths) - 1] = rounded
         # Cluster c has the vectors from starts[c] on. Those that only fill the batch are left out.
         used = batch.left.any(axis=2)
         self.starts = np.append(0, np.cumsum(used.sum(axis=1)))
@@ -153,18 +160,18 @@ cdef class Coupler:
                         int mode) noexcept nogil:
         """x = y times the single entries, or += that."""
         cdef size i, j
-        for i in range(self.runs.shape[0] - 1):
+        for i in range(self.lengths.shape[0]):
             j = self.runs[i]
-            self.simd.scale_columns(rows, self.runs[i + 1] - j, y + self.waves[j], self.wave_ld,
+            self.simd.scale_columns(rows, self.lengths[i], y + self.waves[j], self.wave_ld,
                                     single + j, x + j, self.ld, mode)
 
     cdef void from_levels(self, const double* single, size rows, const double* x,
                           double* y) noexcept nogil:
         """y += x times the transpose of the single entries."""
         cdef size i, j
-        for i in range(self.runs.shape[0] - 1):
+        for i in range(self.lengths.shape[0]):
             j = self.runs[i]
-            self.simd.scale_columns(rows, self.runs[i + 1] - j, x + j, self.ld, single + j,
+            self.simd.scale_columns(rows, self.lengths[i], x + j, self.ld, single + j,
                                     y + self.waves[j], self.wave_ld, ADD)
 
     cdef void to_columns(self, Workspace work, Coupling f, double share, size rows,

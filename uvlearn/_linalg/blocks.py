@@ -176,6 +176,11 @@ class Blocks:
         return Multiplier(self.size, TILE, None, *map(in_padded_rows, parts))
 
 
+def stacked(blocks: Array) -> Array:
+    """As most kernels take them, one below the other."""
+    return blocks.reshape(len(blocks) * blocks.shape[1], blocks.shape[2])
+
+
 def _in_rows(matrices: Array) -> Array:
     return matrices if matrices.strides[-1] == matrices.itemsize else matrices.copy()
 
