@@ -69,15 +69,14 @@ class Errors:
         middles = self._metric.around(sums.project(wave_covs, inner))
         return sums.local(wave_covs, inner * outer) + sums.spread(middles, outer)
 
-    def expect_by_wave(self, weights: Array) -> Array:
-        """(T, T): Σ weights·B'ΩB"""
-        return self.sums.gram(weights) - self.sums.spread(self._joined[None], weights)[0]
-
     def expect_weighted_noise(self, weights: Array, gram: Array) -> Array:
         """(T, T): Σ B'(M·weights·D·M)B, where `gram` is C'·weights·DC. These errors must be D."""
         metric = self._metric
-        joined = 2 * metric.metric if self._middle is None else metric.joined(0 * self._middle)
-        local = self.sums.gram(weights) - self.sums.spread(joined[None], weights)[0]
+        if self._middle is None:
+            local = 2 * self.sums.expect(weights) - self.sums.gram(weights)
+        else:
+            local = self.sums.expect(weights)
+            local -= self.operators.wave_sums.spread(self._middle[None], weights)[0]
         middle = metric.around(gram)[None]
         return local + self.operators.wave_sums.spread(middle, self.operators.ones)[0]
 
@@ -165,34 +164,28 @@ class Errors:
             return self._sum_unequal_noise(omega, local)
         squared = omega**2
         form, squared_form = (operators.project(weights, 1, None) for weights in (omega, squared))
-        with_waves = sigma2 * (2 * self.expect_by_wave(squared) - self.sums.gram(squared))
+        gram = self.sums.gram(squared)
+        rest = 2 * self.sums.expect(squared) - gram
         if self._middle is None:
             local[1] -= 2 * np.vdot(metric.metric, squared_form)
-            return local, form, with_waves
+            return local, form, rest
 
         # With D = I, each further power of Σ between the columns adds a block of τ²U'BB'U.
         size = metric.size
-        plain = operators.wave_sums
-
-        def shared(weights: Array) -> Array:
-            return self.sums.project(tau2 * np.eye(operators.n_waves)[None], weights)[
-                0, :, :, :size
-            ]
-
-        by_columns = np.empty(self._joined.shape)
-        once, twice = np.split(shared(omega), 2, axis=1)
-        once += sigma2 * form
-        by_columns[:, :size, :size] = form
+        (by_columns,) = self.sums.project(tau2 * np.eye(operators.n_waves)[None], omega)
+        once = sigma2 * form + by_columns[:, :size, :size]
+        by_columns[:, size:, size:] = sigma2 * once + by_columns[:, size:, :size]
         by_columns[:, :size, size:] = by_columns[:, size:, :size] = once
-        by_columns[:, size:, size:] = twice + sigma2 * once
-        once, twice = np.split(shared(squared), 2, axis=1)
-        once += sigma2 * squared_form
+        by_columns[:, :size, :size] = form
+
+        # tr ΣQ = σ² tr Q + τ² tr B'QB
+        plain = operators.wave_sums
+        of_noise = 2 * np.vdot(self._middle, squared_form)
+        of_noise -= 4 * sigma2 * np.vdot(metric.metric, squared_form)
+        of_noise += tau2 * (4 * plain.expect(squared) - 3 * plain.gram(squared)).trace()
         local[0] += tau2 * plain.gram(omega).trace()
-        local[1] += tau2 * (sigma2 * plain.gram(squared) + self.sums.gram(squared)).trace()
-        local[1] += np.vdot(2 * self._middle - 4 * sigma2 * metric.metric, once)
-        local[1] -= 4 * np.vdot(metric.metric, twice)
-        with_waves += tau2 * self.sums.rests_after(plain, squared)
-        return local, by_columns, with_waves
+        local[1] += sigma2 * of_noise + tau2 * rest.trace()
+        return local, by_columns, sigma2 * rest + tau2 * self.sums.rests_after(plain, squared)
 
     def _sum_unequal_noise(self, omega: Array, local: Array) -> tuple[Array, Array, Array]:
         """The same from the rows, as D and J do not commute. `local` has the terms in D alone."""

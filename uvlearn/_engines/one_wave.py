@@ -57,7 +57,10 @@ class OneWaveSums:
     def gram(self, weights: Array) -> Array:
         return np.array([[weights @ self._grams]])
 
-    def expect_many(self, weights: Array) -> None:
+    def expect(self, weights: Array) -> Array:
+        return np.array([[weights @ (self._grams + self._rests) / 2]])
+
+    def prepare(self, weights: Array) -> None:
         """One matrix is a multiple of any other."""
 
     def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:

@@ -76,7 +76,7 @@ class PooledStructure:
         weighted = self.operators.project(self.omega, 1, None)
         self._corner = noise.noise_trace(self.omega, weighted)
         self._row = noise.expect_weighted_noise(self.omega, weighted)
-        self._column = noise.expect_by_wave(self.omega)
+        self._column = noise.sums.expect(self.omega)
         found = self._solve(np.concatenate([self._column[None], self._products]), self._floor)
         self.noise_in_waves = found[0]
         self._waves_alone = found[1:]

@@ -82,7 +82,11 @@ class WaveSums:
             out -= _flat(batch.left * scale[:, None, None]).T @ _flat(batch.right_waves)
         return out
 
-    def expect_many(self, weights: Array) -> None:
+    def expect(self, weights: Array) -> Array:
+        """(T, T): Σ weights·B'ΩB"""
+        return self.gram(weights) - self.spread(self.joined[None], weights)[0]
+
+    def prepare(self, weights: Array) -> None:
         """Prepare for many matrices under these weights, though they come a few at a time."""
         self._sums(weights, 1 + len(self._slopes))
 

@@ -144,7 +144,7 @@ class WaveSystem:
 
         Unit effects hide the constant, for one. It follows from the design alone.
         """
-        shown = self._errors.expect_by_wave(self._omega)
+        shown = self._errors.sums.expect(self._omega)
         scale = np.sqrt(self._scale.diagonal())
         values, axes = np.linalg.eigh(shown * scale * scale[:, None])
         return np.linalg.qr(scale[:, None] * axes[:, values <= SINGULAR])[0]
@@ -203,7 +203,7 @@ class WaveSystem:
     def _iterate(self, rhs: Array, scale: Array, transposed: bool, enough: Array) -> Array:
         """Threads share the right sides, a few at a time."""
         for weights in self._errors.operators.ones, self._omega:
-            self._errors.sums.expect_many(weights)
+            self._errors.sums.prepare(weights)
         n_waves = self.n_waves
         factors = scale[triangle(n_waves)[:2]]
         step = min(self._errors.stack_size, STACK * max(1, FEW_VALUES // scale.size))
