@@ -1,6 +1,7 @@
 """Labels to consecutive codes, without sorting the rows."""
 
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport qsort
 
 import numpy as np
 
@@ -145,6 +146,24 @@ def add_pairs(const int64_t[::1] first, const int64_t[::1] second, const double[
                 table[first[i], second[i]] += weights[i] if weighted else 1
 
 
+cdef enum:
+    # So many of a cluster's codes are put in order, so that a large matrix is read in order.
+    LEAST_SORTED = 32
+
+
+cdef int compare(const void* a, const void* b) noexcept nogil:
+    cdef int64_t left = (<const int64_t*>a)[0], right = (<const int64_t*>b)[0]
+    return (left > right) - (left < right)
+
+
+cdef bint is_sorted(const int64_t* codes, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(1, count):
+        if codes[i] < codes[i - 1]:
+            return False
+    return True
+
+
 def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n_codes,
              Py_ssize_t fewest):
     """Number the codes anew from 0 in each cluster. `codes` has a row for each factor.
@@ -174,6 +193,13 @@ def localise(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t n
                         count += 1
                     local[f, i] = place[code] - first
             counts[c] = count - first
+            if LEAST_SORTED <= counts[c] < fewest and not is_sorted(&listed[first], counts[c]):
+                qsort(&listed[first], counts[c], sizeof(int64_t), compare)
+                for i in range(first, count):
+                    place[listed[i]] = i
+                for f in range(n_factors):
+                    for i in range(offsets[c], offsets[c + 1]):
+                        local[f, i] = place[codes[f, i]] - first
             if counts[c] >= fewest:
                 count = first + n_codes
                 for code in range(n_codes):
