@@ -31,8 +31,10 @@ MOST_GRAM_OUTCOMES = 4
 FEWEST_GRAM_ROWS = 16
 GRAM_ROWS_PER_COLUMN = 4
 IN_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
-# A cluster is summed by cell where it has more rows than its periods and this many for each column.
+# A cluster is summed by cell where it has more rows than its periods, this many for each column,
+# and the fewest that repay a Gram matrix of its own.
 ROWS_PER_COLUMN = 2
+FEWEST_SUMMED_ROWS = 16
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
 # The wave system is solved directly up to the first of these many waves, and never beyond the last.
@@ -147,9 +149,10 @@ def _plan_compression(data: Data, first: FirstRead, needs: Need) -> Compression:
             inner = layout.inner
     terms = nested + inner + crossed
     rank = first.design.rank
+    most_kept = ROWS_PER_COLUMN * rank + n_periods + FEWEST_SUMMED_ROWS
     return Compression(
         rank=rank,
-        large=(first.design.rows > ROWS_PER_COLUMN * rank + n_periods) & (not sampling),
+        large=(first.design.rows > most_kept) & (not sampling),
         sampling=sampling,
         waves=waves,
         nested=cross(layout, nested),
