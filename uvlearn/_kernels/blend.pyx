@@ -31,8 +31,8 @@ cdef enum:
     REACH, MU, WHOLE
 
 cdef enum:
-    # Its products for each contrast: n'n, n'Tn, n'z, n'Tz, a'a and a'ι.
-    N_N, N_T_N, N_Z, N_T_Z, A_A, A_IOTA
+    # Its products for each contrast: n'n, n'Tn, n'z, n'Tz and a'a.
+    N_N, N_T_N, N_Z, N_T_Z, A_A
 
 cdef enum:
     P, Q, T0, T1, T2
@@ -256,18 +256,18 @@ cdef class OneWave:
         With μ = F'A_cι, the `sums` of a form are Σn_a n_b', Σμz' and Σ(ι'A_cι)zz'. Its `totals`
         are the terms of p, q, T₀, T₁ and T₂ that involve one cluster alone.
         """
-        cdef size k = self.k, ld = self.ld, q = theta.shape[0], n_vectors = contrasts.shape[0]
-        cdef size other = n_vectors - q, wide = padded(n_vectors)
+        cdef size k = self.k, ld = padded(self.k + 1), q = theta.shape[0]
+        cdef size n_vectors = contrasts.shape[0], width = self.values.shape[1]
+        cdef size other = n_vectors - q, wide = padded(n_vectors + 1), step = (n_vectors + 1) * ld
         cdef size tile = max(min(TILE, stop - start), 1), c, h, i, j, r, count = 0
         cdef double[:, ::1] directions = aligned_zeros(k, wide), half = aligned_zeros(k, wide)
-        cdef double[:, ::1] rows = aligned_zeros(self.most_rows, ld), zs = aligned_zeros(tile, ld)
-        cdef double[:, :, ::1] weights = aligned_zeros(2, self.most_rows, wide)
-        cdef double[:, :, :, ::1] tiles = aligned_zeros(3, tile, n_vectors, ld)
-        cdef double[:, ::1] forms = aligned_zeros(6, wide), scales = np.empty((4, q))
-        cdef double[::1] iota = np.zeros(self.most_rows)
+        cdef double[::1] rows = aligned_zeros(self.most_rows * width + ld), mask = aligned_zeros(ld)
+        cdef double[:, ::1] weights = aligned_zeros(self.most_rows, wide)
+        cdef double[:, :, :, ::1] tiles = aligned_zeros(3, tile, n_vectors + 1, ld)
+        cdef double[:, ::1] forms = aligned_zeros(5, wide), scales = np.empty((4, q))
         cdef int64_t[::1] nowhere = np.zeros(wide, np.int64), count_up = np.arange(q)
-        cdef double* f = &rows[0, 0]
-        cdef double* a = &weights[0, 0, 0]
+        cdef const double* f
+        cdef double* a = &weights[0, 0]
         cdef double* t = &self.between[0]
         cdef double *z
         cdef double *n
@@ -277,34 +277,41 @@ cdef class OneWave:
         cdef double alpha, beta, gamma, whole
         cdef Scalars s
         cdef const Vector* simd = self.simd
+        mask[:k] = 1
         with nogil:
             for h in range(n_vectors):
                 for j in range(k):
                     directions[j, h] = contrasts[h, j]
             for c in range(start, stop):
-                z = &zs[count, 0]
                 n = &tiles[REACH, count, 0, 0]
-                r = self.load(c, f, &iota[0], z)
-                # a = F(I + F'F/2)l, and n = F'a
-                simd.multiply(r, k, n_vectors, f, ld, 1, &directions[0, 0], wide, a, wide,
+                z = n + n_vectors * ld
+                r = self.offsets[c + 1] - self.offsets[c]
+                f = &self.values[self.offsets[c], 0]
+                # Whole vectors run on into the next row, which the last clusters may lack.
+                if (self.values.shape[0] - self.offsets[c + 1]) * width < ld:
+                    memcpy(&rows[0], f, r * width * sizeof(double))
+                    f = &rows[0]
+                # a = F(I + F'F/2)l
+                simd.multiply(r, k, n_vectors, f, width, 1, &directions[0, 0], wide, a, wide,
                               OVERWRITE)
-                simd.multiply(k, r, n_vectors, f, 1, ld, a, wide, &half[0, 0], wide, OVERWRITE)
+                simd.multiply(k, r, n_vectors, f, 1, width, a, wide, &half[0, 0], wide, OVERWRITE)
                 simd.mix(k, n_vectors, wide, 0.5, &half[0, 0], 1, &directions[0, 0], &half[0, 0])
-                simd.multiply(r, k, n_vectors, f, ld, 1, &half[0, 0], wide, a, wide, OVERWRITE)
-                simd.multiply(n_vectors, r, k, a, 1, wide, f, ld, n, ld, OVERWRITE)
-                simd.row_forms(n_vectors, k, n, ld, &self.ones[0], t, &nowhere[0], z, ld,
-                               &forms[N_N, 0], wide)
+                simd.multiply(r, k, n_vectors, f, width, 1, &half[0, 0], wide, a, wide, OVERWRITE)
+                # [a, ι]'[F, ι] has n = F'a, a'ι and z.
+                for i in range(r):
+                    a[i * wide + n_vectors] = f[i * width + k]
+                simd.multiply(n_vectors + 1, r, k + 1, a, 1, wide, f, width, n, ld, OVERWRITE)
+                simd.row_forms(n_vectors, k, n, ld, &mask[0], t, &nowhere[0], z, ld, &forms[N_N, 0],
+                               wide)
                 memset(&forms[A_A, 0], 0, wide * sizeof(double))
                 simd.add_squares(r, 0, n_vectors, a, wide, &forms[A_A, 0])
-                simd.multiply(1, r, n_vectors, &iota[0], 0, 1, a, wide, &forms[A_IOTA, 0], wide,
-                              OVERWRITE)
                 for h in range(q):
                     na = n + h * ld
                     nb = n + (h + other) * ld
                     s.aa = forms[A_A, h]
                     s.bb = forms[A_A, h + other]
-                    s.ai = forms[A_IOTA, h]
-                    s.bi = forms[A_IOTA, h + other]
+                    s.ai = na[k]
+                    s.bi = nb[k]
                     s.ab = s.aa
                     for j in range(2):
                         s.naa[j] = s.nab[j] = forms[N_N + j, h]
@@ -336,21 +343,19 @@ cdef class OneWave:
                     simd.spread(q, k, n + other * ld, ld, &count_up[0], &scales[1, 0], 1, mu, ld,
                                 ADD)
                 simd.spread(q, k, z, ld, &nowhere[0], &scales[2, 0], 1, mu, ld, ADD)
-                simd.spread(q, k, z, ld, &nowhere[0], &scales[3, 0], 1,
-                            &tiles[WHOLE, count, 0, 0], ld,
-                            OVERWRITE)
+                simd.spread(q, k, z, ld, &nowhere[0], &scales[3, 0], 1, &tiles[WHOLE, count, 0, 0],
+                            ld, OVERWRITE)
                 count += 1
                 if count < tile and c < stop - 1:
                     continue
                 for h in range(q):
-                    simd.multiply(k, count, k, &tiles[REACH, 0, h, 0], 1, n_vectors * ld,
-                                  &tiles[REACH, 0, h + other, 0], n_vectors * ld,
-                                  &sums[h, REACH, 0, 0], ld,
-                                  ADD if other else ADD_UPPER)
+                    simd.multiply(k, count, k, &tiles[REACH, 0, h, 0], 1, step,
+                                  &tiles[REACH, 0, h + other, 0], step, &sums[h, REACH, 0, 0],
+                                  self.ld, ADD if other else ADD_UPPER)
                     for i in range(1, 3):
-                        simd.multiply(k, count, k, &tiles[i, 0, h, 0], 1, n_vectors * ld,
-                                      &zs[0, 0], ld, &sums[h, i, 0, 0], ld,
-                                      ADD if i == 1 else ADD_UPPER)
+                        simd.multiply(k, count, k, &tiles[i, 0, h, 0], 1, step,
+                                      &tiles[REACH, 0, n_vectors, 0], step, &sums[h, i, 0, 0],
+                                      self.ld, ADD if i == 1 else ADD_UPPER)
                 count = 0
 
     def finish_traces(self, const double[:, :] theta, const double[:, :, ::1] pooled,
