@@ -88,7 +88,7 @@ def plot_coefficients(
 
 def _by_label(models: Any) -> Mapping[Any, Any]:
     if isinstance(models, list | tuple):
-        models = {f"({place})": own for place, own in enumerate(models, 1)}
+        models = {f"({place})": given for place, given in enumerate(models, 1)}
     if not isinstance(models, Mapping):
         models = {"": models}
     if not models:
@@ -110,21 +110,21 @@ def _coefficients(
     unknown = set(wanted) if by_name else set()
     for model in models:
         is_model = hasattr(model, "t_test")
-        own = contrast
+        terms = contrast
         if by_name and hasattr(model, "_clustered"):
             names = model._clustered().names
-            own = [
+            terms = [
                 w
                 for w in wanted
                 if w in (*names.features, *names.aliases, INTERCEPT) or term_key(w) in names.terms
             ]
-        unknown -= set(own) if by_name else set()
-        if by_name and not own:
+        unknown -= set(terms) if by_name else set()
+        if by_name and not terms:
             found.append({})
             continue
-        if own is None and hasattr(model, "_clustered"):
-            own = model._clustered().names.shown
-        result = model.t_test(own) if is_model else model
+        if terms is None and hasattr(model, "_clustered"):
+            terms = model._clustered().names.shown
+        result = model.t_test(terms) if is_model else model
         _check_one_outcome(result.estimate, 1)
         values = np.column_stack([result.estimate, *result.confidence_interval(level), result.df])
         shown = list(result.names)

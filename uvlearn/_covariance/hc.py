@@ -64,14 +64,14 @@ class White(Covariance):
             factor = stretch(part, leverage, middle, self.kind)
             stretched += list(chunk.start + np.flatnonzero(factor > STRETCHED))
             forms = (left @ part.z.T) * (right @ part.z.T) * np.where(factor > STRETCHED, 0, factor)
-            for c, own, total in zip(forms, sums, totals, strict=True):
-                own[0] += part.gram(c)
+            for c, grams, total in zip(forms, sums, totals, strict=True):
+                grams[0] += part.gram(c)
                 if middle is None:
                     total += c.sum(), (c * c) @ (1 - 2 * leverage)
                     continue
                 d = part.iota**2
                 total += c @ d, (c * c * d) @ (d - 4 * d * leverage + 2 * spread)
-                own[1:] += [part.gram(c * d), part.gram(c * d * d)]
+                grams[1:] += [part.gram(c * d), part.gram(c * d * d)]
         by_columns = sums[:, :1]
         if middle is not None:
             form, once, around = sums.swapaxes(0, 1)

@@ -96,8 +96,8 @@ class EigenrowSandwich(Sandwich):
 
     def _stretch(self) -> Array:
         eigenrows = self.given.eigenrows
-        left = np.where(eigenrows.saturated, 1, 1 - eigenrows.leverage)
-        return ~eigenrows.saturated * left**-self.kind.exponent
+        shown = np.where(eigenrows.saturated, 1, 1 - eigenrows.leverage)
+        return ~eigenrows.saturated * shown**-self.kind.exponent
 
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         stretch = self._stretch()

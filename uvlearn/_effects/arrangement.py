@@ -53,8 +53,8 @@ def _intersect(
     room = np.bincount(roots).max()
     blocks, places = np.empty((2, count), np.int64)
     for family in range(plain.members.shape[1]):
-        own = of_codes == family
-        blocks[own], places[own] = _pack(roots[own], room)
+        chosen = of_codes == family
+        blocks[chosen], places[chosen] = _pack(roots[chosen], room)
 
     n_families, _, width = plain.members.shape[1:]
     n_linked = blocks.max() + 1

@@ -51,11 +51,11 @@ class LevelSums:
 
     def merge(self, other: Self) -> Self:
         united = [unite(*both) for both in zip(self.labels, other.labels, strict=True)]
-        labels, own, theirs = zip(*united, strict=True)
+        labels, ours, theirs = zip(*united, strict=True)
         means = []
         for f, (first, second) in enumerate(zip(self.means, other.means, strict=True)):
             both = np.zeros((len(labels[f]), first.shape[1]))
-            both[own[f]] = first
+            both[ours[f]] = first
             both[theirs[f], 0] += second[:, 0]
             share = second[:, :1] * reciprocal(both[theirs[f], :1])
             both[theirs[f], 1:] += share * (second[:, 1:] - both[theirs[f], 1:])
@@ -67,7 +67,7 @@ class LevelSums:
             return sparse.csr_array((entries.data, where), (len(labels[i]), len(labels[j])))
 
         tables = tuple(
-            move(first, own, *pair) + move(second, theirs, *pair)
+            move(first, ours, *pair) + move(second, theirs, *pair)
             for pair, first, second in zip(self.pairs, self.tables, other.tables, strict=True)
         )
         return type(self)(labels, tuple(means), self.pairs, tables, self.parents)
@@ -83,7 +83,7 @@ def read_levels(block: Block) -> LevelSums:
     loadings = [*map(block.loadings, terms), *[None] * len(block.clusterings)]
     pairs = tuple(pair for pair in combinations(range(len(columns)), 2) if pair[0] in terms)
     # A column that is both a factor and a clustering is crossed with the others only once.
-    keys = [(id(column), id(own)) for column, own in zip(columns, loadings, strict=True)]
+    keys = [(id(column), id(loading)) for column, loading in zip(columns, loadings, strict=True)]
     known: dict[tuple[Any, Any], Table] = {}
     for i, j in pairs:
         if keys[i] == keys[j]:

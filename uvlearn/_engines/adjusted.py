@@ -67,8 +67,8 @@ def _vanishes_quickly(operators: Operators, heavy: Array, rows: Array, middle: A
     if not tried.any():
         return tried
     power = np.eye(QUICK_TERMS + 1)[-1]
-    left = operators.series(rows, middle, power, np.where(tried, len(power), 1))
-    before, after = (np.add.reduceat(part**2, index.offsets[:-1]) for part in (rows, left))
+    remaining = operators.series(rows, middle, power, np.where(tried, len(power), 1))
+    before, after = (np.add.reduceat(part**2, index.offsets[:-1]) for part in (rows, remaining))
     return tried & (after <= 1e-30 * before).all(axis=1)
 
 

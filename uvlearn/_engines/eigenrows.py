@@ -52,8 +52,8 @@ def find_eigenrows(design: Design, compressed: CompressedRows, n_threads: int | 
 
     list(map_slabs(rotate, design.n_clusters, cost, n_threads))
     for c in np.flatnonzero(sizes > LARGEST_ROTATED):
-        own = slice(offsets[c], offsets[c + 1])
-        leverage[own], out[own] = _rotate_large(values[bounds[c] : bounds[c + 1]], rank)
+        rows = slice(offsets[c], offsets[c + 1])
+        leverage[rows], out[rows] = _rotate_large(values[bounds[c] : bounds[c + 1]], rank)
     if design.absorbs:
         out[:, rank] = 0
     return Eigenrows(offsets, out[:, :rank], leverage, out[:, rank], out[:, rank + 1 :])

@@ -29,7 +29,9 @@ def _kind(value: Any) -> str:
 
 def as_float(value: Any) -> Any:
     if is_frame(value):
-        return value.astype({n: np.float64 for n, own in value.dtypes.items() if own.kind in "iuf"})
+        return value.astype(
+            {n: np.float64 for n, dtype in value.dtypes.items() if dtype.kind in "iuf"}
+        )
     if _kind(value) not in ("b", "i", "u", "f"):
         return value
     if not hasattr(value, "astype"):

@@ -57,7 +57,7 @@ def read_request(formula: Any, data: Any, columns: dict[str, Any]) -> Request:
     """`columns` has groups, sample_weight, time, absorb and unit, and perhaps more."""
     frame = Frame(data)
     named = {key: named_columns(frame, value) for key, value in columns.items()}
-    taken = {name for names in named.values() for own in names or () for name in own}
+    taken = {name for names in named.values() for parts in names or () for name in parts}
     available = [name for name in dict.fromkeys(frame.names) if name not in taken]
     parsed = parse(formula, available)
     given = {key: read_argument(frame, key, v) for key, v in columns.items() if v is not None}
@@ -67,9 +67,13 @@ def read_request(formula: Any, data: Any, columns: dict[str, Any]) -> Request:
             raise ValueError(
                 "Fixed effects are given after | and as labels in absorb. Use one way."
             )
-        effects = effects + [own for own in named.get("absorb") or () if own not in effects]
+        effects = effects + [
+            factor for factor in named.get("absorb") or () if factor not in effects
+        ]
         given["absorb"] = by_name(frame, effects, "After | the formula has")
-    typed = {"weights" if key == "sample_weight" else key: own for key, own in columns.items()}
+    typed = {
+        "weights" if key == "sample_weight" else key: column for key, column in columns.items()
+    }
     warn_if_reordered(data, typed, "data")
     return Request(formula, frame, available, parsed, given, effects)
 
@@ -113,7 +117,7 @@ def evaluate_sides(
         "effects": request.effects,
         "panel": panel.recipe(),
     }
-    cautions = [caution for own in expressions.cautions.values() for caution in own]
+    cautions = [caution for group in expressions.cautions.values() for caution in group]
     cautions += panel.cautions() + _cautions(parsed, sample)
     if recipe["panel"] and not panel.unit.keys() & {
         *given.get("groups", ()),
@@ -134,7 +138,7 @@ def evaluate_sides(
     found = []
     for side in sides:
         X = build(parsed, side.terms, sample.factors, sample.n_rows)
-        order = [j for term, own in X.terms if term in side.leading for j in own]
+        order = [j for term, places in X.terms if term in side.leading for j in places]
         X = X.with_first(order)
         own_recipe = {"formula": side.formula, "leading": order, **_coding(parsed, X, sample)}
         found.append(
@@ -156,14 +160,16 @@ def _coding(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, Any]:
     return {
         "columns": ["Intercept", *X.names] if X.has_intercept else X.names,
         "parts": X.parts,
-        "levels": {name: [plain_label(level) for level in own] for name, own in X.levels.items()},
+        "levels": {
+            name: [plain_label(level) for level in levels] for name, levels in X.levels.items()
+        },
         "events": _events(parsed, X, sample),
     }
 
 
 def _describe_terms(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, Any]:
     return {
-        "terms": {term_key(":".join(map(parsed.name, t.factors))): own for t, own in X.terms},
+        "terms": {term_key(":".join(map(parsed.name, t.factors))): places for t, places in X.terms},
         "categorical": [
             j for term, columns in X.terms if _is_categorical(term, sample) for j in columns
         ],
@@ -293,13 +299,13 @@ def _events(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, dict[str, An
             ]
             curves.setdefault(":".join(others), []).append(column)
         text = ":".join(map(parsed.name, term.factors))
-        for label, own in curves.items():
-            if len(own) == len(periods):
+        for label, members in curves.items():
+            if len(members) == len(periods):
                 found[f"{text} {label}" if len(curves) > 1 else text] = {
                     "term": text,
                     "label": label if len(curves) > 1 else "",
                     "variable": event.name,
-                    "columns": own,
+                    "columns": members,
                     **event_axis(event, periods),
                 }
     return found

@@ -23,7 +23,7 @@ def code_event(
         if (places_among(reference, periods) < 0).any() or (
             reference and not (active & is_reference).any()
         ):
-            valid = [period for period, own in zip(periods, active, strict=True) if own]
+            valid = [period for period, is_active in zip(periods, active, strict=True) if is_active]
             raise ValueError(
                 f"The reference of {name} must be among its periods, and have treated rows. Set "
                 f"ref= to one of {list_names(list(map(_as_typed, valid)), 50)}, or ref=None for a "
@@ -56,7 +56,7 @@ def _read_event(event: Event) -> tuple[Array, Array, list[Any], list[Any]]:
     periods = values.cat.categories
     reference = [read_like(period, periods) for period in reference]
     treated = np.ones(len(values)) if event.treated is None else event.treated
-    plain = [[plain_label(period) for period in own] for own in (periods, reference)]
+    plain = [[plain_label(period) for period in group] for group in (periods, reference)]
     return values.cat.codes.to_numpy(), treated, plain[0], plain[1]
 
 

@@ -62,7 +62,9 @@ class Expressions:
         """The columns without which a factor is missing."""
         keys = {node.id for node in names_in(self._trees[expression])} - self._filled[expression]
         columns = (self._variables.columns.get(key) for key in keys)
-        return (own for own in columns if own is not None and not arithmetic.is_frame(own))
+        return (
+            column for column in columns if column is not None and not arithmetic.is_frame(column)
+        )
 
     def evaluate(self, expression: str, rows: Array | None, shown: str) -> Any:
         self._passes_blanks = bool(self._filled[expression])
@@ -97,7 +99,7 @@ class Expressions:
         self, place: int, function: Callable[..., Any], /, *arguments: Any, **keywords: Any
     ) -> Any:
         text = self._rewriter.calls[place]
-        if any(function is own for own in OWN_FUNCTIONS.values()):
+        if any(function is known for known in OWN_FUNCTIONS.values()):
             return function(text.arguments, *arguments, **keywords)
         if isinstance(function, LagFunction):
             return function(self._panel, *arguments, **keywords)
@@ -138,7 +140,9 @@ class Expressions:
 
     @property
     def has_lags(self) -> bool:
-        return any(isinstance(own, LagFunction) for own in self._rewriter.functions.values())
+        return any(
+            isinstance(function, LagFunction) for function in self._rewriter.functions.values()
+        )
 
     def set_ordered_aside(self) -> None:
         """Evaluate on all rows what depends on their order, and let a new column stand for it."""
@@ -157,7 +161,7 @@ class Expressions:
             if isinstance(value, ast.AST):
                 setattr(node, field, self._hoist(value, key, in_lag or is_lag))
             elif isinstance(value, list):
-                value[:] = [self._hoist(own, key, in_lag or is_lag) for own in value]
+                value[:] = [self._hoist(child, key, in_lag or is_lag) for child in value]
         has_state = getattr(function, "__is_stateful_transform__", False)
         if not is_call or has_state or function in OWN_FUNCTIONS.values():
             return node
@@ -181,7 +185,9 @@ class Expressions:
         """The call's values on all rows, if its name or a shuffle shows that order matters."""
         n_rows = self._variables.frame.n_rows
         calls = [
-            own for own in ast.walk(node) if getattr(getattr(own, "func", None), "id", "") == CALL
+            child
+            for child in ast.walk(node)
+            if getattr(getattr(child, "func", None), "id", "") == CALL
         ]
         names = [self._rewriter.calls[call.args[0].value].name for call in cast(list[Any], calls)]
         self._probed = node.args[0].value

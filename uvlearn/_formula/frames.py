@@ -39,7 +39,7 @@ class Frame:
         """The column of that name. Python has normalised the Unicode of a name in code."""
         if name in self.names:
             return name
-        alike = (own for own in self.names if unicodedata.normalize("NFKC", own) == name)
+        alike = (known for known in self.names if unicodedata.normalize("NFKC", known) == name)
         return None if name.isascii() else next(alike, None)
 
     def column(self, name: str, asked_by: str) -> Any:

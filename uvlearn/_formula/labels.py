@@ -24,7 +24,7 @@ class Arguments:
         """Each series once, with the name of a column that it is part of."""
         arguments = *self.given.values(), *self.slopes.values()
         columns = (column for argument in arguments for column in argument.items())
-        return list({id(part): (name, part) for name, own in columns for part in own}.values())
+        return list({id(part): (name, part) for name, parts in columns for part in parts}.values())
 
     def zero_weights(self) -> Array | None:
         for (weights,) in self.given.get("sample_weight", {}).values():
@@ -39,15 +39,17 @@ class Arguments:
         for argument, columns in self.given.items():
             if argument not in found:
                 continue
-            own = Columns(
+            loadings = Columns(
                 (name, combine([taken[id(part)] for part in parts], argument))
                 for name, parts in columns.items()
             )
-            found[argument] = own if argument in ("groups", "absorb") else next(iter(own.values()))
+            found[argument] = (
+                loadings if argument in ("groups", "absorb") else next(iter(loadings.values()))
+            )
         if self.slopes:
             found["absorb"].slopes = {
-                factor: {name: _slope(taken[id(part)], factor) for name, (part,) in own.items()}
-                for factor, own in self.slopes.items()
+                factor: {name: _slope(taken[id(part)], factor) for name, (part,) in names.items()}
+                for factor, names in self.slopes.items()
             }
         if found["sample_weight"] is not None:
             found["sample_weight"] = simplify(found["sample_weight"])
@@ -88,7 +90,7 @@ def read_argument(frame: Frame, argument: str, value: Any) -> Argument:
 
 
 def by_name(frame: Frame, names: list[list[str]], asked_by: str) -> Argument:
-    return {"^".join(own): [frame.column(name, asked_by) for name in own] for own in names}
+    return {"^".join(parts): [frame.column(name, asked_by) for name in parts] for parts in names}
 
 
 def read_slopes(frame: Frame, slopes: dict[str, list[str]]) -> dict[str, Argument]:

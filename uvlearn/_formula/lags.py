@@ -47,7 +47,9 @@ class PanelRows:
     def __init__(
         self, unit: Argument, time: Argument, fitted: dict[str, Any] | None = None
     ) -> None:
-        self.unit = {name: own for name, own in unit.items() if len(unit) == 1 or name not in time}
+        self.unit = {
+            name: column for name, column in unit.items() if len(unit) == 1 or name not in time
+        }
         self.time = time
         self._fitted = fitted
 

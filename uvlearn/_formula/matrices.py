@@ -40,7 +40,7 @@ class Matrix:
             values=self.values.T[order].T,
             names=[self.names[j] for j in order],
             parts=[self.parts[j] for j in order],
-            terms=[(term, places[own].tolist()) for term, own in self.terms],
+            terms=[(term, places[columns].tolist()) for term, columns in self.terms],
         )
 
 
@@ -68,7 +68,7 @@ def build(
 
 
 def _join(parts: list[list[Part]]) -> list[str]:
-    return [":".join(text for text, _, _ in own) for own in parts]
+    return [":".join(text for text, _, _ in factors) for factors in parts]
 
 
 def _parts(name: str, value: Any, suffix: str) -> list[Part]:
@@ -94,11 +94,11 @@ def _through_formulaic(
     formulaic = sys.modules["formulaic"]
     pandas = sys.modules["pandas"]
     types = formulaic.parser.types
-    own = list({f.expr: f for term in terms for f in term.factors if f.expr in factors}.values())
-    marks = {factor.expr: f"\x00{place}\x00" for place, factor in enumerate(own)}
+    used = list({f.expr: f for term in terms for f in term.factors if f.expr in factors}.values())
+    marks = {factor.expr: f"\x00{place}\x00" for place, factor in enumerate(used)}
     context = {}
     levels = {}
-    for factor in own:
+    for factor in used:
         name = parsed.name(factor)
         value = factors[factor.expr]
         seen = None if known is None else known.get(name)
@@ -129,7 +129,7 @@ def _through_formulaic(
 
     def restore(column: str) -> Iterator[Part]:
         for place, suffix in _MARKED.findall(column):
-            factor = own[int(place)]
+            factor = used[int(place)]
             yield from _parts(parsed.name(factor), factors[factor.expr], suffix)
 
     columns = list[str]()

@@ -53,7 +53,9 @@ def call_filler(
     if name == "fillna" and _is_column(owner):
         function = _ready_for(owner, arguments[0] if arguments else keywords.get("value")).fillna
     elif isinstance(function, np.ufunc) or name == "nan_to_num":
-        arguments = [own.astype(float) if _has_blank_flags(own) else own for own in arguments]
+        arguments = [
+            value.astype(float) if _has_blank_flags(value) else value for value in arguments
+        ]
     return call(function, arguments, keywords)
 
 
@@ -69,7 +71,7 @@ def _select(
     call: Call, function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]
 ) -> Any:
     """A row is missing where a condition is, before any holds."""
-    conditions = [np.asarray(_without_blank_flags(own)) for own in arguments[0]]
+    conditions = [np.asarray(_without_blank_flags(flags)) for flags in arguments[0]]
     undecided = np.ones(len(conditions[0]), bool)
     blank = ~undecided
     for given, holds in zip(arguments[0], conditions, strict=True):
@@ -104,9 +106,13 @@ def _without_blank_flags(value: Any) -> Any:
 
 
 def _blank_rows(values: list[Any]) -> Array | None:
-    columns = [own for own in values if _is_column(own) or isinstance(own, np.ndarray)]
-    flags = [missing_rows(own) for own in columns if own.ndim == 1 and len(own) == len(columns[0])]
-    found = [own for own in flags if own is not None]
+    columns = [value for value in values if _is_column(value) or isinstance(value, np.ndarray)]
+    flags = [
+        missing_rows(column)
+        for column in columns
+        if column.ndim == 1 and len(column) == len(columns[0])
+    ]
+    found = [rows for rows in flags if rows is not None]
     return np.logical_or.reduce(found) if found else None
 
 

@@ -114,7 +114,9 @@ class Rewriter(ast.NodeTransformer):
         self.calls.append(call)
 
         function = name_node(f"{name}()") if is_named else self.visit(node.func)
-        arguments = [self._visit_as(own, j >= first_table) for j, own in enumerate(node.args)]
+        arguments = [
+            self._visit_as(argument, j >= first_table) for j, argument in enumerate(node.args)
+        ]
         for keyword in node.keywords:
             keyword.value = self._visit_as(keyword.value, keyword.arg in _TABLE_KEYWORDS)
         if call.fills:
@@ -124,9 +126,9 @@ class Rewriter(ast.NodeTransformer):
 
     def _describe(self, node: ast.Call, name: str, function: Any) -> CallText:
         columns = node.args + [k.value for k in node.keywords if k.arg in _COLUMN_KEYWORDS]
-        texts = [self._parsed.show(self._parsed.column(ast.unparse(own))) for own in columns]
+        texts = [self._parsed.show(self._parsed.column(ast.unparse(column))) for column in columns]
         called = _names_used(function)
-        for lambda_ in (own for own in node.args if isinstance(own, ast.Lambda)):
+        for lambda_ in (argument for argument in node.args if isinstance(argument, ast.Lambda)):
             called |= {
                 part.attr for part in ast.walk(lambda_) if isinstance(part, ast.Attribute)
             } & FOR_MISSING

@@ -34,7 +34,9 @@ class Sample:
     def check_not_empty(self, n_given: int, cautions: Iterable[str] = ()) -> None:
         if self.n_rows:
             return
-        counts = sorted(((int(own.sum()), name) for name, own in self.blanks.items()), reverse=True)
+        counts = sorted(
+            ((int(rows.sum()), name) for name, rows in self.blanks.items()), reverse=True
+        )
         causes = "".join(f" {name} is missing in {count:,}." for count, name in counts[:3])
         causes += "".join(f" {caution}" for caution in cautions)
         raise ValueError(
@@ -46,7 +48,7 @@ class Sample:
         incomplete = [name for name in outcomes if name in self.blanks]
         if len(outcomes) < 2 or not incomplete:
             return []
-        others = _any(own for name, own in self.blanks.items() if name not in outcomes)
+        others = _any(rows for name, rows in self.blanks.items() if name not in outcomes)
         lost = _any(self.blanks[name] for name in incomplete) & ~others
         costs = {name: int((lost & ~self.blanks.get(name, np.False_)).sum()) for name in outcomes}
         loser = max(costs, key=costs.__getitem__)
@@ -87,9 +89,11 @@ def choose_sample(
         )
 
     def blank_inputs() -> dict[str, Array]:
-        columns = [(name, own) for key, name in names.items() for own in expressions.needed(key)]
+        columns = [
+            (name, column) for key, name in names.items() for column in expressions.needed(key)
+        ]
         columns += arguments.named_series()
-        return _by_name((name, missing_rows(own)) for name, own in columns)
+        return _by_name((name, missing_rows(column)) for name, column in columns)
 
     deleted = arguments.zero_weights()
     may_take_all = deleted is None and narrow is None and not expressions.has_lags
@@ -116,11 +120,11 @@ def choose_sample(
 
 def _by_name(flags: Iterable[tuple[str, Array | None]]) -> dict[str, Array]:
     found: dict[str, Array] = {}
-    for name, own in flags:
-        if own is not None:
-            found[name] = own | found.get(name, False)
+    for name, rows in flags:
+        if rows is not None:
+            found[name] = rows | found.get(name, False)
     return found
 
 
 def _any(flags: Iterable[Array | None]) -> Array:
-    return np.logical_or.reduce([own for own in flags if own is not None] or [np.array(False)])
+    return np.logical_or.reduce([rows for rows in flags if rows is not None] or [np.array(False)])

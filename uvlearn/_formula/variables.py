@@ -56,10 +56,10 @@ class Variables:
 
     def function(self, name: str) -> Any:
         """A variable that cannot be called does not hide a function of the same name."""
-        own = self._namespace.get(name)
-        if name in OWN_FUNCTIONS and str(getattr(own, "__module__", "")).startswith("formulaic"):
-            own = None  # formulaic's C, imported by the caller
-        for found in own, self._transforms.get(name), getattr(builtins, name, None):
+        bound = self._namespace.get(name)
+        if name in OWN_FUNCTIONS and str(getattr(bound, "__module__", "")).startswith("formulaic"):
+            bound = None  # formulaic's C, imported by the caller
+        for found in bound, self._transforms.get(name), getattr(builtins, name, None):
             if callable(found):
                 return found
         hint = f"Write np.{name}." if hasattr(np, name) else "Define it where you call the formula."

@@ -17,7 +17,7 @@ class _LabelSets:
 
     def merge(self, other: Self) -> Self:
         pairs = zip(self.sets, other.sets, strict=True)
-        return type(self)(tuple(unite(own, theirs)[0] for own, theirs in pairs))
+        return type(self)(tuple(unite(ours, theirs)[0] for ours, theirs in pairs))
 
 
 class Intersections:
@@ -56,7 +56,8 @@ def _read_labels(block: Block) -> _LabelSets:
 
 def _intersect(block: Block, labels: tuple[Array, ...]) -> Block:
     first, second = (
-        own.codes_in(known) for own, known in zip(block.clusterings, labels, strict=True)
+        labels_given.codes_in(known)
+        for labels_given, known in zip(block.clusterings, labels, strict=True)
     )
     both = encode(first * len(labels[1]) + second, "groups")
     deleted = first < 0

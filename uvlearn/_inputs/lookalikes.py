@@ -31,7 +31,7 @@ def _lookalikes(labels: list[Any]) -> list[str]:
             pairs.append((first, label))
     if not pairs:
         return []
-    first, second = (own.item() if isinstance(own, np.generic) else own for own in pairs[0])
+    first, second = (label.item() if isinstance(label, np.generic) else label for label in pairs[0])
     remedy = ".str.split().str.join(' ').str.lower()"
     if _count_numbers(first) != _count_numbers(second):
         remedy = "pandas.to_numeric"

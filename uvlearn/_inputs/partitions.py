@@ -40,12 +40,12 @@ class _Pieces:
         assert self.lengths is not None
         if self.lengths == lengths and is_lazy(self.parts[0]):
             return self.parts
-        own = np.array([0, *accumulate(self.lengths)])
+        starts = np.array([0, *accumulate(self.lengths)])
         out = []
         for start, stop in pairwise([0, *accumulate(lengths)]):
-            first = min(int(np.searchsorted(own, start, "right")), len(self.parts)) - 1
-            last = max(int(np.searchsorted(own, stop)), first + 1)
-            spans = [slice(max(start - own[i], 0), stop - own[i]) for i in range(first, last)]
+            first = min(int(np.searchsorted(starts, start, "right")), len(self.parts)) - 1
+            last = max(int(np.searchsorted(starts, stop)), first + 1)
+            spans = [slice(max(start - starts[i], 0), stop - starts[i]) for i in range(first, last)]
             if is_lazy(self.parts[0]):
                 out.append(dask.delayed(_join)(self.parts[first:last], spans))
             else:

@@ -184,7 +184,7 @@ class FormulaIV(FormulaOLS):
         reduced = self._instrumented()
         names = self._fitted.names
         values = read_values(value, (1, len(names.endogenous)))[0]
-        tests = [own.test(values) for own in reduced]
+        tests = [form.test(values) for form in reduced]
         warn(dict.fromkeys(note for test in tests if np.isnan(test.pvalue) for note in test.notes))
         notes = [note for test in tests for note in test._printed_notes()]
         intervals: Any = None
@@ -277,8 +277,8 @@ class FormulaIV(FormulaOLS):
         state = super().__getstate__()
         if "_reduced" in state:
             state["_reduced"] = [
-                [storage.dump(own.probes), own.instruments, own.slopes, own.scales]
-                for own in self._reduced
+                [storage.dump(form.probes), form.instruments, form.slopes, form.scales]
+                for form in self._reduced
             ]
         return state
 

@@ -100,11 +100,11 @@ class ReducedForm:
     def _grid(self, stderr: float) -> Array:
         """Angles over the whole line, and closer where the estimate or its variance is least."""
         moments = self.probes.moments
-        own, other, joined = moments.residuals.total_squares[:3] * moments.fit.unit[:3] ** 2
+        of_outcome, other, joined = moments.residuals.total_squares[:3] * moments.fit.unit[:3] ** 2
         centres = [(0.0, 1.0), (0.0, 3 * stderr)]
-        if other > 1e-12 * own:
-            slope = (joined - own - other) / (2 * other)
-            centres.append((slope, np.sqrt(max(own / other - slope**2, 0))))
+        if other > 1e-12 * of_outcome:
+            slope = (joined - of_outcome - other) / (2 * other)
+            centres.append((slope, np.sqrt(max(of_outcome / other - slope**2, 0))))
         tangents = np.concatenate([centre + width * np.tan(ANGLES) for centre, width in centres])
         inner = np.arctan(tangents[np.isfinite(tangents)]).round(12)
         return np.unique([-np.pi / 2, *inner, np.pi / 2])

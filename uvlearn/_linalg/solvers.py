@@ -53,16 +53,16 @@ def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
         a[:] = lower.T
         return pivots - 1, rank
     order = np.arange(len(a))
-    left = a.diagonal().copy()
+    remaining = a.diagonal().copy()
     rank = 0
-    while rank < len(a) and left[rank:].max() > SINGULAR:
-        block = rank + np.argsort(-left[rank:], kind="stable")[:BLOCK]
+    while rank < len(a) and remaining[rank:].max() > SINGULAR:
+        block = rank + np.argsort(-remaining[rank:], kind="stable")[:BLOCK]
         done = a[:rank, block]
         corner = a[np.ix_(block, block)] - done.T @ done
-        left[block] = corner.diagonal()
-        if left[block].max() <= SINGULAR:
+        remaining[block] = corner.diagonal()
+        if remaining[block].max() <= SINGULAR:
             continue
-        threshold = SINGULAR if len(block) == len(a) - rank else left[block].max() / 100
+        threshold = SINGULAR if len(block) == len(a) - rank else remaining[block].max() / 100
         upper, pivots, count, _ = lapack.dpstrf(corner, tol=max(threshold, SINGULAR))
         chosen = block[pivots[:count] - 1]
         end = rank + count
@@ -70,13 +70,13 @@ def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
         taken[chosen] = True
         source = np.append(chosen, rank + np.flatnonzero(~taken[rank:end]))
         target = np.append(np.arange(rank, end), chosen[chosen >= end])
-        for values in a, a.T, order, left:
+        for values in a, a.T, order, remaining:
             values[target] = values[source]
         upper = a[rank:end, rank:end] = np.triu(upper[:count, :count])
         if end < len(a):
             rest = a[rank:end, end:] - a[:rank, rank:end].T @ a[:rank, end:]
             a[rank:end, end:] = rest = lapack.dtrtri(upper)[0].T @ rest
-            left[end:] -= np.einsum("ij,ij->j", rest, rest)
+            remaining[end:] -= np.einsum("ij,ij->j", rest, rest)
         rank = end
     return order, rank
 

@@ -51,22 +51,22 @@ def combine(moments: Moments, weights: Array) -> Moments:
 
     linear = interpolation(1)
     square = interpolation(2)
-    own = moments.residuals
+    residual_sums = moments.residuals
     rounding = mix(np.abs(linear), np.sqrt(fit.rounding)) ** 2
     parts: dict[str, Any] = {
         "fit": replace(
             fit,
             coef=mix(weights, fit.coef, 0),
             unit=unit,
-            rounding=rounding + CANCELLATION * mix(np.abs(square), own.total_squares),
+            rounding=rounding + CANCELLATION * mix(np.abs(square), residual_sums.total_squares),
             total_squares=mix(square, fit.total_squares),
             outcome_mean=mix(weights, fit.outcome_mean),
         ),
         "residuals": replace(
-            own,
-            squares=mix(square, own.squares).clip(0),
-            sums=mix(linear, own.sums),
-            fourth_sums=mix(interpolation(4), own.fourth_sums) if has_fourth else None,
+            residual_sums,
+            squares=mix(square, residual_sums.squares).clip(0),
+            sums=mix(linear, residual_sums.sums),
+            fourth_sums=mix(interpolation(4), residual_sums.fourth_sums) if has_fourth else None,
         ),
     }
     if (effects := moments.effects) is not None:

@@ -30,8 +30,8 @@ def finish_compressed(
             "Make the data deterministic, or persist them first."
         )
     if plan.is_bare:
-        own = [design.sums[large], design.effect_mass[large, None], sums.weighted[large]]
-        values[rows.offsets[large]] = np.hstack(own)
+        totals = [design.sums[large], design.effect_mass[large, None], sums.weighted[large]]
+        values[rows.offsets[large]] = np.hstack(totals)
     _complete(large, rows.offsets, sums.grams[:, :, :k], sums.scores[:, :k], values, n_threads)
 
     scale = first.projection.iota_scale

@@ -50,7 +50,7 @@ class _Sums:
 
 
 def add_fourth_moments(
-    data: Data, first: FirstRead, compressed: CompressedRows, own: Residuals
+    data: Data, first: FirstRead, compressed: CompressedRows, residuals: Residuals
 ) -> Residuals:
     (rows, metric) = sparse_rows(compressed)
     owners = compressed.owners()
@@ -73,10 +73,12 @@ def add_fourth_moments(
         noise_sums,
         compressed.mass,
         np.bincount(owners, compressed.iota**2 * row_variance),
-        own.sums,
+        residuals.sums,
     )
     found = data.source.reduce(partial(_read, plan=plan))
-    return replace(own, fourth_system=fourth_system(found.products), fourth_sums=found.observed)
+    return replace(
+        residuals, fourth_system=fourth_system(found.products), fourth_sums=found.observed
+    )
 
 
 def _read(block: Block, plan: _Plan) -> _Sums:
@@ -91,9 +93,13 @@ def _read(block: Block, plan: _Plan) -> _Sums:
         rows = plan.crossing.rows(levels.take(index), values[:, :k], values[:, k])
         vectors = _vectors(plan, rows, *np.unique(codes[index], return_inverse=True))
         products += vectors @ vectors.T
-        own = values[:, k + 1 :] ** 2
+        squares = values[:, k + 1 :] ** 2
         shared = (values[:, k, None] * plan.totals[codes[index]]) ** 2
-        observed += [(own * own).sum(axis=0), (own * shared).sum(axis=0), (shared**2).sum(axis=0)]
+        observed += [
+            (squares * squares).sum(axis=0),
+            (squares * shared).sum(axis=0),
+            (shared**2).sum(axis=0),
+        ]
     return _Sums(products, observed)
 
 

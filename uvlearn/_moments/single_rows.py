@@ -45,12 +45,12 @@ def stretch(rows: SparseRows, leverage: Array, middle: Array | None, kind: str) 
     live = leverage < 1 - SATURATION
     if kind == "hc0":
         return live.astype(float)
-    left = 1 - leverage
+    shown = 1 - leverage
     if kind == "hc3":
-        left = left * left
+        shown = shown * shown
     elif middle is not None:  # the residual's variance, if the unscaled errors are alike
-        left = left - leverage + rows.forms(middle) / rows.iota**2
-    return live / np.where(live, left, 1)
+        shown = shown - leverage + rows.forms(middle) / rows.iota**2
+    return live / np.where(live, shown, 1)
 
 
 def read_single_rows(data: Data, first: FirstRead, kinds: list[str], keeps_rows: bool) -> RowSums:
@@ -119,10 +119,10 @@ def _read_squares(block: Block, plan: _Plan) -> _Sums:
         alone = z[leverage >= 1 - SATURATION]
         fitted.append(alone[np.abs(alone).max(axis=1) > SATURATION])
         if plan.keeps_rows:
-            own = slice(done, done + len(index))
+            span = slice(done, done + len(index))
             done = done + len(index)
-            kept.z[own] = z
-            kept.levels[:, own] = rows.levels
+            kept.z[span] = z
+            kept.levels[:, span] = rows.levels
             if needs_iota:
-                kept.iota[own] = rows.iota
+                kept.iota[span] = rows.iota
     return _Sums(total, (np.concatenate(fitted),), (kept,))

@@ -29,12 +29,12 @@ def sum_two_way(
     # Leaving such an intersection out changes nothing, whether effects or dummies in X fit it.
     active = ~fitted_exactly(first.fit, residuals)
     informative = np.array([max(2, np.count_nonzero(np.bincount(c[active]))) for c in clusterings])
-    own = cluster_products(compressed.offsets, compressed.residuals, compressed.z)
+    by_cell = cluster_products(compressed.offsets, compressed.residuals, compressed.z)
     scores = [
-        add_by(codes, own.swapaxes(0, 1), codes.max() + 1).swapaxes(0, 1)
+        add_by(codes, by_cell.swapaxes(0, 1), codes.max() + 1).swapaxes(0, 1)
         for codes in clusterings[:2]
     ]
-    squares = np.array([part.swapaxes(1, 2) @ part for part in (*scores, own)])
+    squares = np.array([part.swapaxes(1, 2) @ part for part in (*scores, by_cell)])
     dominant = np.concatenate(
         [dominant_grams(compressed, codes, first.layout is not None) for codes in clusterings[:2]]
     )

@@ -225,9 +225,11 @@ def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effect
     outcomes = len(fit.unit)
     values = [np.zeros((outcomes, size)) for size in layout.sizes]
     for f, table in zip(solution.sweep.terms, solution.sweep.tables, strict=True):
-        own = table[:, design : design + outcomes].T - fit.coef[:, :-1] @ table[:, 1:design].T
+        effects = table[:, design : design + outcomes].T - fit.coef[:, :-1] @ table[:, 1:design].T
         mass = layout.sums.mass((f,))
-        values[f] = own - (own @ mass / mass.sum())[:, None] if f < layout.n_factors else own
+        values[f] = (
+            effects - (effects @ mass / mass.sum())[:, None] if f < layout.n_factors else effects
+        )
     return Effects(
         labels=list(layout.sums.labels[: len(values)]),
         values=values,

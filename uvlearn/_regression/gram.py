@@ -108,10 +108,10 @@ class GramSums:
             shift = self.shift + share * (other.shift - self.shift)
             first = self.shifted(shift)
             second = other.shifted(shift)
-        labels, own, theirs = unite(self.labels, other.labels)
+        labels, ours, theirs = unite(self.labels, other.labels)
         sums = aligned_zeros(len(labels), self.sums.shape[1])
         counts = np.zeros((len(labels), 2))
-        for part, places in (first, own), (second, theirs):
+        for part, places in (first, ours), (second, theirs):
             sums[places] += part.sums
             counts[places] += part.counts
         waves = None
@@ -120,7 +120,7 @@ class GramSums:
         order = self.wave_order
         if order is None or other.wave_order is None or not np.array_equal(order, other.wave_order):
             order = None
-        straddles = self.straddles or other.straddles or len(labels) < len(own) + len(theirs)
+        straddles = self.straddles or other.straddles or len(labels) < len(ours) + len(theirs)
         gram = first.gram + second.gram
         squares = first.squares + second.squares
         return type(self)(shift, gram, squares, labels, sums, counts, waves, order, straddles)

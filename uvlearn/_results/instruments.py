@@ -61,7 +61,7 @@ class AndersonRubinResult(Tabular):
         index, columns = f_test_table(self, self._outcomes)
         if self.intervals is not None:
             sets = [self.intervals] if self._outcomes is None else self.intervals
-            columns[f"{100 * self._level:g}% set"] = [describe_set(own) for own in sets]
+            columns[f"{100 * self._level:g}% set"] = [describe_set(pieces) for pieces in sets]
         return index, columns
 
     def _heading(self) -> list[str]:

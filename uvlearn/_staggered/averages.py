@@ -40,7 +40,7 @@ def average_contrasts(
 
 def named_averages(cells: CellTable, n_columns: int) -> dict[str, Any]:
     found = [average_contrasts(cells, n_columns, by) for by in (None, *cells.names)]
-    return {name: row for own in found for name, row in zip(own.names, own.weights, strict=True)}
+    return {name: row for part in found for name, row in zip(part.names, part.weights, strict=True)}
 
 
 def read_window(window: Any) -> tuple[Any, Any]:

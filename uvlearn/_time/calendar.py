@@ -150,7 +150,7 @@ class Dates(Calendar):
         place = np.count_nonzero(self.moments < moment)
         if place == 0:
             return self.steps[0], False
-        earlier, moment = (own.tz_localize(None) for own in (self.moments[place - 1], moment))
+        earlier, moment = (stamp.tz_localize(None) for stamp in (self.moments[place - 1], moment))
         period = self.rhythm.period
         apart = 1
         if period is not None:

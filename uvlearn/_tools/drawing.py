@@ -107,7 +107,7 @@ def _band_entries(series: list[Series]) -> list[tuple[Any, str]]:
 def draw_curves(ax: Any, curves: list[tuple[Series, Array]]) -> Any:
     """Each is drawn upright, with its reference periods as open circles at zero."""
     ax.axhline(0, **GUIDE)
-    reach = find_reach([own for own, _ in curves], 0)
+    reach = find_reach([curve for curve, _ in curves], 0)
     handles = []
     for place, (own, references) in enumerate(curves):
         colour = f"C{place}"

@@ -57,26 +57,32 @@ class Waves:
     root: Array  # (T, T)
     clusters: Array
     waves: Array
-    own: Array | None = None  # (n, 1): the deviations of further noise in each row
+    row_noise: Array | None = None  # (n, 1): the deviations of further noise in each row
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         paths = self.root @ rng.standard_normal((self.clusters.max() + 1, len(self.root), count))
         errors = paths[self.clusters, self.waves] * self.noise
-        return errors if self.own is None else errors + self.own * rng.standard_normal(errors.shape)
+        return (
+            errors
+            if self.row_noise is None
+            else errors + self.row_noise * rng.standard_normal(errors.shape)
+        )
 
 
 def blend_errors(block: Block, found: dict[str, Any], sampling: bool) -> RandomEffects | Waves:
     """The structure that the blend fitted to one outcome, with negative variances as zero."""
-    own = _row_noise(block, sampling) * max(found["sigma2"][0], 0) ** 0.5
+    noise = _row_noise(block, sampling) * max(found["sigma2"][0], 0) ** 0.5
     clusters = block.clusters.codes
     if block.waves is None:
-        effect = np.full(own.shape, max(found["tau2"][0], 0) ** 0.5)
-        return RandomEffects("one variance and one correlation, fitted to y", own, effect, clusters)
+        effect = np.full(noise.shape, max(found["tau2"][0], 0) ** 0.5)
+        return RandomEffects(
+            "one variance and one correlation, fitted to y", noise, effect, clusters
+        )
     waves = in_merging_order(block.waves.values, block.waves.order)
     periods = merge_waves(block.waves.codes_in(waves), len(waves))
     root = _root(found["wave_cov"][0], len(found["waves"]), clip=True)
     description = "noise, and one covariance matrix over the waves, fitted to y"
-    return Waves(description, np.ones(own.shape), root, clusters, periods, own)
+    return Waves(description, np.ones(noise.shape), root, clusters, periods, noise)
 
 
 def _row_noise(block: Block, sampling: bool) -> Array:
@@ -111,12 +117,12 @@ def choose_errors(
         description = f"one covariance matrix over the waves{origin}"
         return Waves(description, noise, root, block.clusters.codes, block.waves.codes)
     variances = {"sigma2": 1.0 if sigma2 is None else sigma2, "tau2": 0.1 if tau2 is None else tau2}
-    own, shared = (_deviations(name, value, n_rows) for name, value in variances.items())
+    alone, shared = (_deviations(name, value, n_rows) for name, value in variances.items())
     description = " and ".join(
         f"{name} by row" if np.ndim(value) else f"{name} = {value:.4g}"
         for name, value in variances.items()
     )
-    return RandomEffects(description + origin, noise * own, shared, block.clusters.codes)
+    return RandomEffects(description + origin, noise * alone, shared, block.clusters.codes)
 
 
 def _fit_structure(data: Data, block: Block, fit_intercept: bool) -> tuple[str, dict[str, Any]]:

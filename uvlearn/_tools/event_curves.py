@@ -62,9 +62,11 @@ def read_curves(model: Any, label: str, term: str | None, window: Any) -> list[C
             "plot_event_study needs a model from uvlearn.did, or one from uvlearn.ols with a term "
             "such as i(period, treated, ref=-1)."
         )
-    chosen = [own for own in events if term is None or term_key(own["term"]) == term_key(term)]
-    if len({own["term"] for own in chosen}) != 1:
-        terms = list(dict.fromkeys(own["term"] for own in events))
+    chosen = [
+        event for event in events if term is None or term_key(event["term"]) == term_key(term)
+    ]
+    if len({event["term"] for event in chosen}) != 1:
+        terms = list(dict.fromkeys(event["term"] for event in events))
         raise ValueError(f"Pass one of {list_names(terms)} as term.")
     return [_from_term(model, event, label, window) for event in chosen]
 
@@ -149,7 +151,9 @@ def _codes(periods: list[Any]) -> Array:
 
 def lay_out(curves: list[Curve]) -> Axis:
     """Numbers keep their distances. Other periods, and numbers with codes, are evenly spaced."""
-    periods = list({label_key(period): period for own in curves for period in own.order}.values())
+    periods = list(
+        {label_key(period): period for curve in curves for period in curve.order}.values()
+    )
     if all(isinstance(period, Real) for period in periods):
         periods.sort()
         if not _codes(periods).any():
@@ -164,7 +168,7 @@ def lay_out(curves: list[Curve]) -> Axis:
 def _in_order_of_time(periods: list[Any], curve: Curve) -> list[Any]:
     if all(map(_numbers, periods)):
         signs = {"<": -1, "≤": -1, ">": 1, "≥": 1}
-        return sorted(periods, key=lambda own: (_numbers(own), signs.get(str(own)[0], 0)))
+        return sorted(periods, key=lambda period: (_numbers(period), signs.get(str(period)[0], 0)))
     if not curve.is_ordered and periods == sorted(periods, key=str):
         warn(
             [

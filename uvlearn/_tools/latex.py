@@ -76,10 +76,14 @@ def spell_symbols(source: str) -> str:
     """A character without a spelling stays, with a warning."""
     source = unicodedata.normalize("NFC", source)
     source = re.sub("[\u2000-\u200a\u202f]", " ", source)
-    formulas = {own: _formula(own) for own in sorted(set(source)) if not _KNOWN.match(own)}
-    if lost := [own for own, formula in formulas.items() if formula is None]:
+    formulas = {
+        letter: _formula(letter) for letter in sorted(set(source)) if not _KNOWN.match(letter)
+    }
+    if lost := [letter for letter, formula in formulas.items() if formula is None]:
         warn(
             [f"pdflatex cannot set {list_names(lost)}. Use other labels, or compile with xelatex."]
         )
-    spelt = {ord(own): rf"\ensuremath{{{formula}}}" for own, formula in formulas.items() if formula}
+    spelt = {
+        ord(letter): rf"\ensuremath{{{formula}}}" for letter, formula in formulas.items() if formula
+    }
     return source.translate(spelt)

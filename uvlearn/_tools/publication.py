@@ -72,9 +72,10 @@ class RegressionTable:
             numbers = count()
             levels = [
                 [
-                    own
+                    heading
                     for text, run in groupby(heads.get_level_values(level))
-                    for own in [text and f"{text}{_NUMBER.format(next(numbers))}"] * len(list(run))
+                    for heading in [text and f"{text}{_NUMBER.format(next(numbers))}"]
+                    * len(list(run))
                 ]
                 for level in range(heads.nlevels)
             ]

@@ -102,10 +102,10 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
         for place in range(len(columns))
     ]
     shown = []
-    for place, (column, own) in enumerate(zip(columns, chosen, strict=True)):
+    for place, (column, terms) in enumerate(zip(columns, chosen, strict=True)):
         # maketables needs a coefficient in each column, so each has a spare one.
-        values = column.values(list(own.values())).set_axis(list(own))
-        values = values.reindex([*own, "spare"], fill_value=1)
+        values = column.values(list(terms.values())).set_axis(list(terms))
+        values = values.reindex([*terms, "spare"], fill_value=1)
         absorbed = [j for j, places in enumerate(effects.values()) if place in places]
         shown.append(_Shown(column, values, absorbed, labels.get(column.outcome, column.outcome)))
     passed = _passed_options(options, columns, chosen) | {
@@ -168,7 +168,7 @@ def _passed_options(
     for token, entries in (options.get("custom_stats") or {}).items():
         option = f"custom_stats[{token!r}]"
         passed["custom_stats"][token] = found = []
-        for values, column, own in zip(
+        for values, column, terms in zip(
             by_column(option, entries, columns), columns, chosen, strict=True
         ):
             if len(values) != len(column.table):
@@ -176,7 +176,7 @@ def _passed_options(
                     f"{option} must have one entry for each coefficient of each model."
                 )
             found.append(
-                [*(np.nan if c.place is None else list(values)[c.place] for c in own.values()), 1]
+                [*(np.nan if c.place is None else list(values)[c.place] for c in terms.values()), 1]
             )
     return passed
 
@@ -227,19 +227,19 @@ def _notes(columns: list[Column], cells: Cells, rows: list[Row]) -> list[str]:
     borrowers = []
     shares: list[tuple[str, float]] = []
     for place, column in enumerate(columns):
-        own = {cells[row][place].name: row.label for row in rows if place in cells[row]}
-        if column.model is None or not own:
+        renamed = {cells[row][place].name: row.label for row in rows if place in cells[row]}
+        if column.model is None or not renamed:
             continue
         fitted = column.model._clustered()
         if not fitted.inference.covariance.blends:
             continue
         inference, tests = fitted.inference, fitted.shown
-        if not own.keys() <= set(tests.names):
-            contrasts = fitted.contrasts(list(own))
+        if not renamed.keys() <= set(tests.names):
+            contrasts = fitted.contrasts(list(renamed))
             inference = fitted.inference_for(contrasts.weights)
             tests = inference.examine(contrasts)
-        places = [j for j, name in enumerate(tests.names) if name in own]
-        texts = [own[tests.names[j]] for j in places]
+        places = [j for j, name in enumerate(tests.names) if name in renamed]
+        texts = [renamed[tests.names[j]] for j in places]
         borrowed = tests.borrowed[places]
         much = [pair for pair in zip(texts, borrowed, strict=True) if pair[1] > NOTED]
         shares += much

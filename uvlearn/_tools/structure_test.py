@@ -234,7 +234,7 @@ def _rank(observed: Array, simulated: Array) -> Array:
 
 
 def _advise(names: list[str], pvalue: Array, noise_pvalue: float, pooled: str) -> str:
-    failing = [name for name, own in zip(names, pvalue, strict=True) if own < LEVEL]
+    failing = [name for name, value in zip(names, pvalue, strict=True) if value < LEVEL]
     if failing:
         return (
             f'The clusters differ in a way that matters to {list_names(failing)}, so "{pooled}" is '

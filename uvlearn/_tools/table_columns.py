@@ -39,13 +39,13 @@ class Column:
 
     def values(self, chosen: list[Coefficient]) -> Any:
         """The table with a row for each of these."""
-        averages = [own.name for own in chosen if own.place is None]
+        averages = [term.name for term in chosen if term.place is None]
         table = self.table
         if averages:
             further = coefficient_frame(self.model.t_test(averages), self.place)
             table = type(table)([*table.to_numpy(), *further.to_numpy()], columns=table.columns)
         later = iter(range(len(self.table), len(table)))
-        return table.iloc[[next(later) if own.place is None else own.place for own in chosen]]
+        return table.iloc[[next(later) if term.place is None else term.place for term in chosen]]
 
 
 def split_product(name: str) -> tuple[str, ...]:
@@ -58,9 +58,9 @@ def spread_models(models: Any) -> list[tuple[int, Any]]:
     if not len(listed):
         raise ValueError("There is no model to put in a table.")
     return [
-        (number, final_model(own))
+        (number, final_model(part))
         for number, model in enumerate(listed)
-        for own in (model.to_list() if hasattr(model, "to_list") else [model])
+        for part in (model.to_list() if hasattr(model, "to_list") else [model])
     ]
 
 
@@ -138,9 +138,9 @@ def own_columns(number: int, model: Any, labels: dict[str, str], template: str) 
         terms_of[name] = (kind,) if kind in ("event", "cohort", "period") else (kind, "subgroup")
 
     def describe(name: str, place: int | None, is_intercept: bool = False) -> Coefficient:
-        own = parts_of.get(name) or [(name, name, None)]
-        label = " × ".join(_label_part(part, labels, template) for part in own)
-        factors = tuple(sorted(text for text, _, _ in own))
+        parts = parts_of.get(name) or [(name, name, None)]
+        label = " × ".join(_label_part(part, labels, template) for part in parts)
+        factors = tuple(sorted(text for text, _, _ in parts))
         return Coefficient(name, factors, label, terms_of.get(name, ()), is_intercept, place)
 
     columns = []

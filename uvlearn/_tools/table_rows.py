@@ -25,25 +25,27 @@ def _key(name: str) -> tuple[str, ...]:
 
 
 def gather_coefficients(columns: list[Column], labels: dict[str, str]) -> Cells:
-    everything = [own for column in columns for own in column.coefficients]
-    spelt = [own.name for own in everything if own.is_intercept and own.name != INTERCEPT]
+    everything = [term for column in columns for term in column.coefficients]
+    spelt = [term.name for term in everything if term.is_intercept and term.name != INTERCEPT]
     constant = [*spelt, INTERCEPT]
     constant_label = next((labels[name] for name in constant if name in labels), constant[0])
     known = {_key(name): label for name, label in labels.items() if isinstance(name, str)}
     shared: dict[tuple[str, ...], str] = {}
     for column in sorted(columns, key=lambda column: column.model is None):
-        for own in column.coefficients:
-            default = known.get(_key(own.name), own.label) if len(own.factors) > 1 else own.label
-            shared.setdefault(own.factors, default)
+        for term in column.coefficients:
+            default = (
+                known.get(_key(term.name), term.label) if len(term.factors) > 1 else term.label
+            )
+            shared.setdefault(term.factors, default)
 
     cells: Cells = {}
     for place, column in enumerate(columns):
         seen = Counter[str]()
-        for own in sorted(column.coefficients, key=lambda own: not own.is_intercept):
+        for term in sorted(column.coefficients, key=lambda term: not term.is_intercept):
             label = (
-                constant_label if own.is_intercept else labels.get(own.name, shared[own.factors])
+                constant_label if term.is_intercept else labels.get(term.name, shared[term.factors])
             )
-            cells.setdefault(Row(label, seen[label]), {})[place] = own
+            cells.setdefault(Row(label, seen[label]), {})[place] = term
             seen[label] += 1
     return cells
 
@@ -51,7 +53,9 @@ def gather_coefficients(columns: list[Column], labels: dict[str, str]) -> Cells:
 def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[str]]:
     """Also the warnings. A name or a term selects itself, and only other text is a pattern."""
     unmatched: dict[str, list[str]] = {}
-    usual = [row for row, own in cells.items() if any(c.place is not None for c in own.values())]
+    usual = [
+        row for row, entries in cells.items() if any(c.place is not None for c in entries.values())
+    ]
 
     def having(test: Callable[[Coefficient], Any], rows: Iterable[Row] = cells) -> list[Row]:
         return [row for row in rows if any(map(test, cells[row].values()))]
@@ -59,20 +63,20 @@ def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[
     def named(text: str) -> list[Row]:
         key = _key(text)
         if found := having(
-            lambda own: text == own.name or (own.is_intercept and text in INTERCEPTS)
+            lambda term: text == term.name or (term.is_intercept and text in INTERCEPTS)
         ):
             return found + having(
-                lambda own: own.name != text and _key(own.name) == key and len(own.factors) > 1
+                lambda term: term.name != text and _key(term.name) == key and len(term.factors) > 1
             )
-        return having(lambda own: key in map(_key, (own.name, *own.terms)))
+        return having(lambda term: key in map(_key, (term.name, *term.terms)))
 
     def matching(text: str) -> list[Row]:
         try:
             pattern = re.compile(text)
         except re.error:
             return []
-        found = having(lambda own: pattern.search(own.name), cells if "::" in text else usual)
-        return found or having(lambda own: pattern.search(own.name))
+        found = having(lambda term: pattern.search(term.name), cells if "::" in text else usual)
+        return found or having(lambda term: pattern.search(term.name))
 
     def select(option: str, takes_patterns: bool) -> list[Row]:
         given = options.get(option)
@@ -90,9 +94,9 @@ def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[
     dropped = select("drop", takes_patterns)
     first = select("order", takes_patterns=False)
     rows = [row for row in (kept if kept or "keep" in unmatched else usual) if row not in dropped]
-    constants = having(lambda own: own.is_intercept)
+    constants = having(lambda term: term.is_intercept)
     rows.sort(key=lambda row: first.index(row) if row in first else len(first) + (row in constants))
-    names = list(dict.fromkeys(own.name for row in usual for own in cells[row].values()))
+    names = list(dict.fromkeys(term.name for row in usual for term in cells[row].values()))
     return rows, [
         f"In {option}, {list_names(texts)} matches no coefficient. They are {list_names(names)}."
         for option, texts in unmatched.items()
@@ -116,7 +120,7 @@ def gather_effects(
     for name in names:
         label = labels.get(name) or given.setdefault(key(name), name)
         rows.setdefault(label, set()).update(
-            j for j, own in enumerate(columns) if name in own.effects
+            j for j, column in enumerate(columns) if name in column.effects
         )
     unknown = [name for name in order or () if key(name) not in map(key, names)]
     return rows, [f"In feorder, {list_names(unknown)} matches no fixed effect."] * bool(unknown)
