@@ -190,3 +190,19 @@ def add_up(parts: Iterator[Sequence[Array]]) -> Sequence[Array]:
             for total, term in zip(totals, part, strict=True):
                 total += term
     return totals
+
+
+class Recent:
+    """Keeps what was made for the last few keys. Threads that race only make a thing twice."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._kept: dict[object, Any] = {}
+
+    def get(self, key: object, make: Callable[[], T]) -> T:
+        found = self._kept.get(key)
+        if found is None:
+            found = make()
+        others = [pair for pair in self._kept.items() if pair[0] != key]
+        self._kept = dict([*others, (key, found)][-self._most :])
+        return found

@@ -30,7 +30,7 @@ class Pooled(Covariance):
             return super().estimate()
 
     def estimate_pooled(self) -> Found:
-        """It sets `remainders`."""
+        """The estimate, where the wave system has a solution. It also sets `remainders`."""
         raise NotImplementedError
 
     def pool(self, operators: Operators, omega: Array, **options: Any) -> PooledStructure:

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.forms import Ratio
+from .._engines.forms import Ratio, Rows
+from .._engines.given import Given
 from .._engines.operators import Operators
-from .._engines.pooled import invert_pair
 from .._engines.remainders import Remainders
 from .._kernels.blend import OneWave
 from .._kernels.simd import aligned_zeros, padded
 from .._linalg.blocks import stacked
+from .._linalg.solvers import invert_pair
+from .._routes import Route
 from .._threads import Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .base import RUNNING_VALUES, Covariance, Found
@@ -41,6 +43,19 @@ def equation_weights(mass: Array, shift: float = 0.1) -> Array:
 def has_floor(n_rows: int, n_cells: int) -> bool:
     """In thinner cells σ² and Λ are barely told apart, and a floor would inflate their sum."""
     return n_rows >= 2 * n_cells
+
+
+def describe_cells(operators: Operators, n_rows: int) -> tuple[Array, bool]:
+    """Each cluster's mass in a wave, and whether the cells are thin."""
+    counts = operators.wave_counts
+    return operators.compressed.mass / counts, not has_floor(n_rows, counts.sum())
+
+
+def own_part(given: Given, operators: Operators, stretched: Array | None) -> tuple[Rows, Array]:
+    """The weights a_c = (I + C_c·stretched·C_c'/2)g_c, and the (m, k, k) sandwich Σ(a_c'e_c)²."""
+    own = replace(given.tested(operators), stretch=None if stretched is None else stretched / 2)
+    scores = operators.scores(own)
+    return own, scores.swapaxes(1, 2) @ scores
 
 
 class OneWaveBlend(Covariance):
@@ -140,36 +155,26 @@ class Blend(Pooled):
 
     blends = True
 
+    def __init__(self, given: Given, route: Route) -> None:
+        self.why_not = HIDDEN_STRUCTURE if given.compressed.waves is None else HIDDEN_WAVES
+        super().__init__(given, route)
+
     def estimate_pooled(self) -> Found:
         """The blend's steps, as docs/method.md numbers them."""
-        operators, mass, thin = self.cells()
+        operators = self.given.wave_operators
+        mass, thin = describe_cells(operators, self.moments.n_rows)
         # 1. The own part.
-        own_matrix = self.own_part(operators, stacked(operators.metric.metric))
+        own, own_matrix = own_part(self.given, operators, stacked(operators.metric.metric))
         # 2, 3 and 5. The structure, with a floor unless the cells are thin.
         structure = self.pool(operators, equation_weights(mass), floor=not thin)
-        # 4. The variance.
-        self.remainders = Remainders(self.given, structure, self._own_rows)
+        # 4. The variance. Steps 6 and 7 are asked of the remainders for each test.
+        self.remainders = Remainders(self.given, structure, own)
         return Found(
             own_matrix + self.remainders.fitted(),
             self.remainders.null_forms(with_noise=True),
             fitted_variances=structure.fitted_variances,
             own_matrix=own_matrix,
         )
-
-    def cells(self) -> tuple[Operators, Array, bool]:
-        """The operators, each cluster's mass in a wave, and whether cells have under two rows."""
-        operators = self.given.wave_operators
-        compressed = operators.compressed
-        counts = operators.wave_counts
-        self.why_not = HIDDEN_STRUCTURE if compressed.waves is None else HIDDEN_WAVES
-        return operators, compressed.mass / counts, not has_floor(self.moments.n_rows, counts.sum())
-
-    def own_part(self, operators: Operators, stretched: Array | None) -> Array:
-        """(m, k, k): Σ(a_c'e_c)², with a_c = (I + C_c·stretched·C_c'/2)g_c."""
-        stretch = None if stretched is None else stretched / 2
-        self._own_rows = rows = replace(self.given.tested(operators), stretch=stretch)
-        scores = operators.scores(rows)
-        return scores.swapaxes(1, 2) @ scores
 
     def structured(self, contrasts: Array) -> Array:
         """(m, q): each variance as the fitted structure has it."""

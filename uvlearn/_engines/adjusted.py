@@ -156,4 +156,4 @@ def adjust_for_sampling(operators: Operators, given: Array) -> tuple[Array, Arra
         lost = lost / root
         lengths = np.maximum(np.linalg.norm(lost, axis=1, keepdims=True), 1e-300)
         unseen.append(loadings(lost / lengths, given[rows])[0])
-    return operators.polynomial(out, middle, 1), np.vstack(unseen)
+    return operators.swept(out), np.vstack(unseen)

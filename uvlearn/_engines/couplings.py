@@ -8,7 +8,7 @@ F before the sweep. The sweep takes off one product of vectors for each nested e
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +35,7 @@ class Batch:
 
     clusters: Array  # (n,)
     block: int
+    n_slopes: int  # the dense columns that all batches have
     dense_columns: Array  # (d,): their places in the block
     level_columns: Array  # (p,)
     level_waves: Array  # (p,): the wave of each level
@@ -45,17 +46,11 @@ class Batch:
     right_waves: Array  # (n, b, T)
     right_levels: Array  # (n, b, p)
 
-    @cached_property
-    def columns(self) -> Array:
-        return np.concatenate([self.dense_columns, self.level_columns])
-
-    @cached_property
-    def square(self) -> tuple[Any, ...]:
-        """The index of its columns in a stack of matrices over those of the block."""
-        places = self.columns
-        if np.array_equal(places, np.arange(len(places))):
-            return np.s_[:, : len(places), : len(places)]
-        return slice(None), places[:, None], places
+    @property
+    def square(self) -> tuple[int, Array, Array]:
+        """The index of its columns in a matrix over all."""
+        places = np.append(self.dense_columns, self.level_columns)
+        return self.block, places[:, None], places
 
 
 class _Sums(NamedTuple):
@@ -96,7 +91,7 @@ class Couplings:
             yield batch, sums.by_column, other
 
     def noise_gram(self, weights: Array) -> Array:
-        """Σ weights·C'DC"""
+        """The noise's covariance in the columns, Σ weights·C'DC."""
         index = self._index
         k = index.rank
         by_row = np.repeat(weights, index.row_counts)
@@ -109,7 +104,7 @@ class Couplings:
         out[0, :k, :k] = (z.T * by_row) @ z
         for batch, plain, other in self._swept(noisy=True):
             taken = np.tensordot(plain * weights[batch.clusters, None, None], other, ([0, 1],) * 2)
-            out[batch.block : batch.block + 1][batch.square] -= (taken + taken.T) / 2
+            out[batch.square] -= (taken + taken.T) / 2
         return out
 
     def cluster_traces(self, middle: Array, noisy: bool) -> Array:
@@ -126,8 +121,8 @@ class Couplings:
             by_row *= index.row_variance
         out = np.add.reduceat(by_row, index.offsets[:-1])
         for batch, plain, other in self._swept(noisy):
-            square = middle[batch.block : batch.block + 1][batch.square][0]
-            out[batch.clusters] -= np.einsum("nbm,nbm->n", np.tensordot(plain, square, 1), other)
+            pulled = np.tensordot(plain, middle[batch.square], 1)
+            out[batch.clusters] -= np.einsum("nbm,nbm->n", pulled, other)
         return out
 
     def _rows_of(self, basis: Table) -> tuple[Array, Array, Array]:
@@ -160,10 +155,12 @@ class Couplings:
         d = len(dense_columns)
         dense = sums.dense
         if d > index.rank:  # the slopes are swept already
-            dense[:, index.rank :] -= _product(sums.by_column[:, :, index.rank : d], sums.by_wave)
+            dense[:, index.rank :] -= (
+                sums.by_column[:, :, index.rank : d].swapaxes(1, 2) @ sums.by_wave
+            )
         right = np.ascontiguousarray(sums.by_column[:, :, d:])
         batch = Batch(
-            clusters, block, dense_columns, level_columns, waves[single],
+            clusters, block, index.rank, dense_columns, level_columns, waves[single],
             sums.mass, dense, sums.single, sums.by_wave, sums.by_wave, right,
         )  # fmt: skip
         if self._noise_basis is None:
@@ -193,11 +190,11 @@ class Couplings:
 
     @cached_property
     def plain(self) -> list[Batch]:
-        """For Σ = J, where U is C."""
+        """The batches for Σ = J, where U is C."""
         return [_narrowed(batch) for batch, _, _ in self._read]
 
     def at(self, sigma2: float, tau2: float) -> list[Batch]:
-        """For Σ = J(σ²D + τ²BB')J, where U is [C, ΣC]."""
+        """The batches for Σ = J(σ²D + τ²BB')J, where U is [C, ΣC]."""
         return [
             _narrowed(
                 self._with_errors(sigma2, tau2, narrow if noise is None else wide, sums, noise)
@@ -222,6 +219,7 @@ class Couplings:
         return Batch(
             clusters=plain.clusters,
             block=plain.block,
+            n_slopes=2 * plain.n_slopes,
             dense_columns=np.append(plain.dense_columns, shift + plain.dense_columns),
             level_columns=np.append(plain.level_columns, shift + plain.level_columns),
             level_waves=np.tile(plain.level_waves, 2),
@@ -241,14 +239,9 @@ def _with_noise(plain: Batch, sums: _Sums, noise: _Sums | None) -> tuple[Array, 
     if noise is None:
         return plain.mass, plain.dense, plain.single, plain.left / 2, plain.right_levels / 2
     d = len(plain.dense_columns)
-    dense = noise.dense - _product(noise.by_column[:, :, :d], plain.left)
-    dense -= _product(sums.by_column[:, :, :d], noise.by_wave)
+    dense = noise.dense - noise.by_column[:, :, :d].swapaxes(1, 2) @ plain.left
+    dense -= sums.by_column[:, :, :d].swapaxes(1, 2) @ noise.by_wave
     return noise.mass, dense, noise.single, noise.by_wave, noise.by_column[:, :, d:]
-
-
-def _product(by_column: Array, by_wave: Array) -> Array:
-    """(n, d, T), from (n, b, d) and (n, b, T)."""
-    return by_column.swapaxes(1, 2) @ by_wave
 
 
 def _narrowed(batch: Batch) -> Batch:

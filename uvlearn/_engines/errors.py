@@ -10,11 +10,13 @@ from .._kernels.simd import padded
 from .._kernels.symmetric import add_multiples, symmetrise
 from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_traces
 from .._linalg.blocks import stacked
+from .._threads import Recent
 from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, P, Q, Ratio, Rows
 from .operators import AnySums, Operators
 
 STACK_VALUES = 2**22
+MOST_KEPT = 4
 # Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
 MOST_STEPS = 100
 # Where τ²BB' leaves an estimate less variance than this, those of D may have to stand in.
@@ -29,7 +31,7 @@ class OwnSums(NamedTuple):
     totals: Array  # (h, 3)
 
     def weighted(self, omega: float) -> "OwnSums":
-        """From those for ω = 1."""
+        """The sums for one ω in all clusters, from these for ω = 1."""
         return OwnSums(self.by_columns.copy(), omega * self.by_waves, self.totals * [1, 1, omega])
 
 
@@ -49,7 +51,7 @@ class Errors:
         self._size = self._joined.shape[1]
         middle = None if self._middle is None else stacked(self._middle)
         self._structure = sigma2, tau2, stacked(metric.metric), middle
-        self._noises: dict[bytes, tuple[Array, Array, Array]] = {}
+        self._noises = Recent(MOST_KEPT)
 
     @cached_property
     def sums(self) -> AnySums:
@@ -62,12 +64,6 @@ class Errors:
         """How many matrices over the waves or the columns to take at once."""
         each = self._metric.count * self._size**2 + self.operators.n_waves**2
         return max(1, STACK_VALUES // each)
-
-    def expect_waves(self, wave_covs: Array, inner: Array, outer: Array) -> Array:
-        """Σ outer·B'(MΣM)B for each Σ = inner·BΛB'. These errors must be J."""
-        sums = self.sums
-        middles = self._metric.around(sums.project(wave_covs, inner))
-        return sums.local(wave_covs, inner * outer) + sums.spread(middles, outer)
 
     def expect_weighted_noise(self, weights: Array, gram: Array) -> Array:
         """(T, T): Σ B'(M·weights·D·M)B, where `gram` is C'·weights·DC. These errors must be D."""
@@ -95,19 +91,20 @@ class Errors:
         return local - 2 * np.vdot(metric.metric, twice) + np.vdot(weighted, middle)
 
     def own_sums(self, rows: Rows, pairs: Array, omega: Array, with_waves: bool) -> OwnSums:
+        operators = self.operators
         count = len(pairs)
+        q = rows.shape[-1]
         size = self._size
-        n_waves = self.operators.n_waves * with_waves
+        n_waves = operators.n_waves * with_waves
         shapes = [
             (count, self._metric.count * size, padded(size)),
             (count, n_waves, padded(n_waves)),
             (count, 3),
         ]
-        work = 6 + count / rows.shape[-1]
-        by_columns, by_waves, totals = self.operators.sum(
-            add_own_traces, rows.shape[-1], work, shapes,
-            omega, rows, np.ascontiguousarray(pairs), with_waves, self._structure,
-        )  # fmt: skip
+        given = omega, rows, np.ascontiguousarray(pairs), with_waves, self._structure
+        by_columns, by_waves, totals = operators.run(
+            add_own_traces, q, 6 + count / q, given, shapes
+        )
         by_columns = by_columns.reshape(-1, size, padded(size))[..., :size]
         by_waves = by_waves[..., :n_waves] * (1 + (pairs[:, 0] == pairs[:, 1]))[:, None, None]
         symmetrise(by_columns, 0.5)
@@ -149,10 +146,7 @@ class Errors:
 
     def _unit_noise(self, omega: Array) -> tuple[Array, Array, Array]:
         """For A = ωD: its local traces, its Y, and what meets Θ in its local term with ωBΘB'."""
-        key = omega.tobytes()
-        if key not in self._noises:
-            self._noises[key] = self._sum_noise(omega)
-        return self._noises[key]
+        return self._noises.get(omega.tobytes(), lambda: self._sum_noise(omega))
 
     def _sum_noise(self, omega: Array) -> tuple[Array, Array, Array]:
         operators = self.operators
@@ -164,8 +158,7 @@ class Errors:
             return self._sum_unequal_noise(omega, local)
         squared = omega**2
         form, squared_form = (operators.project(weights, 1, None) for weights in (omega, squared))
-        gram = self.sums.gram(squared)
-        rest = 2 * self.sums.expect(squared) - gram
+        rest = 2 * self.sums.expect(squared) - self.sums.gram(squared)
         if self._middle is None:
             local[1] -= 2 * np.vdot(metric.metric, squared_form)
             return local, form, rest
@@ -180,48 +173,43 @@ class Errors:
 
         # tr ΣQ = σ² tr Q + τ² tr B'QB
         plain = operators.wave_sums
-        of_noise = 2 * np.vdot(self._middle, squared_form)
-        of_noise -= 4 * sigma2 * np.vdot(metric.metric, squared_form)
+        of_noise = float(np.vdot(2 * self._middle - 4 * sigma2 * metric.metric, squared_form))
         of_noise += tau2 * (4 * plain.expect(squared) - 3 * plain.gram(squared)).trace()
         local[0] += tau2 * plain.gram(omega).trace()
         local[1] += sigma2 * of_noise + tau2 * rest.trace()
-        return local, by_columns, sigma2 * rest + tau2 * self.sums.rests_after(plain, squared)
+        return local, by_columns, sigma2 * rest + tau2 * self.sums.rests_after_plain(squared)
 
     def _sum_unequal_noise(self, omega: Array, local: Array) -> tuple[Array, Array, Array]:
         """The same from the rows, as D and J do not commute. `local` has the terms in D alone."""
         operators = self.operators
         metric = self._metric
-        index = operators.index
         shapes = [(5, metric.count * metric.size, metric.size), (2,)]
-        width = max(index.most_columns, index.most_waves)
-        sums, totals = operators.sum(add_noise_traces, width, 8, shapes, omega, *self.variances)
+        width = max(operators.index.most_columns, operators.index.most_waves)
+        sums, totals = operators.run(add_noise_traces, width, 8, (omega, *self.variances), shapes)
         form, once, around, squared, twice = sums.reshape(5, *metric.metric.shape)
         local += totals
-        local[1] += 2 * np.vdot(asked_for(self._middle), squared) - 4 * np.vdot(
-            metric.metric, twice
+        local[1] += 2 * np.vdot(asked_for(self._middle), squared)
+        local[1] -= 4 * np.vdot(metric.metric, twice)
+        shapes = [(operators.n_waves,) * 2]
+        (with_waves,) = operators.run(
+            add_noise_by_waves, width, 8, (omega, self._structure), shapes
         )
-        (with_waves,) = operators.sum(
-            add_noise_by_waves, index.most_waves, 8, [(operators.n_waves,) * 2],
-            omega, self._structure,
-        )  # fmt: skip
         return local, np.block([[form, once.swapaxes(1, 2)], [once, around]]), with_waves
 
 
 class ErrorModels:
-    """The `Errors` of one design, of which the last few are kept for the next test."""
+    """The `Errors` of one design, of which a few are kept for the next test."""
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
         self.plain = Errors(operators, None)
-        self._kept: dict[tuple[float, float], Errors] = {}
+        self._kept = Recent(MOST_KEPT)
 
     def at(self, sigma2: float, tau2: float) -> Errors:
         key = sigma2, tau2
         if key == (1, 0) and self._operators.compressed.row_variance is None:
             return self.plain
-        found = self._kept.get(key) or Errors(self._operators, key)
-        self._kept = dict(list(self._kept.items())[-3:]) | {key: found}
-        return found
+        return self._kept.get(key, lambda: Errors(self._operators, key))
 
     def five_traces(self, traces: Callable[[Errors], Array], ratio: Ratio) -> Array:
         """(h, 5): p, q, T₀, T₁ and T₂, from the `traces` under one kind of errors, or under three.

@@ -92,7 +92,7 @@ class Given:
 
     @property
     def operators(self) -> Operators:
-        """With one wave."""
+        """The general engine with one wave."""
         return self.shared("operators", lambda: self._operators(by_wave=False))
 
     @property

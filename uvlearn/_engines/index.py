@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._effects.arrangement import arrange
 from .._effects.nested import FurtherTerms
 from .._kernels.labels import localise
 from .._linalg.blocks import Blocks
 from .._linalg.sparse_rows import SparseRows
+from .._linalg.tables import diagonal_blocks
 from .._moments.sums import CompressedRows
 from .._typing import Array
 
@@ -22,7 +22,7 @@ FILLED = 6
 
 
 class Local(NamedTuple):
-    """What `localise` returns."""
+    """Codes numbered anew in each cluster, as `localise` returns them."""
 
     codes: Array
     start: Array
@@ -107,13 +107,7 @@ class Index:
         _, start, listed, counts = self.inner
         self.most_inner = counts.max()
         self.inner_inverse_start = np.append(0, np.cumsum(counts**2))
-        inverse = sparse.coo_array(root[listed] @ root[listed].T)
-        cluster = np.repeat(np.arange(len(counts)), counts)[inverse.row]
-        row = inverse.row - start[cluster]
-        column = inverse.col - start[cluster]
-        places = self.inner_inverse_start[cluster] + row * counts[cluster] + column
-        self.inner_inverses = np.zeros(self.inner_inverse_start[-1])
-        self.inner_inverses[places] = inverse.data
+        self.inner_inverses = diagonal_blocks(root[listed] @ root[listed].T, start)
 
 
 def _filled(count: int) -> int:

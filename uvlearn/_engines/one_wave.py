@@ -1,19 +1,18 @@
 """The sums of `WaveSums` where there is one wave: N is a number, and F is a sparse row."""
 
-from typing import Self
-
 import numpy as np
 
 from .._kernels.cells import cluster_products
 from .._kernels.couplings import add_sparse_outer, sparse_forms
 from .._kernels.symmetric import add_multiples
 from .._linalg.blocks import stacked
+from .._threads import Recent
 from .._typing import Array
 from .index import Index
 
 # Rows with a larger share of entries are multiplied as dense ones.
 DENSE_SHARE = 1 / 12
-MOST_KEPT = 3
+MOST_KEPT = 4
 
 
 class OneWaveSums:
@@ -23,8 +22,11 @@ class OneWaveSums:
 
     def __init__(self, index: Index, vectors: Array, joined: Array) -> None:
         self.joined = joined
-        self._grams = np.add.reduceat(vectors[:, 0] * vectors[:, -1], index.offsets[:-1])
-        self._kept: dict[bytes, Array] = {}
+        self._plain_grams, self._grams = (
+            np.add.reduceat(vectors[:, 0] * vectors[:, side], index.offsets[:-1])
+            for side in (0, -1)
+        )
+        self._kept = Recent(MOST_KEPT)
         count = len(self._grams)
         size = joined.shape[1]
         clusters, columns, values = _entries(index, vectors)
@@ -41,18 +43,16 @@ class OneWaveSums:
         self._rests = self._grams - 2 * forms
 
     def _projection(self, weights: Array) -> Array:
-        """Σ weights·F'F"""
-        key = weights.tobytes()
-        found = self._kept.get(key)
-        if found is not None:
-            return found
-        if self._dense is None:
-            found = np.zeros(self.joined.shape)
-            add_sparse_outer(*self._sparse, np.ascontiguousarray(weights), stacked(found))
-        else:
-            found = ((self._dense.T * weights) @ self._dense)[None]
-        self._kept = dict(list(self._kept.items())[:MOST_KEPT]) | {key: found}
-        return found
+        """Σ weights·F'F, of which every projection is a multiple."""
+
+        def add_up() -> Array:
+            if self._dense is not None:
+                return ((self._dense.T * weights) @ self._dense)[None]
+            out = np.zeros(self.joined.shape)
+            add_sparse_outer(*self._sparse, np.ascontiguousarray(weights), stacked(out))
+            return out
+
+        return self._kept.get(weights.tobytes(), add_up)
 
     def gram(self, weights: Array) -> Array:
         return np.array([[weights @ self._grams]])
@@ -61,26 +61,24 @@ class OneWaveSums:
         return np.array([[weights @ (self._grams + self._rests) / 2]])
 
     def prepare(self, weights: Array) -> None:
-        """One matrix is a multiple of any other."""
+        """Nothing is needed, as one matrix is a multiple of any other."""
 
     def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:
-        projection = self._projection(weights)
-        if out is None:
-            return matrices[:, None] * projection
-        add_multiples(matrices[:, 0, 0], projection, out)
+        out = np.zeros((len(matrices), *self.joined.shape)) if out is None else out
+        add_multiples(matrices[:, 0, 0], self._projection(weights), out)
         return out
 
     def spread(self, middles: Array, weights: Array) -> Array:
         return np.tensordot(middles, self._projection(weights), 3)[:, None, None]
 
     def local(self, matrices: Array, weights: Array) -> Array:
-        return matrices * self.rests_after(self, weights)
+        return matrices * (weights @ (self._grams * self._rests))
 
     def rest_products(self, matrices: Array) -> Array:
         return matrices[:, 0] * self._rests
 
-    def rests_after(self, other: Self, weights: Array) -> Array:
-        return other.gram(weights * self._rests)
+    def rests_after_plain(self, weights: Array) -> Array:
+        return np.array([[weights @ (self._plain_grams * self._rests)]])
 
 
 def _entries(index: Index, vectors: Array) -> tuple[Array, Array, Array]:

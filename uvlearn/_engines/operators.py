@@ -10,14 +10,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from .._kernels import structure
-from .._kernels.cells import cluster_products, wave_sums
+from .._kernels.cells import wave_sums
 from .._kernels.simd import aligned_zeros, padded
 from .._kernels.window import Window
 from .._linalg.blocks import Blocks, stacked
-from .._linalg.tables import Table
 from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
 from .._threads import Span, add_up, map_slabs, pieces
@@ -47,12 +45,8 @@ class Operators:
             self._waves = compressed.waves
             self.n_waves = len(compressed.wave_labels)
         self._free_rows = design.free_rows
-        # tr D² and tr D⁴ of each cluster
-        self.variance_traces = (
-            (design.free_rows,) * 2
-            if compressed.variance_traces is None
-            else compressed.variance_traces
-        )
+        traces = compressed.variance_traces  # tr D² and tr D⁴ of each cluster
+        self.variance_traces = (design.free_rows,) * 2 if traces is None else traces
 
     @cached_property
     def index(self) -> Index:
@@ -81,59 +75,50 @@ class Operators:
 
     @cached_property
     def wave_sums(self) -> AnySums:
-        """Of B'MB."""
+        """The maps by wave for Σ = J, where the residuals' covariance is M."""
         return self.sum_by_wave(None, self.metric.metric)
 
     def sum_by_wave(self, variances: tuple[float, float] | None, joined: Array) -> AnySums:
-        """Of B'ΩB, for errors with these σ² and τ², or for J."""
+        """The maps by wave for errors with these σ² and τ², or for J."""
         if self.n_waves > 1:
             batches = self.couplings.at(*variances) if variances else self.couplings.plain
-            n_slopes = self.metric.rank * (2 if variances else 1)
-            return WaveSums(batches, joined, n_slopes, self.n_threads)
-        vectors = self._swept(self.iota[:, None])
+            return WaveSums(batches, self.couplings.plain, joined, self.n_threads)
+        vectors = self.swept(self.iota[:, None])
         if variances:
-            vectors = np.hstack([vectors, self._swept(self._times_errors(vectors, *variances))])
+            vectors = np.hstack([vectors, self.swept(self._times_errors(vectors, *variances))])
         return OneWaveSums(self.index, vectors, joined)
-
-    def _swept(self, rows: Array) -> Array:
-        return self.polynomial(rows, self.metric.metric, 1)
 
     @cached_property
     def row_gram(self) -> Array:
-        """C'DC"""
+        """The noise's covariance in the columns: C'DC."""
         return self.couplings.noise_gram(self.ones)
 
     @cached_property
     def wave_gram(self) -> Array:
-        """C'BB'C"""
+        """The same for a shock to each cell: C'BB'C."""
         return self.project(self.ones, 0, np.eye(self.n_waves))
 
     @cached_property
     def _cost(self) -> float:
-        """Of one operator on one column of a cluster."""
+        """The cost of one operator on one column of a cluster."""
         index = self.index
         count = len(self.ones)
         squares = index.column_widths @ index.column_widths + index.wave_widths @ index.wave_widths
         return 20 + (squares / 8 + len(index.iota) * (index.rank + 8) / 8) / count
 
-    def _each(
-        self, kernel: Callable[..., None], width: int, work: float, *arguments: object
-    ) -> None:
-        self.sum(kernel, width, work, [], *arguments)
-
-    def sum(
+    def run(
         self,
         kernel: Callable[..., None],
         width: int,
         work: float,
-        shapes: Sequence[tuple[int, ...]],
-        *arguments: object,
+        arguments: tuple[object, ...],
+        shapes: Sequence[tuple[int, ...]] = (),
     ) -> list[Array]:
-        """Run a kernel on blocks of `width` columns. It adds to arrays of the given shapes."""
+        """Run a kernel on blocks of `width` columns. It adds to new arrays of the given shapes."""
         index = self.index
         cost = self._cost * work * width
 
-        def run(span: Span) -> list[Array]:
+        def add(span: Span) -> list[Array]:
             view = Window(index, width)
             totals = [aligned_zeros(*shape) for shape in shapes]
             for start, stop in pieces(span, cost):
@@ -143,36 +128,23 @@ class Operators:
         # All slabs' sums are held at once, so there are only a few for each thread.
         slab_cost = 4 * sum(map(math.prod, shapes)) + 3 * index.most_rows * width
         slab_cost = max(slab_cost, cost * len(self.ones) / 120)
-        return list(add_up(map_slabs(run, len(self.ones), cost, self.n_threads, slab_cost)))
+        return list(add_up(map_slabs(add, len(self.ones), cost, self.n_threads, slab_cost)))
 
-    def series(
-        self,
-        rows: Array,
-        middle: Array,
-        coefficients: Array,
-        terms: Array,
-        out: Array | None = None,
-    ) -> Array:
-        """Σ_j coefficients[j]·(C_c middle C_c')ʲ J rows_c, with terms[c] terms.
-
-        `out` may be `rows` itself.
-        """
-        out = np.empty(rows.shape) if out is None else out
+    def series(self, rows: Array, middle: Array, coefficients: Array, terms: Array) -> Array:
+        """Σ_j coefficients[j]·(C_c middle C_c')ʲ J rows_c, with terms[c] terms."""
+        out = np.empty(rows.shape)
         arguments = rows, stacked(middle), coefficients, terms, out
-        self._each(structure.sum_series, rows.shape[1], float(np.mean(terms)), *arguments)
+        self.run(structure.sum_series, rows.shape[1], float(np.mean(terms)), arguments)
         return out
 
-    def polynomial(
-        self, rows: Array, middle: Array, *coefficients: float, out: Array | None = None
-    ) -> Array:
-        """The same with as many terms in every cluster."""
-        terms = np.broadcast_to(np.int64(len(coefficients)), len(self.ones))
-        return self.series(rows, middle, np.array(coefficients, float), terms, out)
+    def swept(self, rows: Array) -> Array:
+        """The rows without what is absorbed within the clusters: J·rows."""
+        return self.series(rows, self.metric.metric, self.ones[:1], self.ones.astype(np.int64))
 
     def written_out(self, rows: ImplicitRows) -> Array:
-        """(R, q)"""
+        """(R, q): the same columns as an array."""
         out = np.zeros((len(self.compressed.values), rows.shape[-1]))
-        self._each(structure.add_rows, out.shape[1], 1, rows, out)
+        self.run(structure.add_rows, out.shape[1], 1, (rows, out))
         return out
 
     @cached_property
@@ -191,52 +163,31 @@ class Operators:
         return out, (blocks, places[:, :, None], places[:, None])
 
     def by_wave(self, rows: Array) -> Array:
-        """(q, C, T): B_c'rows_c"""
+        """(q, C, T): each column's weighted sum in each cell, B_c'rows_c."""
         return wave_sums(self.compressed.offsets, self._waves, self.n_waves, self.iota, rows)
 
     def scores(self, rows: Rows) -> Array:
-        """(m, C, q): e_c'rows_c"""
+        """(m, C, q): each column's product with the residuals, by cluster."""
         return self._products(rows, self.compressed.residuals.shape[1])[0]
 
     def squares(self, rows: Rows) -> Array:
-        """(C, q): rows_c'rows_c"""
+        """(C, q): each column's sum of squares, by cluster."""
         return self._products(rows, 0)[1]
 
     def _products(self, rows: Rows, n_outcomes: int) -> tuple[Array, Array]:
         shape = len(self.ones), rows.shape[-1]
         found = np.empty((n_outcomes, *shape)), np.zeros(shape)
-        self._each(structure.write_products, shape[1], 1 + n_outcomes / 8, rows, *found)
+        self.run(structure.write_products, shape[1], 1 + n_outcomes / 8, (rows, *found))
         return found
 
-    def by_cluster(self, vector: Array) -> Table:
-        """Each cluster's row of products of the columns with a vector in the range of J."""
-        compressed = self.compressed
-        n_levels = self.rows.n_levels
-        column = vector[:, None]
-        slopes = cluster_products(compressed.offsets, column, compressed.z)[0]
-        if not n_levels:
-            return slopes
-        if len(self.ones) * n_levels <= 4 * len(self.index.columns.listed):
-            terms = zip(self.rows.levels, np.ascontiguousarray(self.rows.entries), strict=True)
-            sums = sum(
-                wave_sums(compressed.offsets, levels, n_levels, entries, column)
-                for levels, entries in terms
-            )
-            return np.hstack([slopes, np.asarray(sums)[0]])
-        members = sparse.csr_array((vector, np.arange(len(vector)), compressed.offsets))
-        return sparse.hstack(
-            [sparse.csr_array(slopes), members @ self.rows.dummies()], format="csr"
-        )
-
-    def project(self, omega: Array, sigma2: float, wave_cov: Array | None) -> Array:
-        """Σ ω C'(σ²D + BΛB')C"""
+    def project(self, weights: Array, sigma2: float, wave_cov: Array | None) -> Array:
+        """The errors' covariance in the columns: Σ weights·C'(σ²D + BΛB')C."""
         gram = np.zeros(self.metric.metric.shape)
         if sigma2:
-            gram += sigma2 * (
-                self.row_gram if omega is self.ones else self.couplings.noise_gram(omega)
-            )
+            is_plain = (weights == 1).all()
+            gram += sigma2 * (self.row_gram if is_plain else self.couplings.noise_gram(weights))
         if wave_cov is not None:
-            gram += self.wave_sums.project(wave_cov[None], omega)[0]
+            self.wave_sums.project(wave_cov[None], weights, gram[None])
         return gram
 
     def expect_own(
@@ -247,7 +198,7 @@ class Operators:
         wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
         middles = map(stacked, (self.metric.metric, self.metric.around(gram)))
         arguments = rows, inner, sigma2, wave_cov, *middles
-        (half,) = self.sum(structure.add_own_expectation, q, 3, [(q, padded(q))], *arguments)
+        (half,) = self.run(structure.add_own_expectation, q, 3, arguments, [(q, padded(q))])
         return half[:, :q] + half[:, :q].T
 
     def expect_squares(self, sigma2: Array, wave_cov: Array) -> Array:
@@ -256,25 +207,14 @@ class Operators:
         That is tr(Σ_c − 2ΓC'Σ_cC + SC'C), with the middle S = Γ(C'ΣC)Γ of all clusters.
         """
         traces = self.couplings.cluster_traces
-        of_noise = self.leverages
+        of_noise = self._free_rows - 2 * self.leverages
         if self.compressed.row_variance is not None:
-            of_noise = traces(self.metric.metric, noisy=True)
+            of_noise = self.compressed.free_variance() - 2 * traces(self.metric.metric, noisy=True)
         out = self.wave_sums.rest_products(wave_cov)
-        out += np.outer(sigma2, self._free_variance - 2 * of_noise)
+        out += np.outer(sigma2, of_noise)
         for row, errors in zip(out, zip(sigma2, wave_cov, strict=True), strict=True):
             row += traces(self.metric.around(self.project(self.ones, *errors)), noisy=False)
         return out
-
-    @cached_property
-    def _free_variance(self) -> Array:
-        """(C,): tr JD"""
-        compressed = self.compressed
-        if compressed.row_variance is None:
-            return self._free_rows
-        basis = compressed.nested_columns[0]
-        leverage = np.asarray(basis.multiply(basis).sum(axis=1)).ravel()
-        swept = np.bincount(compressed.owners(), leverage * compressed.row_variance)
-        return compressed.mass - swept
 
     def residuals(self, rows: Array, slopes: slice = slice(None)) -> Array:
         """M·rows. Outside the columns in `slopes`, only the effects are taken out."""
@@ -282,12 +222,12 @@ class Operators:
         metric = self.metric
         width = rows.shape[1]
         shapes = [(metric.count * metric.size, width)]
-        (sums,) = self.sum(structure.add_column_sums, width, 1, shapes, rows)
+        (sums,) = self.run(structure.add_column_sums, width, 1, (rows,), shapes)
         coefficients = metric.times(sums.reshape(metric.count, metric.size, width))
         taken = np.zeros(width, bool)
         taken[slopes] = True
         coefficients[:, : metric.rank] *= taken
-        self._each(structure.add_rows, width, 1, ImplicitRows(-coefficients), rows)
+        self.run(structure.add_rows, width, 1, (ImplicitRows(-coefficients), rows))
         return rows
 
     def without_leaks(self) -> "Operators":

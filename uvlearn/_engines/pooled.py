@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg.gmres import NotConvergedError
-from .._linalg.solvers import SINGULAR
+from .._linalg.solvers import invert_pair
 from .._linalg.tolerances import SATURATION
 from .._routes import WaveSolver
 from .._typing import Array, asked_for
@@ -83,7 +83,7 @@ class PooledStructure:
         self._schur = self._corner - np.vdot(self._row, self.noise_in_waves)
 
     def _parameters(self) -> tuple[Array, Array]:
-        """σ̂² and Λ̂ before any floor."""
+        """The estimates of σ² and Λ before any floor."""
         if not self.has_sigma2:
             return np.zeros(len(self._products)), self._waves_alone
         sigma2 = (self._squares - np.tensordot(self._waves_alone, self._row)) / self._schur
@@ -144,19 +144,3 @@ def noise_is_a_wave_effect(operators: Operators, rows: Array) -> bool:
         return False
     iota = operators.iota
     return operators.compressed.row_variance is not None or bool(np.ptp(iota[iota > 0]) <= 1e-14)
-
-
-def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:
-    """For the 2 x 2 system of (σ², τ²): a generalised inverse, and what the system does not see.
-
-    `size` is what Ψ₁₁ would be without regressors.
-    """
-    (a, b), (c, d) = psi.tolist()
-    if not d > SINGULAR * size:
-        return np.array([[1 / a, 0], [0, 0]]), np.array([0.0, 1])
-    if not abs(a * d - b * c) > SATURATION * a * d:
-        return np.array([[0, 0], [0, 1 / d]]), np.array([1, -c / d])
-    determinant = a * d - b * c
-    return np.array(
-        [[d / determinant, -b / determinant], [-c / determinant, a / determinant]]
-    ), None

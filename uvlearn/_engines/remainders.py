@@ -61,7 +61,7 @@ class Remainders:
         first, second, _ = triangle(k)
         matrix = sigma2[:, None, None] * self.missed_noise
         for places, contrasts, pairs in self._batches(np.eye(k)[first], np.eye(k)[second]):
-            weights, _ = self._missed_waves(contrasts, pairs, self._own_rows(contrasts))
+            weights, _ = self._missed_waves(contrasts, pairs)
             matrix[:, first[places], second[places]] += np.einsum("mst,hst->mh", wave_cov, weights)
         matrix[:, second, first] = matrix[:, first, second]
         return matrix
@@ -84,19 +84,15 @@ class Remainders:
         most_forms = max(1, self.structure.errors.plain.stack_size // 2)
         return in_batches(left, right, most_forms, 16 * self._operators.index.most_rows)
 
-    def _own_rows(self, contrasts: Array) -> Rows | None:
-        return None if self.own is None else self.own @ contrasts.T
-
-    def _missed_waves(
-        self, contrasts: Array, pairs: Array, rows: Rows | None
-    ) -> tuple[Array, OwnSums | None]:
+    def _missed_waves(self, contrasts: Array, pairs: Array) -> tuple[Array, OwnSums | None]:
         """(h, T, T): the weights of Λ in `missed`; and the own part's sums that they are from."""
         operators = self._operators
         sides = (self._tested @ contrasts.T).transpose(2, 0, 1)
         products = sides[pairs[:, 0], :, :, None] * sides[pairs[:, 1], :, None, :]
         middles = (products + products.swapaxes(2, 3)) / 2
-        if rows is None:
+        if self.own is None:
             return operators.wave_sums.spread(middles, operators.ones), None
+        rows = self.own @ contrasts.T
         own = self.structure.errors.plain.own_sums(rows, pairs, operators.ones, with_waves=True)
         # M spreads a_c over all clusters as a_c − CΓn_c, where n_c = C_c'a_c.
         middles -= operators.metric.around(own.by_columns)
@@ -122,8 +118,8 @@ class Remainders:
         structure = self.structure
         errors = structure.errors
         omega = structure.omega
-        rows = self._own_rows(contrasts)
-        of_waves, own = self._missed_waves(contrasts, pairs, rows)
+        rows = None if self.own is None else self.own @ contrasts.T
+        of_waves, own = self._missed_waves(contrasts, pairs)
         of_noise = np.zeros(len(pairs))
         if structure.has_sigma2:
             of_noise = (contrasts @ self.missed_noise @ contrasts.T)[*pairs.T]

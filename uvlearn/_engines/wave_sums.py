@@ -9,7 +9,7 @@ N − 2FWF' is called a cluster's *rest*.
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from .._kernels import waves
 from .._kernels.simd import aligned_zeros, in_padded_rows, padded
 from .._kernels.symmetric import symmetrise
 from .._kernels.waves import Coupler, Workspace
-from .._linalg.packed import pack, packed_size, unpack
-from .._threads import Span, add_up, map_slabs, pieces
+from .._linalg.packed import multiply, pack, packed_size, unpack
+from .._threads import Recent, Span, add_up, map_slabs, pieces
 from .._typing import Array
 from .couplings import Batch
 
@@ -26,11 +26,12 @@ from .couplings import Batch
 STACK = 8
 REST_CLUSTERS = 64
 CHUNK_VALUES = 2**16
+# The rests are kept if that saves so many multiplications for each of their values.
 KEPT_REST_SAVING = 3
 MOST_REST_VALUES = 2**23
 MOST_TABLE_VALUES = 2**25
 # Sums under further weights, such as each outcome's scales, replace each other.
-MOST_KEPT = 4
+MOST_KEPT = 6
 
 
 class _Sums(NamedTuple):
@@ -41,24 +42,27 @@ class _Sums(NamedTuple):
 
 
 class WaveSums:
-    """`joined` is W, as (blocks, size, size), and `n_slopes` of its columns are in all blocks.
+    """`joined` is W, as (blocks, size, size), and `plain` are the `batches` for Σ = J.
 
     Matrices come and go with a leading axis.
     """
 
     def __init__(
-        self, batches: list[Batch], joined: Array, n_slopes: int, n_threads: int | None
+        self, batches: list[Batch], plain: list[Batch], joined: Array, n_threads: int | None
     ) -> None:
         self.joined = joined
-        self.batches = batches
+        self._batches = batches
+        self._plain = plain
         self.n_waves = n_waves = batches[0].mass.shape[1]
         self._n_threads = n_threads
         self._couplers = [Coupler(batch, joined[batch.block]) for batch in batches]
         self._clusters = np.concatenate([batch.clusters for batch in batches])
         self._starts = np.cumsum([0] + [part.n for part in self._couplers]).tolist()
-        self._kept: dict[bytes, _Sums] = {}
+        self._kept = Recent(MOST_KEPT)
+        self._tabulated: set[int] = set()
         self._tensors: dict[bytes, Array] = {}
         self._slopes = batches[0].dense_columns
+        n_slopes = batches[0].n_slopes
         self._pairs = np.triu_indices(n_slopes)
         self._has_table = (
             all(0 < part.d == n_slopes for part in self._couplers)
@@ -71,27 +75,27 @@ class WaveSums:
             for part in self._couplers
         )
         self._rests: Array | None = None
-        self._rests = self._keep_rests()
+        self._keep_rests()
 
     def gram(self, weights: Array) -> Array:
-        """(T, T): Σ weights·N"""
+        """(T, T): the errors' covariance by wave, Σ weights·N."""
         out = np.zeros((self.n_waves,) * 2)
-        for batch in self.batches:
+        for batch in self._batches:
             scale = weights[batch.clusters]
             out += np.diag(scale @ batch.mass)
             out -= _flat(batch.left * scale[:, None, None]).T @ _flat(batch.right_waves)
         return out
 
     def expect(self, weights: Array) -> Array:
-        """(T, T): Σ weights·B'ΩB"""
+        """(T, T): the residuals' covariance by wave, Σ weights·B'ΩB."""
         return self.gram(weights) - self.spread(self.joined[None], weights)[0]
 
     def prepare(self, weights: Array) -> None:
         """Prepare for many matrices under these weights, though they come a few at a time."""
-        self._sums(weights, 1 + len(self._slopes))
+        self._sums(weights, len(self._slopes))
 
     def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:
-        """(h, blocks, size, size): Σ weights·F'ΛF, added to `out` if that is given."""
+        """(h, blocks, size, size): matrices taken to the columns, Σ weights·F'ΛF, plus `out`."""
         sums, factor = self._sums(weights, len(matrices))
 
         def add_projection(work: Workspace, few: Array, span: Span, out: Array) -> None:
@@ -103,12 +107,14 @@ class WaveSums:
         self._map(add_projection, matrices, out)
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
-            entries = out[:, 0, first, second] + factor * self._times(pack(matrices), sums.corner.T)
-            out[:, 0, first, second] = out[:, 0, second, first] = entries
+            out[:, 0, first, second] += factor * multiply(
+                pack(matrices), sums.corner.T, self._n_threads
+            )
+            out[:, 0, second, first] = out[:, 0, first, second]
         return out
 
     def spread(self, middles: Array, weights: Array) -> Array:
-        """(h, T, T): Σ weights·FSF'"""
+        """(h, T, T): middle matrices taken back to the waves, Σ weights·FSF'."""
         sums, factor = self._sums(weights, len(middles))
 
         def add_spread(work: Workspace, few: Array, span: Span, out: Array) -> None:
@@ -121,7 +127,7 @@ class WaveSums:
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
             entries = middles[:, 0, first, second] / (1 + (first == second))
-            out = unpack(self._times(entries, sums.corner), self.n_waves)
+            out = unpack(multiply(entries, sums.corner, self._n_threads), self.n_waves)
         self._map(add_spread, np.ascontiguousarray(middles), out)
         symmetrise(out, factor)
         return out
@@ -156,16 +162,16 @@ class WaveSums:
         out = np.empty((len(matrices), len(self._clusters)))
 
         def write(j: int, places: slice, rests: Array, _: Array) -> None:
-            out[:, self.batches[j].clusters[places]] = flat @ rests.reshape(len(rests), -1).T
+            out[:, self._batches[j].clusters[places]] = flat @ rests.reshape(len(rests), -1).T
 
         self._sum_rests(write, (1,))
         return out
 
-    def rests_after(self, other: Self, weights: Array) -> Array:
-        """(T, T): Σ weights·N₀(N − 2FWF'), with the N₀ of the `other` sums."""
+    def rests_after_plain(self, weights: Array) -> Array:
+        """(T, T): Σ weights·N₀(N − 2FWF'), where N₀ is the N of Σ = J."""
 
         def add(j: int, places: slice, rests: Array, out: Array) -> None:
-            batch = other.batches[j]
+            batch = self._plain[j]
             scale = weights[batch.clusters[places], None]
             out += np.einsum("ns,nst->st", scale * batch.mass[places], rests)
             left = _flat(scale[:, None] * batch.left[places])
@@ -178,7 +184,7 @@ class WaveSums:
 
         def add(j: int, places: slice, rests: Array, out: Array) -> None:
             scale = weights[self._starts[j] :][places, None]
-            waves.add_mixtures(scale * self.batches[j].mass[places], rests, out)
+            waves.add_mixtures(scale * self._batches[j].mass[places], rests, out)
 
         return self._sum_rests(add, (self.n_waves, self.n_waves, padded(self.n_waves)))
 
@@ -187,16 +193,18 @@ class WaveSums:
         factor = weights.max() or 1
         relative = (weights / factor).round(15)  # equal weights then share the sums of 1
         key = relative.tobytes()
-        sums = self._kept.get(key)
         # The table costs as much as to map half as many matrices as there are slopes.
-        tabulates = self._has_table and 2 * count >= len(self._slopes)
-        if sums is None or (tabulates and sums.corner is None):
+        if self._has_table and 2 * count >= len(self._slopes):
+            self._tabulated.add(hash(key))
+        tabulates = hash(key) in self._tabulated
+
+        def make() -> _Sums:
             ordered = relative[self._clusters]
             parts = zip(self._couplers, self._starts, strict=False)
             by_batch = [part.weigh(ordered[start:], tabulates) for part, start in parts]
-            sums = _Sums(by_batch, self._sum_corner(ordered) if tabulates else None)
-            self._kept = dict(list(self._kept.items())[: MOST_KEPT - 1]) | {key: sums}
-        return sums, factor
+            return _Sums(by_batch, self._sum_corner(ordered) if tabulates else None)
+
+        return self._kept.get((key, tabulates), make), factor
 
     def _sum_corner(self, weights: Array) -> Array:
         first, second = self._pairs
@@ -215,15 +223,6 @@ class WaveSums:
 
         list(map_slabs(fill, len(first), cost, self._n_threads, len(first) * cost / 60))
         return table
-
-    def _times(self, left: Array, right: Array) -> Array:
-        """Threads share the columns."""
-        cost = len(right) * (8 + len(left)) / 20
-        parts = map_slabs(
-            lambda span: left @ right[:, slice(*span)],
-            right.shape[1], cost, self._n_threads, right.shape[1] * cost / 30,
-        )  # fmt: skip
-        return np.hstack(list(parts))
 
     def _parts(self, span: Span) -> Iterator[tuple[int, Coupler, int, int]]:
         """Each batch that has clusters in a span of all, with its number and its own span."""
@@ -260,21 +259,19 @@ class WaveSums:
             share_matrices = partial(run, clusters=(0, n_clusters), total=out)
             list(map_slabs(share_matrices, count, self.cost, self._n_threads, cost / 30))
 
-    def _keep_rests(self) -> Array | None:
-        """All rests, if they take little room and save more than it costs to read them."""
+    def _keep_rests(self) -> None:
+        """Keep all rests, if they take little room and save more than it costs to read them."""
         shape = len(self._clusters), self.n_waves, padded(self.n_waves)
         saved = sum(part.n_vectors * part.m**2 for part in self._couplers)
-        if not KEPT_REST_SAVING * math.prod(shape) <= min(
-            saved, KEPT_REST_SAVING * MOST_REST_VALUES
-        ):
-            return None
+        if math.prod(shape) > MOST_REST_VALUES or KEPT_REST_SAVING * math.prod(shape) > saved:
+            return
         kept = aligned_zeros(*shape)
 
         def write(j: int, places: slice, rests: Array, _: Array) -> None:
             kept[self._starts[j] :][places] = rests
 
         self._sum_rests(write, (1,))
-        return kept
+        self._rests = kept
 
     def _sum_rests(
         self, add: Callable[[int, slice, Array, Array], None], shape: tuple[int, ...]

@@ -5,14 +5,12 @@ and many by iteration, as the system is then close to diagonal.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
 
 from .._linalg.gmres import gmres
 from .._linalg.packed import pack, packed_size, triangle, unpack
-from .._linalg.solvers import SINGULAR
+from .._linalg.solvers import SINGULAR, SquareSystem
 from .._linalg.tables import reciprocal
 from .._progress import Progress
 from .._routes import WaveSolver
@@ -34,17 +32,9 @@ LEAST_DIAGONAL = 0.01
 # Matrices this small are iterated in larger stacks.
 FEW_VALUES = 2**14
 
-
-class Factors(NamedTuple):
-    """A pivoted QR of the scaled system, and an orthonormal basis of what it does not see."""
-
-    left: Array
-    upper: Array
-    pivots: Array
-    null: Array
-
-
-# They depend on the design alone, so the batches of a simulation share them.
+# The scaled system, and an orthonormal basis of the packed Λ that it does not see. They depend on
+# the design alone, so the batches of a simulation share them.
+Factors = tuple[SquareSystem, Array]
 KnownSystems = dict[tuple[int, bytes], Factors]
 
 
@@ -55,19 +45,22 @@ class WaveSystem:
         self, errors: Errors, omega: Array, solver: WaveSolver, known: KnownSystems
     ) -> None:
         self._errors = errors
+        self._operators = operators = errors.operators
         self._omega = omega
         self._solver = solver
         self._known = known
-        self.n_waves = errors.operators.n_waves
-        self._mass = errors.operators.by_wave(errors.operators.iota[:, None])[0]
-        sizes = (self._mass.T * omega) @ self._mass
+        self.n_waves = operators.n_waves
+        self._mass = operators.by_wave(operators.iota[:, None])[0]
+        self._scale = np.sqrt(reciprocal((self._mass.T * omega) @ self._mass))
         self._hidden: Array | None = None
-        self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
 
     def apply(self, wave_covs: Array, transposed: bool = False) -> Array:
-        ones = self._errors.operators.ones
+        """The left side for each Λ: a local part, and one that goes through the columns."""
+        sums = self._errors.sums
+        ones = self._operators.ones
         inner, outer = (self._omega, ones) if transposed else (ones, self._omega)
-        return self._errors.expect_waves(wave_covs, inner, outer)
+        middles = self._operators.metric.around(sums.project(wave_covs, inner))
+        return sums.local(wave_covs, self._omega) + sums.spread(middles, outer)
 
     def solve(self, rhs: Array, shortest: bool) -> Array:
         """With `shortest`, the solution of least Frobenius norm."""
@@ -75,10 +68,9 @@ class WaveSystem:
             found = self._iterate_forward(rhs, shortest)
             if self._settles(found):
                 return found
-        left, upper, pivots, null = self._factors
-        solution = np.zeros((len(left), len(rhs)))
-        solution[pivots] = _back(upper, left.T @ pack(self._scale * rhs).T, "N")
-        solution = pack(self._scale * unpack(solution.T, self.n_waves))
+        system, null = self._factors
+        solution = system.solve(pack(self._scale * rhs).T).T
+        solution = pack(self._scale * unpack(solution, self.n_waves))
         return unpack(solution - (solution @ null) @ null.T, self.n_waves)
 
     def solve_transposed(self, rhs: Array, sizes: Array) -> Array:
@@ -89,15 +81,14 @@ class WaveSystem:
             found = self._iterate(rhs, scale, True, NEGLIGIBLE * sizes * least / self.n_waves**0.5)
             if self._settles(found):
                 return found
-        left, upper, pivots, _ = self._factors
-        solution = left @ _back(upper, pack(self._scale * rhs).T[pivots], "T")
+        solution = self._factors[0].solve_transposed(pack(self._scale * rhs).T)
         return self._scale * unpack(solution.T, self.n_waves)
 
     def hidden(self) -> Array | None:
         """A random Λ that the equations do not see, of length about 1. It follows a `solve`."""
         if self._solver == WaveSolver.ITERATED:
             return self._hidden
-        null = self._factors.null
+        null = self._factors[1]
         if not null.size:
             return None
         mixed = null @ np.random.default_rng(0).uniform(0.5, 1, null.shape[1])
@@ -126,17 +117,10 @@ class WaveSystem:
                 found = self._scale * self.apply(self._scale * units)
                 matrix[:, start : start + step] = pack(found).T
                 progress.advance(len(units))
-        left, upper, order = qr(matrix, overwrite_a=True, pivoting=True, check_finite=False)
-        rank = int((np.abs(upper.diagonal()) > SINGULAR).sum())
-        square = np.ascontiguousarray(upper[:rank, :rank])
-        null = np.zeros((size, size - rank))
-        null[order[rank:], np.arange(size - rank)] = 1
-        null[order[:rank]] = -_back(square, upper[:rank, rank:], "N")
-        null = pack(self._scale * unpack(null.T, self.n_waves)).T
+        system = SquareSystem(matrix)
+        null = pack(self._scale * unpack(system.null.T, self.n_waves)).T
         null = null[:, null.any(axis=0)]  # a pair of waves that no cluster has stays zero
-        return Factors(
-            left[:, :rank], square, order[:rank], np.linalg.qr(null)[0] if null.size else null
-        )
+        return system, np.linalg.qr(null)[0] if null.size else null
 
     @cached_property
     def _unseen(self) -> Array:
@@ -153,13 +137,11 @@ class WaveSystem:
     def _preconditioner(self) -> Array:
         """(T, T): the inverse root of about the system's diagonal.
 
-        In wave s, an effect for the waves of a block leaves M_cd = m_c[c = d] − m_cm_d/Σm.
+        In a wave, an effect for the clusters of a block leaves M_cd = m_c[c = d] − m_cm_d/Σm.
         """
         diagonal = np.zeros(self._scale.shape)
-        index = self._errors.operators.index
-        for clusters in np.split(
-            index.order, np.flatnonzero(np.diff(index.blocks[index.order])) + 1
-        ):
+        index = self._operators.index
+        for clusters in np.split(index.order, np.cumsum(np.bincount(index.blocks))[:-1]):
             mass = self._mass[clusters]
             shares = mass * reciprocal(mass.sum(axis=0))
             weighted = mass.T * self._omega[clusters]
@@ -168,61 +150,51 @@ class WaveSystem:
         return np.sqrt(reciprocal(diagonal))
 
     def _visible(self, matrices: Array) -> Array:
-        """Packed, and projected off the unseen profiles on both sides."""
+        """The matrices projected off the unseen profiles on both sides, and packed."""
         unseen = self._unseen
         if unseen.shape[1] == self.n_waves:
             return np.zeros((len(matrices), packed_size(self.n_waves)))
         along = matrices @ unseen
-        return pack(matrices - np.dot(2 * along - unseen @ (unseen.T @ along), unseen.T))
+        return pack(matrices - (2 * along - unseen @ (unseen.T @ along)) @ unseen.T)
 
     def _iterate_forward(self, rhs: Array, shortest: bool) -> Array:
-        """The first call also finds what is lost of a random Λ, for `hidden`."""
+        """It also finds what the equations lose of a random Λ, for `hidden`."""
 
         def iterate(rhs: Array, scale: Array) -> Array:
             enough = ROUNDING * np.linalg.norm(scale * rhs, axis=(1, 2))
             return self._iterate(rhs, scale, False, enough)
 
         seen = np.sign(self._scale)
-        if self._hidden is None:
-            draws = np.random.default_rng(0).standard_normal((1, packed_size(self.n_waves)))
-            drawn = seen * unpack(draws / np.linalg.norm(draws), self.n_waves)
-            found = iterate(np.concatenate([rhs, self.apply(drawn)]), self._preconditioner)
-            self._hidden = drawn[0] - found[-1]
-            if np.isnan(self._hidden).any():
-                return np.full(rhs.shape, np.nan)
-            found = found[:-1]
-        else:
-            found = iterate(rhs, self._preconditioner)
+        draws = np.random.default_rng(0).standard_normal((1, packed_size(self.n_waves)))
+        drawn = seen * unpack(draws / np.linalg.norm(draws), self.n_waves)
+        found = iterate(np.concatenate([rhs, self.apply(drawn)]), self._preconditioner)
+        if np.isnan(found[-1, 0, 0]):
+            return np.full(rhs.shape, np.nan)
+        self._hidden = hidden = drawn[0] - found[-1]
         if not shortest:
-            return found
-        if seen.all() and np.linalg.norm(self._visible(self._hidden[None])) <= HIDDEN_ROUNDING:
-            return unpack(self._visible(found), self.n_waves)
+            return found[:-1]
+        if seen.all() and np.linalg.norm(self._visible(hidden[None])) <= HIDDEN_ROUNDING:
+            return unpack(self._visible(found[:-1]), self.n_waves)
         # Unscaled, the iterates stay orthogonal to all that is hidden, but converge more slowly.
         return iterate(rhs, seen)
 
     def _iterate(self, rhs: Array, scale: Array, transposed: bool, enough: Array) -> Array:
         """Threads share the right sides, a few at a time."""
-        for weights in self._errors.operators.ones, self._omega:
-            self._errors.sums.prepare(weights)
-        n_waves = self.n_waves
-        factors = scale[triangle(n_waves)[:2]]
+        sums = self._errors.sums
+        for weights in self._operators.ones, self._omega:
+            sums.prepare(weights)
+        factors = scale[triangle(self.n_waves)[:2]]
         step = min(self._errors.stack_size, STACK * max(1, FEW_VALUES // scale.size))
 
         def operator(vectors: Array) -> Array:
-            found = self.apply(unpack(factors * vectors, n_waves), transposed)
+            found = self.apply(unpack(factors * vectors, self.n_waves), transposed)
             return factors * self._visible(found)
 
         def solve(span: Span) -> Array:
             parts = (slice(start, min(start + step, span[1])) for start in range(*span, step))
             found = [gmres(operator, factors * self._visible(rhs[p]), enough[p]) for p in parts]
-            return unpack(factors * np.concatenate(found), n_waves)
+            return unpack(factors * np.concatenate(found), self.n_waves)
 
-        if len(rhs) < STACK:
-            return solve((0, len(rhs)))
-        cost = 20 * self._errors.sums.cost
-        threads = self._errors.operators.n_threads
-        return np.concatenate(list(map_slabs(solve, len(rhs), cost, threads, len(rhs) * cost / 30)))
-
-
-def _back(upper: Array, rhs: Array, trans: str) -> Array:
-    return solve_triangular(upper, rhs, trans=trans, check_finite=False) if rhs.size else rhs
+        cost = 20 * sums.cost * (len(rhs) >= STACK)
+        slabs = map_slabs(solve, len(rhs), cost, self._operators.n_threads, len(rhs) * cost / 30)
+        return np.concatenate(list(slabs))

@@ -389,8 +389,8 @@ def _prepare(
     products, sample = (
         cluster_products(compressed.offsets, v, np.hstack([g, a])) for v in (u, given_rows)
     )
-    reach = operators.by_cluster(a[:, 0])
-    moving = operators.by_cluster(u[:, 0])
+    reach = operators.rows.by_cluster(compressed.offsets, a[:, 0])
+    moving = operators.rows.by_cluster(compressed.offsets, u[:, 0])
     for place, o in enumerate(outcomes, 1):
         # The clusters are ordered by their data, so that their labels cannot change the draws.
         squares = moments.residuals.squares[:, o]
@@ -398,7 +398,7 @@ def _prepare(
         order = np.lexsort([*np.round(keys, 8), moments.design.rows])
         order = order[drawn[order]]
         pair = products[[place, 0]][:, order]
-        fixed = operators.by_cluster(u[:, place])
+        fixed = operators.rows.by_cluster(compressed.offsets, u[:, place])
         sums = _transpose(fixed[order]), _transpose(moving[order])
         variance = float(sample[place, :, 1] @ sample[place, :, 1])
         yield Draws(

@@ -188,7 +188,7 @@ def column_spaces(const double[:, :, :] matrices, double rounding):
 
     Returns None as soon as one matrix needs b of them.
     """
-    cdef size b = matrices.shape[1], ld = padded(b), c, i, t, rank, most = 0
+    cdef size b = matrices.shape[1], ld = padded(b), c, i, t, _, rank, most = 0
     found = aligned_zeros(matrices.shape[0], min(b, matrices.shape[2]) + 1, ld)
     cdef double[:, :, ::1] spaces = found
     cdef double[::1] along = np.empty(b)
@@ -202,7 +202,7 @@ def column_spaces(const double[:, :, :] matrices, double rounding):
                 for i in range(b):
                     column[i] = matrices[c, i, t]
                 vector().dots(1, 1, b, 1, column, ld, column, ld, &before, 1, OVERWRITE)
-                for i in range(2):  # once more for what rounding leaves
+                for _ in range(2):  # once more for what rounding leaves
                     vector().dots(1, rank, b, -1, column, ld, &spaces[c, 0, 0], ld, &along[0], 1,
                                   OVERWRITE)
                     vector().multiply(1, rank, b, &along[0], 0, 1, &spaces[c, 0, 0], ld, column, ld,

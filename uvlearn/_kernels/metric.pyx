@@ -94,7 +94,8 @@ cdef class Multiplier:
                     if self.is_dense:
                         self.simd.multiply(rows, m, columns.width,
                                            self.between(self.linked, g, Tile(h, 0, m)), self.ld, 1,
-                                           once, tile, twice, tile, ADD if h > family else OVERWRITE)
+                                           once, tile, twice, tile,
+                                           ADD if h > family else OVERWRITE)
                         continue
                     self.simd.multiply(rank, m, m, &self.right[g, 0, 0], self.ld, 1, once, tile,
                                        &spare[0], tile, OVERWRITE)

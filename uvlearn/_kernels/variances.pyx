@@ -112,7 +112,7 @@ def add_own_traces(Window view, size start, size stop, const double[:] omega,
                    rows, const int64_t[:, ::1] pairs, bint with_waves,
                    tuple structure, double[:, :, ::1] by_columns, double[:, :, ::1] by_waves,
                    double[:, ::1] totals):
-    """For each O = (ab' + ba')/2, where a and b are one of the `pairs` of the columns of the `Rows`.
+    """For each O = (ab' + ba')/2, where a and b are one of the `pairs` of the `Rows`' columns.
 
     Those columns are one block of the window, and each is worked on once for all its pairs. Up to
     symmetry, a form's `by_columns` get Y and its `by_waves` get Σω B'ΣOQB, or half of it where

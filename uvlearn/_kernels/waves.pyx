@@ -1,8 +1,8 @@
 """The maps of `WaveSums`, for one batch of clusters and a few matrices at once.
 
 A cluster has N = diag(mass) − u'r and F = F̂ − u'v, where F̂ has the dense columns and the single
-entries, and u, r and v are its few vectors. The terms in F̂ alone are summed over the clusters once.
-Each vector then costs a few products with a matrix, which a tile of clusters takes together.
+entries, and u, r and v are its few vectors. The terms in F̂ alone are summed over the clusters
+once. Each vector then costs a few products with a matrix, which a tile of clusters takes together.
 
 A map adds *half* of its symmetric result: that plus its transpose is the whole. A *stack* of h
 matrices lies as (row, h, padded columns), so that it is one wide factor of a product. The batch's
@@ -220,7 +220,7 @@ cdef class Coupler:
 
     cdef size scale_dense(self, Workspace work, Weighted sums, size first,
                           size stop) noexcept nogil:
-        """work.scaled = weights times the dense columns of a tile. Returns its count of clusters."""
+        """work.scaled = weights times the dense columns of a tile. Returns its clusters."""
         cdef size c, step = self.d * self.wave_ld
         cdef size count = min(max(TILE_VECTORS // self.d, 1), stop - first)
         for c in range(count):

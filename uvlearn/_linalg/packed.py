@@ -65,3 +65,13 @@ def add_products(out: Array, left: Array, right: Array) -> None:
     """out += left'right, in strips: no second matrix of that size, and Ctrl-C works."""
     for start, stop in pieces((0, len(out)), right.size / 100):
         out[start:stop] += left[:, start:stop].T @ right
+
+
+def multiply(few: Array, table: Array, n_threads: int | None) -> Array:
+    """A few rows times a large table, whose columns the threads share."""
+    cost = len(table) * (8 + len(few)) / 20
+    count = table.shape[1]
+    parts = map_slabs(
+        lambda span: few @ table[:, slice(*span)], count, cost, n_threads, count * cost / 30
+    )
+    return np.hstack(list(parts))

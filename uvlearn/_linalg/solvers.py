@@ -1,11 +1,11 @@
 """Linear systems that may be singular. Their null vectors decide which estimates exist."""
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 from .._typing import Array
 from .packed import unpack
-from .tolerances import FORM_ROUNDING
+from .tolerances import FORM_ROUNDING, SATURATION
 
 # Systems are scaled so that their diagonal is about 1 without the regressors.
 SINGULAR = 1e-10
@@ -79,6 +79,51 @@ def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
             remaining[end:] -= np.einsum("ij,ij->j", rest, rest)
         rank = end
     return order, rank
+
+
+class SquareSystem:
+    """Solves Ax = b and A'x = b for b in their ranges, by a pivoted QR that overwrites A.
+
+    The columns of `null` span the solutions of Ax = 0.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        size = len(matrix)
+        basis, upper, order = qr(matrix, overwrite_a=True, pivoting=True, check_finite=False)
+        rank = int((np.abs(upper.diagonal()) > SINGULAR).sum())
+        self._basis = basis[:, :rank]
+        self._upper = np.ascontiguousarray(upper[:rank, :rank])
+        self._pivots = order[:rank]
+        self.null = np.zeros((size, size - rank))
+        self.null[order[rank:], np.arange(size - rank)] = 1
+        self.null[self._pivots] = -self._back(upper[:rank, rank:], "N")
+
+    def solve(self, rhs: Array) -> Array:
+        solution = np.zeros(rhs.shape)
+        solution[self._pivots] = self._back(self._basis.T @ rhs, "N")
+        return solution
+
+    def solve_transposed(self, rhs: Array) -> Array:
+        return self._basis @ self._back(rhs[self._pivots], "T")
+
+    def _back(self, rhs: Array, trans: str) -> Array:
+        if not rhs.size:
+            return rhs
+        return solve_triangular(self._upper, rhs, trans=trans, check_finite=False)
+
+
+def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:
+    """For the 2 x 2 system of (σ², τ²): a generalised inverse, and what the system does not see.
+
+    `size` is what Ψ₁₁ would be without regressors.
+    """
+    (a, b), (c, d) = psi.tolist()
+    if not d > SINGULAR * size:
+        return np.array([[1 / a, 0], [0, 0]]), np.array([0.0, 1])
+    determinant = a * d - b * c
+    if not abs(determinant) > SATURATION * a * d:
+        return np.array([[0, 0], [0, 1 / d]]), np.array([1, -c / d])
+    return np.array([[d, -b], [-c, a]]) / determinant, None
 
 
 def null_forms(packed: Array, rows: Array, rank: int) -> Array:

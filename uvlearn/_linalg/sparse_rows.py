@@ -47,6 +47,17 @@ class SparseRows:
         top = self.z.T @ columns
         return np.vstack([top, self.dummies().T @ columns]) if self.n_levels else top
 
+    def by_cluster(self, offsets: Array, vector: Array) -> Table:
+        """Each cluster's products of a vector with the columns. Its rows start at its offset."""
+        members = sparse.csr_array((vector, np.arange(len(vector)), offsets))
+        slopes = members @ self.z
+        if not self.n_levels:
+            return slopes
+        levels = members @ self.dummies()
+        if 4 * levels.nnz >= levels.shape[0] * self.n_levels:
+            return np.hstack([slopes, levels.toarray()])
+        return sparse.hstack([sparse.csr_array(slopes), levels], format="csr")
+
     def gram(self, weights: Array) -> Array:
         left = self.collect(self.z * weights[:, None])
         if not self.n_levels:

@@ -49,3 +49,16 @@ def sparse_columns(places: Array, entries: Array, n_columns: int) -> Table:
     count, n_rows = places.shape
     parts = entries.T.ravel(), places.T.ravel(), np.arange(n_rows + 1) * count
     return sparse.csr_array(parts, (n_rows, n_columns))
+
+
+def diagonal_blocks(table: Table, start: Array) -> Array:
+    """The squares of a block-diagonal table, flat and one after the other."""
+    entries = sparse.coo_array(table)
+    sizes = np.diff(start)
+    ends = np.cumsum(sizes**2)
+    block = np.repeat(np.arange(len(sizes)), sizes)[entries.row]
+    row = entries.row - start[block]
+    column = entries.col - start[block]
+    out = np.zeros(ends[-1])
+    out[(ends - sizes**2)[block] + row * sizes[block] + column] = entries.data
+    return out

@@ -100,6 +100,12 @@ class CompressedRows:
         basis = nested_basis(self.nested, self.further, self.iota, self.level_entries)
         return basis, *places_in_clusters(basis, self.owners())
 
+    def free_variance(self) -> Array:
+        """(C,): with sampling weights, the noise that the nested effects leave, tr JD."""
+        basis = self.nested_columns[0]
+        leverage = np.asarray(basis.multiply(basis).sum(axis=1)).ravel()
+        return self.mass - np.bincount(self.owners(), leverage * self.row_variance)
+
     def owners(self) -> Array:
         """(R,): each row's cluster."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
