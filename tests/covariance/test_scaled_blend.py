@@ -8,6 +8,7 @@ from designs import DESIGNS, EFFECTS, PEOPLE, assert_same_cov, cells, fit, fit_q
 from routes import forced
 
 import uvlearn
+from uvlearn._engines import wave_system
 
 ALL = DESIGNS | EFFECTS | PEOPLE
 PANEL = {"groups": "g", "time": "t"}
@@ -44,6 +45,18 @@ def test_is_the_definition(name, weights, time):
 def test_iteration_gives_the_same(name, weighted):
     with forced("iterated"):
         assert_is_the_definition(ALL[name](weighted=weighted), tolerance=1e-7)
+
+
+@pytest.mark.parametrize("route", ["direct", "iterated"])
+def test_a_sparse_panel_takes_the_shortest_structure_before_its_floor(route, monkeypatch):
+    """Pairs of waves that few units share hide more of Λ than the units' own effects do."""
+    monkeypatch.setattr(wave_system, "MOST_EQUATIONS", 0)
+    frame = cells(24, 10).sample(frac=0.2, random_state=1)
+    weights = np.random.default_rng(0).lognormal(size=24)[frame["g"]]
+    data = {"X": frame[["x"]].to_numpy(), "y": frame["y"].to_numpy(), "sample_weight": weights}
+    data |= {"groups": frame["g"].to_numpy(), "time": frame["t"].to_numpy()}
+    with forced(route):
+        assert_is_the_definition(data | {"absorb": frame[["g", "t"]].to_numpy()}, tolerance=1e-7)
 
 
 def test_a_dummy_is_any_column_with_two_values_in_the_rows_that_count():

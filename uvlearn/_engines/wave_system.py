@@ -4,7 +4,8 @@ They are not symmetric, and fixed effects make them singular. A few waves are so
 and many by iteration, as the system is then close to diagonal.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -78,7 +79,8 @@ class WaveSystem:
         if self._solver == WaveSolver.ITERATED:
             scale = self._preconditioner
             least = scale.diagonal()[scale.diagonal() > 0].min()
-            found = self._iterate(rhs, scale, True, NEGLIGIBLE * sizes * least / self.n_waves**0.5)
+            enough = NEGLIGIBLE * sizes * least / self.n_waves**0.5
+            found = self._iterate(partial(self.apply, transposed=True), rhs, scale, enough)
             if self._settles(found):
                 return found
         solution = self._factors[0].solve_transposed(pack(self._scale * rhs).T)
@@ -160,14 +162,15 @@ class WaveSystem:
     def _iterate_forward(self, rhs: Array, shortest: bool) -> Array:
         """It also finds what the equations lose of a random Λ, for `hidden`."""
 
-        def iterate(rhs: Array, scale: Array) -> Array:
+        def iterate(apply: Callable[[Array], Array], rhs: Array, scale: Array) -> Array:
             enough = ROUNDING * np.linalg.norm(scale * rhs, axis=(1, 2))
-            return self._iterate(rhs, scale, False, enough)
+            return self._iterate(apply, rhs, scale, enough)
 
-        seen = np.sign(self._scale)
+        scale = self._preconditioner
+        seen = scale > 0
         draws = np.random.default_rng(0).standard_normal((1, packed_size(self.n_waves)))
         drawn = seen * unpack(draws / np.linalg.norm(draws), self.n_waves)
-        found = iterate(np.concatenate([rhs, self.apply(drawn)]), self._preconditioner)
+        found = iterate(self.apply, np.concatenate([rhs, self.apply(drawn)]), scale)
         if np.isnan(found[-1, 0, 0]):
             return np.full(rhs.shape, np.nan)
         self._hidden = hidden = drawn[0] - found[-1]
@@ -175,10 +178,13 @@ class WaveSystem:
             return found[:-1]
         if seen.all() and np.linalg.norm(self._visible(hidden[None])) <= HIDDEN_ROUNDING:
             return unpack(self._visible(found[:-1]), self.n_waves)
-        # Unscaled, the iterates stay orthogonal to all that is hidden, but converge more slowly.
-        return iterate(rhs, seen)
+        # More is hidden than those profiles. The shortest solution is Ψ'z, where ΨΨ'z = rhs.
+        found = iterate(lambda z: self.apply(self.apply(z, True)), rhs, scale**2)
+        return found if np.isnan(found).any() else self.apply(found, True)
 
-    def _iterate(self, rhs: Array, scale: Array, transposed: bool, enough: Array) -> Array:
+    def _iterate(
+        self, apply: Callable[[Array], Array], rhs: Array, scale: Array, enough: Array
+    ) -> Array:
         """Threads share the right sides, a few at a time."""
         sums = self._errors.sums
         for weights in self._operators.ones, self._omega:
@@ -187,8 +193,7 @@ class WaveSystem:
         step = min(self._errors.stack_size, STACK * max(1, FEW_VALUES // scale.size))
 
         def operator(vectors: Array) -> Array:
-            found = self.apply(unpack(factors * vectors, self.n_waves), transposed)
-            return factors * self._visible(found)
+            return factors * self._visible(apply(unpack(factors * vectors, self.n_waves)))
 
         def solve(span: Span) -> Array:
             parts = (slice(start, min(start + step, span[1])) for start in range(*span, step))
