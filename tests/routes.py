@@ -23,14 +23,13 @@ ROUTES = {
     "operators": {"ENGINES": GENERAL_FIRST},
     "direct": {"DIRECT_WAVES": (HUGE, HUGE)},
     "iterated": {"DIRECT_WAVES": (1, 1)},
-    "no rests kept": {"MOST_REST_VALUES": 0},
     "rests kept": {"KEPT_REST_SAVING": 0},
     "no tables": {"MOST_TABLE_VALUES": 0},
     "small tiles": {"TILE": 8, "LEAST_FACTORED": HUGE},
     "factored metric": {"LEAST_FACTORED": 0, "RANK_SHARE": 1},
     "narrow batches": {"WIDENING": 0, "NARROW_VALUES": 0},
     "small stacks": {"STACK_VALUES": 0, "ROW_VALUES": 0, "STACK": 1},
-    "few rests": {"REST_CLUSTERS": 2, "CHUNK_VALUES": 0},
+    "few rests": {"REST_CLUSTERS": 2, "CHUNK_VALUES": 0, "MOST_REST_VALUES": 0},
 }
 
 

@@ -1,35 +1,43 @@
-"""A count on standard error, for a loop that has run for more than a few seconds."""
+"""A line on standard error, for work that has run for more than a few seconds."""
 
 import sys
 from time import monotonic
 from typing import Self
+
+from ._threads import swap_pulse
 
 QUIET_SECONDS = 3
 PAUSE_SECONDS = 0.2
 
 
 class Progress:
-    def __init__(self, total: int, what: str, wanted: bool = True) -> None:
+    """It counts up to `total`, or without one shows the seconds. Long kernels refresh it."""
+
+    def __init__(self, total: int | None, what: str, wanted: bool = True) -> None:
         self._total = total
         self._what = what
         self._wanted = wanted
         self._done = 0
         self._shown = False
-        self._next = monotonic() + QUIET_SECONDS
+        self._start = monotonic()
+        self._next = self._start + QUIET_SECONDS
 
     def __enter__(self) -> Self:
+        self._outer_pulse = swap_pulse(lambda: self.advance(0))
         return self
 
     def __exit__(self, *_: object) -> None:
+        swap_pulse(self._outer_pulse)
         if self._shown:
             print(file=sys.stderr)
 
     def advance(self, count: int) -> None:
         self._done += count
-        if self._wanted and (
-            monotonic() > self._next or (self._shown and self._done == self._total)
-        ):
+        now = monotonic()
+        if self._wanted and (now > self._next or (self._shown and self._done == self._total)):
             self._shown = True
-            self._next = monotonic() + PAUSE_SECONDS
-            line = f"\r{self._done:,} of {self._total:,} {self._what}"
-            print(line, end="", file=sys.stderr, flush=True)
+            self._next = now + PAUSE_SECONDS
+            line = f"{self._what}: {now - self._start:.0f} s"
+            if self._total is not None:
+                line = f"{self._done:,} of {self._total:,} {self._what}"
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)

@@ -37,6 +37,7 @@ SMALL_LEVELS = 1024
 class _Worker(threading.local):
     cancelled: threading.Event | None = None
     is_sharing = False  # whether it works on a slab beside other threads
+    pulse: Callable[[], None] | None = None  # called between the steps of long work
 
 
 _worker = _Worker()
@@ -108,7 +109,15 @@ def _steps(span: Span, item_cost: float) -> Iterator[Span]:
     for first in range(start, stop, step):
         if cancelled is not None and cancelled.is_set():
             raise CancelledError
+        if _worker.pulse is not None:
+            _worker.pulse()
         yield first, min(first + step, stop)
+
+
+def swap_pulse(pulse: Callable[[], None] | None) -> Callable[[], None] | None:
+    """Have this thread call `pulse` between its steps, and return what it called before."""
+    before, _worker.pulse = _worker.pulse, pulse
+    return before
 
 
 def _run_all(task: Callable[[Span], T], spans: Sequence[Span], threads: int) -> Iterator[T]:

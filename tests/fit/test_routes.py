@@ -19,6 +19,7 @@ from designs import (
 from routes import forced, steps
 
 import uvlearn
+from uvlearn import _progress
 from uvlearn._covariance import table, uv1
 from uvlearn._effects import arrangement
 from uvlearn._engines import adjusted
@@ -109,6 +110,7 @@ def test_a_new_method_gets_only_what_it_declares(monkeypatch):
         fit({**data, "groups": np.c_[data["groups"], data["time"]]}, cov_type="new")
 
 
+WAYS_TO_SUM = "no tables", "narrow batches", "small stacks", "few rests", "rests kept"
 quiet = pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
 
 
@@ -119,7 +121,7 @@ def assert_same_with_joint_tests(model, expected):
 
 
 @quiet
-@pytest.mark.parametrize("route", ["no tables", "narrow batches", "small stacks", "few rests"])
+@pytest.mark.parametrize("route", WAYS_TO_SUM)
 @pytest.mark.parametrize("weight_type", [None, "precision", "sampling"])
 @pytest.mark.parametrize("name", ["unequal", "units and waves", "two nested, one crossed", *PEOPLE])
 def test_each_way_to_sum_by_wave(name, weight_type, route):
@@ -149,6 +151,30 @@ def test_blocks_of_levels_give_the_numbers_of_one_block(cov_type, groups, weight
     model.t_test()
     monkeypatch.setattr(arrangement, "link_codes", lambda offsets, codes, count: np.zeros(count))
     assert_same_with_joint_tests(model, fit_model())
+
+
+@quiet
+@pytest.mark.parametrize("route", ["direct", "iterated", "small stacks"])
+def test_threads_that_share_the_tests_give_the_numbers_of_one(route):
+    formula = "y ~ i(t, treated, ref=3) + x | g + region^t"
+    fit_model = partial(uvlearn.ols, formula, PANEL, groups="g", time="t", weights="w")
+    expected = fit_model(n_threads=1)
+    joint = expected.wald_test([{j: 1} for j in range(5)])
+    with forced(route, threads=True):
+        model = fit_model(n_threads=3)
+        assert_same_tests(model, expected, 1e-8)
+        found = model.wald_test([{j: 1} for j in range(5)])
+    assert found.df_den == pytest.approx(joint.df_den, rel=1e-8)
+
+
+def test_long_work_shows_its_progress_before_a_test_is_done(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", -1)
+    with forced("iterated", threads=True):
+        uvlearn.ols("y ~ x | g + t", PANEL, groups="g", time="t").t_test()
+    shown = capsys.readouterr().err
+    assert "the errors' structure: 0 s" in shown
+    assert "0 of 1 tests'" in shown
+    assert shown.endswith("1 of 1 tests' degrees of freedom\n")
 
 
 def test_a_large_trace_of_small_leverages_needs_no_eigenvalues(monkeypatch):

@@ -8,6 +8,7 @@ from .._engines.operators import Operators
 from .._engines.pooled import PooledStructure
 from .._engines.remainders import Remainders
 from .._linalg.gmres import NotConvergedError
+from .._progress import Progress
 from .._typing import Array, asked_for
 from .base import Covariance, Found
 
@@ -21,7 +22,8 @@ class Pooled(Covariance):
 
     def estimate(self) -> Found:
         try:
-            return self.estimate_pooled()
+            with Progress(None, "the errors' structure"):
+                return self.estimate_pooled()
         except NotConvergedError:
             self.why_not = (
                 "the units share too few waves to show the covariance between them. "
