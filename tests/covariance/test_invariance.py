@@ -63,9 +63,6 @@ def draw_problem(draw, cov_type):
     sizes = st.integers(3, 6) if one_row_a_cell else st.sampled_from([1, 4, 7, 12, 30])
     sizes = draw(st.lists(sizes, min_size=8, max_size=12))
     route = draw(st.sampled_from(list(ROUTES)))
-    if route in ("balanced", "kinds of cluster"):
-        one_row_a_cell = True
-        sizes = [5] * len(sizes)
     assume(sum(sizes) >= 6 * len(sizes) or one_row_a_cell)
     effects = draw(st.sampled_from(EFFECTS[: 4 if one_row_a_cell else None]))
     treated = draw(st.integers(0, 4))

@@ -64,3 +64,41 @@ def test_a_few_units_over_many_waves_have_a_factored_metric(cov_type):
     assert 0 < model._fitted.given.wave_operators.metric._multiplier.rank <= 11
     assert_same_cov(model.t_test().cov, expected.cov, 1e-11)
     np.testing.assert_allclose(model.t_test().df, expected.df, rtol=1e-11)
+
+
+@pytest.mark.parametrize("weight_type", ["precision", "sampling"])
+@pytest.mark.parametrize(("entries", "n_vectors"), [([0], 1), ([0, 2], 2), ([0, 1, 2, 3], 4)])
+def test_units_that_enter_together_share_one_vector(entries, n_vectors, weight_type):
+    rng = np.random.default_rng(3)
+    unit, wave = np.divmod(np.arange(32 * 6), 6)
+    data = {"X": rng.normal(size=(len(unit), 2)), "groups": unit // 4, "time": wave}
+    data["y"] = rng.normal(size=len(unit)) + rng.normal(size=(8, 6))[unit // 4, wave]
+    data["sample_weight"] = rng.lognormal(size=32)[unit]
+    data["absorb"] = np.column_stack([unit, wave])
+    seen = wave >= np.take(entries, unit, mode="wrap")
+    data = {key: values[seen] for key, values in data.items()}
+    cov, df, _ = ScaledReference(**data, weight_type=weight_type).results()
+    model = fit_quietly(data, weight_type=weight_type)
+    (batch,) = model._fitted.given.wave_operators.couplings.plain
+    assert batch.left.shape[1] == n_vectors
+    assert_same_cov(model.t_test().cov, cov, 1e-8)
+    np.testing.assert_allclose(model.t_test().df, df, rtol=1e-8)
+
+
+def test_a_reference_without_noise_against_the_definition():
+    """It takes one pass. The contrast within cells then has no variance, and D stands in."""
+    rng = np.random.default_rng(4)
+    unit, wave = np.divmod(np.arange(12 * 4).repeat(2), 4)
+    within = np.tile([1.0, -1], 48) * rng.lognormal(size=48).repeat(2)
+    data = {"X": np.column_stack([rng.normal(size=48).repeat(2), within]), "groups": unit}
+    data |= {"y": rng.normal(size=48).repeat(2), "time": wave, "absorb": unit}
+    reference = ScaledReference(**data)
+    forms = [reference.form(h, h) for h in reference.influence[:2]]
+    inference = fit_quietly(data)._fitted.inference
+    directions = inference.directions(np.eye(3)[:2])[0]
+    rule = inference.reference._replace(products=np.array([[0.0, 0, 1]]))
+    assert rule.ratio == np.inf
+    for direction, form, variances in zip(directions, forms, [(0, 1), (1, 0)], strict=True):
+        reference.fitted = variances
+        found = rule.degrees_of_freedom(inference.covariance, direction[None])
+        assert found.item() == pytest.approx(reference.fitted_dof(form), rel=1e-8)

@@ -65,3 +65,13 @@ def test_the_limit_on_cells_has_advice_that_works(monkeypatch):
     with pytest.raises(ValueError, match=r"18 cells.*Use the default cov_type"):
         uvlearn.did("y ~ 1", D, cov_type="uv3", **DESIGN)
     assert uvlearn.did("y ~ 1", D, **DESIGN).n_features_in_ == 18
+
+
+def test_the_averages_hold_nothing_of_size_rows_by_event_times():
+    frame = cells(4000, 24).assign(start=lambda d: (2 + 20 * (d.g // 2 % 2)).where(d.g % 2 == 0))
+    model = uvlearn.did("y ~ 1", frame, **DESIGN, n_threads=1)
+    tracemalloc.start()
+    found = model.average("event")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(frame) * len(found.names) / 2
