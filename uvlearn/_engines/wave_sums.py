@@ -69,7 +69,7 @@ class WaveSums:
             and len(self._clusters) >= 2 * n_slopes
             and (n_slopes * n_waves) ** 2 / 4 <= MOST_TABLE_VALUES
         )
-        # Of one map of one matrix.
+        # The cost of one map of one matrix.
         self.cost = sum(
             (part.n_vectors + part.n / 4 + 60) * (n_waves + part.m + 16) ** 2 / 60
             for part in self._couplers
@@ -107,9 +107,8 @@ class WaveSums:
         self._map(add_projection, matrices, out)
         if sums.corner is not None:
             first, second = (self._slopes[side] for side in self._pairs)
-            out[:, 0, first, second] += factor * multiply(
-                pack(matrices), sums.corner.T, self._n_threads
-            )
+            entries = multiply(pack(matrices), sums.corner.T, self._n_threads)
+            out[:, 0, first, second] += factor * entries
             out[:, 0, second, first] = out[:, 0, first, second]
         return out
 
@@ -146,9 +145,9 @@ class WaveSums:
             rows = slice(*(end * self.n_waves // len(self._clusters) for end in span))
             waves.add_by_rows(stack[rows], tensor[rows], half[rows])
             for j, part, start, stop in self._parts(span):
-                own = slice(self._starts[j], None)
-                rests = None if self._rests is None else self._rests[own]
-                part.local(work, start, stop, ordered[own], rests, stack, half)
+                top = self._starts[j]
+                rests = None if self._rests is None else self._rests[top:]
+                part.local(work, start, stop, ordered[top:], rests, stack, half)
             out += half[..., : self.n_waves].swapaxes(0, 1)
 
         out = np.zeros(matrices.shape)
@@ -191,7 +190,8 @@ class WaveSums:
     def _sums(self, weights: Array, count: int) -> tuple[_Sums, float]:
         """Those of the weights over a factor, and that factor. `count` matrices are to come."""
         factor = weights.max() or 1
-        relative = (weights / factor).round(15)  # equal weights then share the sums of 1
+        is_equal = np.ptp(weights) <= 1e-14 * factor  # then they share the sums of 1
+        relative = np.full(len(weights), weights.max() / factor) if is_equal else weights / factor
         key = relative.tobytes()
         # The table costs as much as to map half as many matrices as there are slopes.
         if self._has_table and 2 * count >= len(self._slopes):
@@ -252,9 +252,8 @@ class WaveSums:
             return run((0, count), span, np.zeros(out.shape) if span[0] else out)
 
         if count < STACK:
-            add_up(
-                map_slabs(share_clusters, n_clusters, cost / n_clusters, self._n_threads, cost / 30)
-            )
+            each = cost / n_clusters
+            add_up(map_slabs(share_clusters, n_clusters, each, self._n_threads, cost / 30))
         else:
             share_matrices = partial(run, clusters=(0, n_clusters), total=out)
             list(map_slabs(share_matrices, count, self.cost, self._n_threads, cost / 30))
@@ -290,11 +289,11 @@ class WaveSums:
                 for j, part, start, stop in self._parts(piece):
                     for first in range(start, stop, step):
                         last = min(first + step, stop)
+                        rests = room
                         if self._rests is None:
                             part.write_rests(work, first, last, room)
-                        rests = (
-                            room if self._rests is None else self._rests[self._starts[j] + first :]
-                        )
+                        else:
+                            rests = self._rests[self._starts[j] + first :]
                         add(j, slice(first, last), rests[: last - first], total)
             return [total]
 
