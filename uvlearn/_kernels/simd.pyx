@@ -36,11 +36,19 @@ def aligned_zeros(*shape):
 
 
 def in_padded_rows(array, double factor=1):
-    """An aligned copy of `factor` times an array, with its rows padded by zeros."""
-    cdef size length = array.shape[array.ndim - 1]
-    out = aligned_zeros(*array.shape[:array.ndim - 1], padded(length))
-    np.multiply(array, factor, out=out[..., :length])
-    return out
+    """An aligned copy of `factor` times some matrices, with their rows padded by zeros."""
+    cdef size last = array.ndim - 1, i, j, t
+    found = aligned_zeros(*array.shape[:last], padded(array.shape[last]))
+    if not array.size:
+        return found
+    cdef const double[:, :, :] given = array.reshape(-1, *array.shape[last - 1:])
+    cdef double[:, :, ::1] out = found.reshape(-1, *found.shape[last - 1:])
+    with nogil:
+        for i in range(given.shape[0]):
+            for j in range(given.shape[1]):
+                for t in range(given.shape[2]):
+                    out[i, j, t] = factor * given[i, j, t]
+    return found
 
 
 def variants():
