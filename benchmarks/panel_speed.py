@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyfixest
-from panel_family import Design, draw_designs, race
+from panel_family import Design, draw_designs, make_panel, race
 from peers import LEAN, fixest, has_r_package
-from timing import Task, best_seconds, print_table
+from timing import Task, best_seconds, peak_megabytes, print_table
 
 import uvlearn
 
@@ -31,6 +31,11 @@ def panel(n_units: int, n_waves: int, n_columns: int = 2, keep: float = 1) -> pd
     frame = frame.assign(unit=unit, year=year, state=unit % 50, industry=unit // 50 % 50)
     frame["w"] = rng.lognormal(size=n_units)[unit]
     return frame[rng.random(len(frame)) < keep]
+
+
+def many_levels() -> pd.DataFrame:
+    frame = panel(20_000, 10)
+    return frame.assign(level=np.random.default_rng(1).integers(2500, size=len(frame)))
 
 
 def with_effects(frame: pd.DataFrame, effects: str, in_r: bool = False, **design: Any) -> Race:
@@ -74,6 +79,10 @@ SHAPES: dict[str, tuple[str, Callable[[], Race]]] = {
         "5,000 firms x 20 years, firm + industry^year, by firm and year",
         lambda: with_effects(panel(5000, 20), "unit + industry^year", groups=["unit", "year"]),
     ),
+    "levels": (
+        "200,000 rows, 2,500 crossed levels, by state",
+        lambda: with_effects(many_levels(), "level", groups="state"),
+    ),
     "trends": ("county[year] + year, 3,000 x 20", lambda: trends(panel(3000, 20), time="year")),
     "trends-cr1": ("the same by `cr1`", lambda: trends(panel(3000, 20), cov_type="cr1")),
     "did": ("`did`, 50 states x 30 years", lambda: race_of(Design("did", 50, 30, 7))),
@@ -91,6 +100,20 @@ SHAPES: dict[str, tuple[str, Callable[[], Race]]] = {
         lambda: with_effects(panel(100, 1000, keep=0.9), BOTH, groups="unit"),
     ),
 }
+
+
+def weigh_did() -> None:
+    """The peak of a large `did` with all its tests, beside a frame of four columns."""
+    frame = make_panel(Design("did", 100_000, 20, 17))[["unit", "year", "start", "y"]]
+
+    def analyse() -> Any:
+        model = uvlearn.did("y ~ 1", frame, unit="unit", time="year", cohort="start")
+        return model.average(), model.average("event"), model.pretrend_test()
+
+    size = frame.memory_usage().sum() / 1e6
+    peak = peak_megabytes(analyse)
+    row = ["`did`, 100,000 x 20, 17 cohorts", size, peak, peak / size]
+    print_table("Memory", ["design", "frame, MB", "peak, MB", "multiple"], [row])
 
 
 def race_of(design: Design) -> Race:
@@ -160,6 +183,7 @@ def main() -> None:
             [title, 1e3 * own, peer, 1e3 * theirs, own / theirs] for peer, theirs in times.items()
         ]
     print_table("Named panels", ["design", "ms", "beside", "ms", "multiple"], rows)
+    weigh_did()
     if options.family:
         time_family(options.family, options.seed, options.limit)
 
