@@ -52,8 +52,10 @@ cdef class Multiplier:
 
     cdef const double* between(self, const double[:, :, :, :, ::1] matrix, size block,
                                Tile columns) noexcept nogil:
-        """The rows of one block, in a tile of the same family."""
+        """The rows of one block, in a tile of the same family; or NULL without a matrix."""
         cdef size count = self.n_linked
+        if matrix is None:
+            return NULL
         return &matrix[block // count, block % count, columns.block % count, 0, columns.first]
 
     cdef void times(self, const double* a, size a_ld, size rows, size block, Tile columns,
@@ -152,13 +154,13 @@ cdef class Multiplier:
                                    (g - g % self.n_linked + self.n_linked) * n_tiles):
                     other = self.tile_at(place // n_tiles, place % n_tiles)
                     self.products(&totals[form, g, 0, 0], ld,
-                                  NULL if plain else self.between(middle, g, other), own, other,
+                                  self.between(middle, g, other), own, other,
                                   &spare[0], a)
                     b = a
                     if other.block != g or other.first != own.first:
                         b = &work[1, 0]
                         self.products(&totals[form, other.block, 0, 0], ld,
-                                      NULL if plain else self.between(middle, other.block, own),
+                                      self.between(middle, other.block, own),
                                       other, own, &spare[0], b)
                     if plain:
                         term = trace(own, other, tile, a, b)
