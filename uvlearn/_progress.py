@@ -11,23 +11,32 @@ PAUSE_SECONDS = 0.2
 
 
 class Progress:
-    """It counts up to `total`, or without one shows the seconds. Long kernels refresh it."""
+    """It counts up to `total`, or without one shows the seconds.
 
-    def __init__(self, total: int | None, what: str, wanted: bool = True) -> None:
+    Long kernels refresh it, unless `pulses` is off. A generator must turn that off, as other work
+    runs while it waits.
+    """
+
+    def __init__(
+        self, total: int | None, what: str, wanted: bool = True, pulses: bool = True
+    ) -> None:
         self._total = total
         self._what = what
         self._wanted = wanted
+        self._pulses = pulses
         self._done = 0
         self._shown = False
         self._start = monotonic()
         self._next = self._start + QUIET_SECONDS
 
     def __enter__(self) -> Self:
-        self._outer_pulse = swap_pulse(lambda: self.advance(0))
+        if self._pulses:
+            self._outer_pulse = swap_pulse(lambda: self.advance(0))
         return self
 
     def __exit__(self, *_: object) -> None:
-        swap_pulse(self._outer_pulse)
+        if self._pulses:
+            swap_pulse(self._outer_pulse)
         if self._shown:
             print(file=sys.stderr)
 

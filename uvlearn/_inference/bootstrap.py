@@ -142,7 +142,7 @@ class Draws:
 
     def _terms(self) -> Iterator[Array]:
         """(5, draws): the estimate's two terms, and the variance's three."""
-        with Progress(self.scheme.n_draws, "bootstrap draws") as progress:
+        with Progress(self.scheme.n_draws, "bootstrap draws", pulses=False) as progress:
             for v in self.scheme.blocks(self.reach.shape[1]):
                 scores = [self.reach @ (self.metric @ (sums @ v)) for sums in self.sums]
                 for score, own in zip(scores, self.own, strict=True):
