@@ -134,9 +134,7 @@ class Couplings:
         """(blocks, levels): the one wave of each level, or −1 if it has several."""
         index = self._index
         shape = index.metric.count, index.n_columns - index.rank
-        keys = index.row_levels
-        if shape[0] > 1:
-            keys = keys + np.repeat(index.blocks * shape[1], index.row_counts)
+        keys = index.level_keys(shape[1])
         waves = np.zeros(shape[0] * shape[1], np.int64)
         waves[keys] = index.row_waves
         waves[keys[waves[keys] != index.row_waves]] = -1

@@ -71,10 +71,14 @@ class Index:
         self.most_waves = self.wave_widths.max()
         self.most_columns = self.column_widths.max()
 
+    def level_keys(self, width: int) -> Array:
+        """(f, R): each row's levels, counted through blocks of `width` levels."""
+        return self.row_levels + np.repeat(self.blocks * width, self.row_counts)
+
     def _level_mass(self, n_blocks: int, width: int) -> Array:
         """(blocks, width): the sum of squares of each level's column, before any sweep."""
-        keys = self.row_levels + np.repeat(self.blocks * width, self.row_counts)
-        mass = np.bincount(keys.ravel(), self.column_entries.ravel() ** 2, n_blocks * width)
+        keys = self.level_keys(width).ravel()
+        mass = np.bincount(keys, self.column_entries.ravel() ** 2, n_blocks * width)
         return mass.reshape(n_blocks, width)
 
     def _localise(self, codes: Array, n_codes: int, filled: int = 0) -> Local:

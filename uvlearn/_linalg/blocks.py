@@ -17,6 +17,7 @@ from .._kernels.metric import Multiplier
 from .._kernels.simd import aligned_zeros, in_padded_rows, padded
 from .._threads import Span, map_slabs, pieces
 from .._typing import Array
+from .tables import reciprocal
 
 # Products with the metric take tiles of at most so many columns.
 TILE = 96
@@ -168,7 +169,7 @@ class Blocks:
             factors = np.zeros((2, self.count, self.size, 1))
         elif self.size >= LEAST_FACTORED and self._n_linked == 1 and self._level_mass is not None:
             mass = np.hstack([np.ones((self.count, self.rank)), self._level_mass])
-            diagonal = 1 / np.where(mass > 0, mass, np.inf)
+            diagonal = reciprocal(mass)
             factors = _low_rank(self.metric, diagonal)
         if factors is None:
             return Multiplier(self.size, TILE, self._linked)
