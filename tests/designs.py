@@ -149,15 +149,20 @@ def assert_same_cov(actual, expected, tolerance=1e-9, floor=0):
     np.testing.assert_array_equal(np.isnan(actual), np.isnan(expected))
     size = np.sqrt(np.maximum(np.abs(np.diagonal(expected, axis1=-2, axis2=-1)), floor))
     scale = size[..., None] * size[..., None, :]
-    error = np.abs(actual - expected)
-    assert not (error > tolerance * scale).any(), np.nanmax(error / scale)
+    # Beside a variance that does not exist, a covariance is compared with itself.
+    scale = np.where(np.isnan(scale), np.abs(expected), scale)
+    known = ~np.isnan(expected)
+    error = np.abs(actual - expected)[known]
+    assert (error <= tolerance * scale[known]).all(), error.max()
 
 
 def assert_same_tests(actual, expected, tolerance=1e-9):
     actual, expected = actual.t_test(), expected.t_test()
     gap = np.abs(actual.estimate - expected.estimate)
-    assert not (gap > tolerance * (np.abs(expected.estimate) + expected.stderr)).any()
+    size = np.abs(expected.estimate) + np.nan_to_num(expected.stderr)
+    assert (gap <= tolerance * size).all(), gap
     assert_same_cov(actual.cov, expected.cov, tolerance)
+    np.testing.assert_array_equal(np.isnan(actual.stderr), np.isnan(expected.stderr))
     np.testing.assert_allclose(actual.df, expected.df, rtol=tolerance)
 
 
