@@ -29,7 +29,7 @@ EFFECTS = [(), ("groups",), ("time",), ("groups", "time"), ("within", 3), ("with
 
 
 @dataclass
-class Problem:
+class Flaw:
     data: dict
     options: dict
     route: str
@@ -88,7 +88,7 @@ def draw_problem(draw, cov_type):
         del data["time"]
     if weighted and (cov_type not in METHODS or METHODS[cov_type].is_general):
         options["weight_type"] = draw(st.sampled_from(["precision", "sampling"]))
-    return Problem(
+    return Flaw(
         data,
         options,
         route=route,

@@ -24,7 +24,7 @@ from .._engines.adjusted import adjust
 from .._engines.given import Given
 from .._exceptions import check_option
 from .._kernels.cells import cluster_products
-from .._kernels.inference import Problem
+from .._kernels.inference import Flaw
 from .._linalg.tables import Table
 from .._linalg.tolerances import LOADING_ROUNDING
 from .._moments.idle import idle_clusters
@@ -289,7 +289,7 @@ def bootstrap(
     kept = {}
     gaps = (found.estimate - values) / np.where(scale > 0, scale, 1)
     n_defined = np.full(stderr.shape, scheme.n_draws)
-    alone = (found.problems == Problem.ONE_CLUSTER).any(axis=0)
+    alone = (found.problems == Flaw.ONE_CLUSTER).any(axis=0)
     reliance = np.full(len(alone), Reliance.NONE)
     for j in np.flatnonzero(alone):
         reliance[j] = _reliance(whole, contrasts.weights[j])
@@ -310,7 +310,7 @@ def bootstrap(
                 stderr[o, j] = np.sqrt(draws.variance * (1 - 1 / scheme.n_clusters)) * scale[o, j]
             if keep:
                 kept[int(o), int(j)] = draws
-    others = np.where(found.problems == Problem.ONE_CLUSTER, 0, found.problems)
+    others = np.where(found.problems == Flaw.ONE_CLUSTER, 0, found.problems)
     warnings = inference.explain(found.names, others)
     warnings += _reliance_warnings(found.names, reliance, scheme.kind, covariance.if_one_cluster)
     return Bootstrap(

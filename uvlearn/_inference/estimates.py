@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._covariance.base import Covariance
-from .._kernels.inference import Problem, settle
+from .._kernels.inference import Flaw, settle
 from .._moments.idle import idle_clusters
 from .._typing import Array
 from .._wording import Note, for_formula, list_names, plain_notes
@@ -18,33 +18,33 @@ from .dof import RANDOM_EFFECTS_RULES, RULES, Reference
 VARIANCE_ROUNDING = 1e-12
 
 EXPLANATIONS = {
-    Problem.ONE_CLUSTER: (
+    Flaw.ONE_CLUSTER: (
         "{label} is likely far too small for {names}: a single cluster determines it, and that "
         "cluster's error is left out. {remedy}."
     ),
-    Problem.NO_DOF: (
+    Flaw.NO_DOF: (
         "No test for {names}: the estimated degrees of freedom are not positive. "
         "Use dof={safe_dof}."
     ),
-    Problem.NEGATIVE: (
+    Flaw.NEGATIVE: (
         "No standard error for {names}: the {label} variance is negative, as an estimate of this "
         "kind can be. Use psd=True for a conservative one."
     ),
-    Problem.ZERO: (
+    Flaw.ZERO: (
         "No standard error for {names}: the {label} variance is zero up to rounding, as the "
         "residuals that it rests on vanish or cancel. Check that the outcome varies in the rows "
         "that it rests on."
     ),
-    Problem.NO_ESTIMATOR: "{label} does not exist for {names}: {why_not}.",
-    Problem.PERFECT_FIT: (
+    Flaw.NO_ESTIMATOR: "{label} does not exist for {names}: {why_not}.",
+    Flaw.PERFECT_FIT: (
         "No standard error for {names}: the fit is perfect, so the residuals are only rounding. "
         "Check that y is not constant or computed from X."
     ),
-    Problem.COLLINEAR: (
+    Flaw.COLLINEAR: (
         "No inference for {names}: the column is zero or collinear with earlier ones, and was "
         "dropped with coefficient 0. Remove it from X."
     ),
-    Problem.ABSORBED: (
+    Flaw.ABSORBED: (
         "No inference for {names}: the column does not vary within the levels of absorb, or is a "
         "sum of their effects, and was dropped with coefficient 0. Remove it from X."
     ),
@@ -111,12 +111,12 @@ class Inference:
         problems = np.zeros(len(weights), np.int8)
         found = self.covariance.found
         if found.doubtful is not None or found.dominant is not None:
-            problems[self.covariance.is_doubtful(directions)] = Problem.ONE_CLUSTER
-        problems[~exists] = Problem.NO_ESTIMATOR
+            problems[self.covariance.is_doubtful(directions)] = Flaw.ONE_CLUSTER
+        problems[~exists] = Flaw.NO_ESTIMATOR
         if np.count_nonzero(self.fit.kept) < len(self.fit.kept):
             weights = self.fit.on_kept(weights)
-            problems[weights[:, ~self.fit.kept].any(axis=1)] = Problem.COLLINEAR
-            problems[weights[:, self.fit.absorbed].any(axis=1)] = Problem.ABSORBED
+            problems[weights[:, ~self.fit.kept].any(axis=1)] = Flaw.COLLINEAR
+            problems[weights[:, self.fit.absorbed].any(axis=1)] = Flaw.ABSORBED
         return problems
 
     def examine(self, contrasts: Contrasts) -> Estimates:
@@ -124,7 +124,7 @@ class Inference:
         directions, lengths = self.directions(contrasts.weights)
         exists = self.covariance.exists(directions)
         flaws = self.design_problems(contrasts.weights, directions, exists.diagonal())
-        usable = flaws < Problem.NO_ESTIMATOR
+        usable = flaws < Flaw.NO_ESTIMATOR
         cov = directions @ self.matrix @ directions.T
         variance = cov.diagonal(axis1=1, axis2=2).copy()
         for rival in self.covariance.found.rivals:
@@ -183,7 +183,7 @@ class Inference:
         if np.count_nonzero(df > 0) < n_needed:
             failed = needed & ~(df > 0)
             df[failed] = np.nan
-            problems = np.where(failed, np.maximum(problems, Problem.NO_DOF), problems)
+            problems = np.where(failed, np.maximum(problems, Flaw.NO_DOF), problems)
         return estimates._replace(df=df, problems=problems)
 
     def explain(self, names: list[str], problems: Array) -> list[str]:
@@ -203,7 +203,7 @@ class Inference:
     def warnings(self, estimates: Estimates) -> list[str]:
         found = self.explain(estimates.names, estimates.problems)
         if self.covariance.moments.two_way is not None:
-            answered = np.flatnonzero((estimates.problems <= Problem.ONE_CLUSTER).any(axis=0))
+            answered = np.flatnonzero((estimates.problems <= Flaw.ONE_CLUSTER).any(axis=0))
             found += self.covariance.doubts(
                 [estimates.names[j] for j in answered], estimates.directions[answered]
             )

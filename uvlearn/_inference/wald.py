@@ -8,7 +8,7 @@ from scipy.linalg import qr, solve_triangular
 
 from .._covariance.base import Covariance
 from .._engines.forms import T0, Ratio
-from .._kernels.inference import Problem, judge_variance, match_chi_square
+from .._kernels.inference import Flaw, judge_variance, match_chi_square
 from .._typing import Array
 from .._wording import Note, plain_notes, span_names
 from .borrowing import borrowing_notes, borrowing_warnings
@@ -47,7 +47,7 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     together = np.where(alone.all(), exists.all(axis=1), alone)
     problems = inference.design_problems(contrasts.weights, directions, together)
     notes = inference.explain(contrasts.names, problems[None])
-    if problems.max() >= Problem.NO_ESTIMATOR:
+    if problems.max() >= Flaw.NO_ESTIMATOR:
         return JointTest(statistic, count, df, notes, [])
     notes += covariance.doubts(contrasts.names, directions)
     remarks = plain_notes(inference.counting_notes())
@@ -68,16 +68,16 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
         other, problems = _wald_statistic(inference, rival, space, gaps)
         wald = np.fmin(wald, other)
         found = np.minimum(found, problems)
-    singular = (found == Problem.ZERO) & (count > 1)
+    singular = (found == Flaw.ZERO) & (count > 1)
     if count >= covariance.n_clusters:  # then no remedy for a negative variance would give a test
-        singular |= found == Problem.NEGATIVE
-    live = found == Problem.NONE
-    found[singular] = Problem.NONE
+        singular |= found == Flaw.NEGATIVE
+    live = found == Flaw.NONE
+    found[singular] = Flaw.NONE
     if singular.any():
         # A variance that is zero by itself is no fault of the number of restrictions.
         alone_found = inference.examine(contrasts).problems
-        zero = (alone_found == Problem.ZERO) & singular[:, None]
-        notes += inference.explain(contrasts.names, np.where(zero, Problem.ZERO, 0))
+        zero = (alone_found == Flaw.ZERO) & singular[:, None]
+        notes += inference.explain(contrasts.names, np.where(zero, Flaw.ZERO, 0))
         singular &= ~zero.any(axis=1)
     notes += inference.explain([span_names(contrasts.names)], found[:, None])
 
@@ -108,7 +108,7 @@ def _wald_statistic(
     """NaN where the covariance is not positive, and the problem of its smallest variance."""
     variances, axes = np.linalg.eigh(space.T @ matrix @ space)
     found = np.vectorize(judge_variance)(variances[:, 0], inference.floor, inference.perfect)
-    variances[found != Problem.NONE] = np.nan
+    variances[found != Flaw.NONE] = np.nan
     return (np.einsum("ms,mst->mt", gaps, axes) ** 2 / variances).sum(axis=1), found
 
 

@@ -1,6 +1,6 @@
 from uvlearn._typing import Array
 
-class Problem:
+class Flaw:
     NONE: int
     ONE_CLUSTER: int
     NO_DOF: int

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._kernels.inference import Problem
+from .._kernels.inference import Flaw
 from .._results.tests import TTestResult
 from .fitted import Fitted
 
@@ -49,7 +49,7 @@ class TablePlugin:
         fitted = self._clustered()
         frame = coefficient_frame(fitted.shown_tests(), outcome)
         # A dropped column has no estimate to publish.
-        return frame[fitted.shown.problems[outcome] < Problem.COLLINEAR]
+        return frame[fitted.shown.problems[outcome] < Flaw.COLLINEAR]
 
     @property
     def __maketables_coef_table__(self) -> Any:

@@ -15,7 +15,7 @@ from .._fit.plan import plan_layout
 from .._fit.run import doubt_labels, finish_moments, infer
 from .._inference.contrasts import Contrasts, read_contrasts
 from .._inputs import Block, Data
-from .._kernels.inference import Problem
+from .._kernels.inference import Flaw
 from .._kernels.labels import rows_by_code
 from .._linalg.spectra import batches
 from .._progress import Progress
@@ -185,7 +185,7 @@ def _statistics(
     structured = blend.structured(directions)
     expected = structured - (whole - own)
     # A cluster that determines a contrast alone shows nothing of it, and leaves 0/0.
-    shown = (expected > TIE * structured) & (flaws < Problem.COLLINEAR)
+    shown = (expected > TIE * structured) & (flaws < Flaw.COLLINEAR)
     ratio = own / np.where(shown, expected, np.nan)
     noise = np.full(len(ratio), np.nan)
     if with_noise:
