@@ -12,11 +12,11 @@ from ._formula.model import FormulaOLS, ols
 from ._instruments.model import FormulaIV, iv
 from ._model.estimator import ClusterRobustOLS
 from ._staggered.model import StaggeredOLS, did
-from ._tools.compare import compare
-from ._tools.linear_structure import unbiased_covariance
-from ._tools.regression_table import regression_table
-from ._tools.size_study import size_study
-from ._tools.structure_test import structure_test
+from ._studies.compare import compare
+from ._studies.linear_structure import unbiased_covariance
+from ._studies.size_study import size_study
+from ._studies.structure_test import structure_test
+from ._tables.regression_table import regression_table
 
 __all__ = [
     "ClusterRobustOLS",

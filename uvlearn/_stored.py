@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 
 from . import results
@@ -11,7 +10,7 @@ from ._inference.dof import Reference
 from ._inference.estimates import Estimates
 from ._linalg.sparse_rows import Metric
 from ._results.family import Family
-from ._tools.linear_structure import StructureTests
+from ._studies.linear_structure import StructureTests
 
 for _part in Bootstrap, Draws, Family, Metric, Scheme, StructureTests:
     _part.__module__ = __name__
@@ -38,13 +37,24 @@ _EARLIER: dict[str, dict[str, type]] = {
     "_inference": {"Estimates": Fields, "Inference": Fields},
     "_moments.sparse_rows": {"Metric": Metric},
     "_size_study": {"SizeStudy": results.SizeStudy},
-    "_tools.linear_structure": {"_StructureTests": StructureTests},
+    "_tools": {},
+    "_tools.compare": {"Comparison": results.Comparison},
+    "_tools.linear_structure": {
+        "UnbiasedCovariance": results.UnbiasedCovariance,
+        "_StructureTests": StructureTests,
+    },
+    "_tools.publication": {"RegressionTable": results.RegressionTable},
     "_tools.regression_table": {"RegressionTable": results.RegressionTable},
+    "_tools.size_study": {"SizeStudy": results.SizeStudy},
+    "_tools.structure_test": {"StructureTest": results.StructureTest},
 }
 
 for _path, _classes in _EARLIER.items():
     _name = f"{__package__}.{_path}"
-    _module = import_module(_name) if find_spec(_name) else ModuleType(_name)
+    try:
+        _module = import_module(_name)
+    except ModuleNotFoundError:
+        _module = ModuleType(_name)
     sys.modules[_name] = _module
     vars(_module).update(_classes | vars(_module))
 

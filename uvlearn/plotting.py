@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ._estimators.pipelines import final_model
 from ._exceptions import check_flag
 from ._inference.contrasts import INTERCEPT, term_key
-from ._results.diagnostics import ClusterDiagnostics
-from ._results.family import make_family, root_of
-from ._results.tests import TTestResult
-from ._tools.compare import Comparison
-from ._tools.drawing import (
+from ._plots.drawing import (
     GUIDE,
     Series,
     draw_curves,
@@ -20,9 +17,12 @@ from ._tools.drawing import (
     make_axes,
     wrap,
 )
-from ._tools.event_curves import Curve, label_periods, lay_out, read_curves
-from ._tools.pipelines import final_model
-from ._tools.size_study import SizeStudy
+from ._plots.event_curves import Curve, label_periods, lay_out, read_curves
+from ._results.diagnostics import ClusterDiagnostics
+from ._results.family import make_family, root_of
+from ._results.tests import TTestResult
+from ._studies.compare import Comparison
+from ._studies.size_study import SizeStudy
 from ._typing import Array
 from ._wording import list_names
 

@@ -5,11 +5,11 @@ from ._results.diagnostics import ClusterDiagnostics
 from ._results.instruments import AndersonRubinResult
 from ._results.student import ConfidenceInterval
 from ._results.tests import Summary, TTestResult, WaldTestResult
-from ._tools.compare import Comparison
-from ._tools.linear_structure import UnbiasedCovariance
-from ._tools.publication import RegressionTable
-from ._tools.size_study import SizeStudy
-from ._tools.structure_test import StructureTest
+from ._studies.compare import Comparison
+from ._studies.linear_structure import UnbiasedCovariance
+from ._studies.size_study import SizeStudy
+from ._studies.structure_test import StructureTest
+from ._tables.publication import RegressionTable
 
 __all__ = [
     "AndersonRubinResult",

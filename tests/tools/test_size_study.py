@@ -6,7 +6,7 @@ from designs import DESIGNS, make
 
 import uvlearn
 from uvlearn import _progress, datasets
-from uvlearn._tools import error_models
+from uvlearn._studies import error_models
 
 # Sizes for the treatment with unbalanced clusters, from an independent NumPy computation with
 # 50,000 draws.

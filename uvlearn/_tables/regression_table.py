@@ -10,8 +10,7 @@ from .._exceptions import import_optional, warn
 from .._inference.borrowing import NOTED, borrowing_notes, brief_shares
 from .._model.table_plugin import TablePlugin
 from .._wording import list_names
-from .publication import STYLES, RegressionTable
-from .table_columns import (
+from .columns import (
     Coefficient,
     Column,
     by_column,
@@ -20,7 +19,8 @@ from .table_columns import (
     own_columns,
     spread_models,
 )
-from .table_rows import Cells, Row, choose_rows, gather_coefficients, gather_effects
+from .publication import STYLES, RegressionTable
+from .rows import Cells, Row, choose_rows, gather_coefficients, gather_effects
 
 # The options that are settled here, and not by maketables.
 _OURS = ("keep", "drop", "order", "exact_match", "labels", "cat_template", "felabels", "feorder")

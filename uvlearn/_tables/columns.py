@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from .._estimators.pipelines import final_model
 from .._formula.matrices import Part
 from .._inference.contrasts import INTERCEPT
 from .._model.table_plugin import TablePlugin, coefficient_frame
-from .pipelines import final_model
 
 INTERCEPTS = (INTERCEPT, "Intercept", "const", "_cons")
 # A colon between two factors, and not in i()'s "::" or inside brackets.

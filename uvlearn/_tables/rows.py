@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._inference.contrasts import INTERCEPT, term_key
 from .._wording import list_names
-from .table_columns import INTERCEPTS, Coefficient, Column, split_product
+from .columns import INTERCEPTS, Coefficient, Column, split_product
 
 
 class Row(NamedTuple):

@@ -1,0 +1,1 @@
+"""The public classes: parameters, docstrings and delegation."""

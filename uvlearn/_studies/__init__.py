@@ -1,0 +1,1 @@
+"""Comparisons of methods, and studies that refit a model on many draws."""

@@ -1,1 +1,0 @@
-"""What stands on the model: comparisons, studies and publication tables."""
