@@ -7,11 +7,11 @@ from ._location import locate_build as _locate_build
 __path__ = _locate_build(list(__path__))
 
 from . import _stored, datasets, plotting, results  # noqa: F401
+from ._estimators.arrays import ClusterRobustOLS
+from ._estimators.formula import FormulaOLS, ols
+from ._estimators.instruments import FormulaIV, iv
+from ._estimators.staggered import StaggeredOLS, did
 from ._exceptions import InferenceWarning
-from ._formula.model import FormulaOLS, ols
-from ._instruments.model import FormulaIV, iv
-from ._model.estimator import ClusterRobustOLS
-from ._staggered.model import StaggeredOLS, did
 from ._studies.compare import compare
 from ._studies.linear_structure import unbiased_covariance
 from ._studies.size_study import size_study

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
+from numbers import Integral
 from types import FrameType, ModuleType
 
 import numpy as np
@@ -66,3 +67,8 @@ def import_optional(module: str, extra: str) -> ModuleType:
             f"This needs {package}. Install it with `pip install {package}`, or with "
             f'`pip install ".[{extra}]"` in a clone of uvlearn.'
         ) from error
+
+
+def check_draws(n_draws: object) -> None:
+    if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
+        raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")

@@ -111,8 +111,8 @@ def _coefficients(
     for model in models:
         is_model = hasattr(model, "t_test")
         terms = contrast
-        if by_name and hasattr(model, "_clustered"):
-            names = model._clustered().names
+        if by_name and hasattr(model, "_tested"):
+            names = model._tested().fitted.names
             terms = [
                 w
                 for w in wanted
@@ -122,8 +122,8 @@ def _coefficients(
         if by_name and not terms:
             found.append({})
             continue
-        if terms is None and hasattr(model, "_clustered"):
-            terms = model._clustered().names.shown
+        if terms is None and hasattr(model, "_tested"):
+            terms = model._tested().fitted.names.shown
         result = model.t_test(terms) if is_model else model
         _check_one_outcome(result.estimate, 1)
         values = np.column_stack([result.estimate, *result.confidence_interval(level), result.df])

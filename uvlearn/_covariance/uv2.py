@@ -28,9 +28,9 @@ def check_size(rank: int, n_clusters: int) -> None:
     components = 2 * n_clusters
     if size > MAX_UNKNOWNS and size * components > MAX_VALUES:
         raise ValueError(
-            f'cov_type="uv2" is too large for X of rank {rank} with {n_clusters:,} '
+            f'cov_type="uv2" is too large for rank {rank} with {n_clusters:,} '
             f"clusters: beyond 200 columns, clusters x columns² may be at most {MAX_VALUES:,}. "
-            'Use the default cov_type or "cr2", or pass fixed effects in absorb=.'
+            'Use the default cov_type or "cr2", or turn dummies into fixed effects.'
         )
 
 

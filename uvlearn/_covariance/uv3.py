@@ -25,8 +25,8 @@ def check_features(n_features: int) -> None:
     if n_features > MAX_FEATURES:
         raise ValueError(
             f'cov_type="uv3" takes at most {MAX_FEATURES} columns, as its system grows with their '
-            f'fourth power; X has {n_features:,}. Use cov_type="cr2", or pass fixed effects in '
-            "absorb=."
+            f'fourth power; there are {n_features:,}. Use cov_type="cr2", or turn dummies '
+            "into fixed effects."
         )
 
 

@@ -46,7 +46,7 @@ def iterate(equations: NormalEquations, rhs: Array, norms: Array) -> Array:
             left_over = np.linalg.norm(gram @ found - scale * column)
         if failed or not left_over <= TRUE_RESIDUAL * goal:
             raise ValueError(
-                "The sweep of the fixed effects in absorb did not converge: their levels are "
+                "The sweep of the fixed effects did not converge: their levels are "
                 "too weakly connected. Keep the largest connected set of levels, trim extreme "
                 "weights, or absorb fewer factors."
             )

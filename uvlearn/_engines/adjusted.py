@@ -132,7 +132,7 @@ def adjust_for_sampling(operators: Operators, given: Array) -> tuple[Array, Arra
         if min(r, 2 * (size - zeros)) > LARGEST_SPECTRUM:
             raise ValueError(
                 f'With sampling weights, cov_type="cr2" takes at most {LARGEST_SPECTRUM // 2:,} '
-                'levels of absorb in one cluster. Use cov_type="cr3" or "scaled_blend".'
+                'levels of fixed effects in one cluster. Use cov_type="cr3" or "scaled_blend".'
             )
         nested = np.zeros((len(batch), r, size - m))
         nested[*np.divmod(entries.row, r), places_in_cluster[entries.col]] = entries.data

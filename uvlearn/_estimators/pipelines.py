@@ -5,7 +5,7 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
-from .._model.estimator import ClusterRobustOLS
+from .arrays import ClusterRobustOLS
 
 
 def final_model(model: Any) -> Any:
@@ -20,12 +20,13 @@ def final_model(model: Any) -> Any:
         model = model[-1] if isinstance(model, Pipeline) else model.best_estimator_
     if features is None or not isinstance(model, ClusterRobustOLS):
         return model
-    fitted = model._clustered()
+    fitted = model._tested().fitted
     if hasattr(model, "feature_names_in_") or len(features) != model.n_features_in_:
         return model
     named = object.__new__(type(model))
     named.__dict__.update(vars(model))
-    named._fitted = replace(fitted, names=replace(fitted.names, features=features))
+    fitted = replace(fitted, names=replace(fitted.names, features=features))
+    named._model = replace(model._model, fitted=fitted)
     return named
 
 

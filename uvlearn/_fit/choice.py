@@ -113,7 +113,7 @@ class Choice:
                 raise
             raise ValueError(
                 f'cov_type="{self.cov_type}" needs a column for each of {dummies:,} levels of '
-                'absorb, and the problem is then too large for it. Use the default, or "cr2".'
+                'fixed effects, and is then too large. Use the default, or "cr2".'
             ) from None
         if Need.PANEL in method.needs:
             check_panel(0, 0, first.straddles)

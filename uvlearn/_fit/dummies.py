@@ -4,25 +4,27 @@ The fit then holds nothing of size rows x dummies. It is reported as the regress
 columns, which is also how the estimators that are dense in every column get it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._covariance.table import METHODS
 from .._effects.fitted import IDENTIFIED
+from .._effects.layout import Layout
 from .._inputs import Block, Data, Labels
 from .._inputs.arrays import MAX_COLUMNS
-from .._moments.second_read import Need
 from .._moments.sums import LevelCoefficients, Moments
-from .._regression.first_read import FirstRead, first_read
+from .._regression.first_read import FirstRead
 from .._regression.fit import Fit
 from .._typing import Array, asked_for
 from .choice import DEFAULTS, Choice
 from .plan import plan_layout
-from .run import Read, finish_read, read_moments
 
 # The Gram matrix of their levels is held whole.
 MAX_DUMMIES = 12_000
+
+Regress = Callable[[Data], FirstRead]
 
 
 @dataclass(frozen=True)
@@ -35,22 +37,20 @@ class Dummies:
     signs: Array
 
 
-def read_with_levels(data: Data, dummies: Dummies, choice: Choice, psd: bool, extra: Need) -> Read:
-    """`data` has the names of all features, but only X's columns."""
-    choice.check(data)
+def with_levels(data: Data, dummies: Dummies) -> tuple[Data, Layout] | None:
+    """The data with the dummies' levels as one more factor, unless those have no leverages."""
     block = data.source
-    if isinstance(block, Block) and _can_absorb(choice, psd):
-        _check_count(len(dummies.places), MAX_DUMMIES, "")
-        absorbing = _with_factor(data, block, dummies.levels)
-        layout = asked_for(plan_layout(absorbing, len(dummies.levels.values)))
-        if layout.is_exact() and len(block.factors) in layout.crossed:
-            first = first_read(absorbing, False, layout)
-            first = first._replace(design=replace(first.design, tests_levels=True))
-            read = finish_read(absorbing, first, choice.resolve(absorbing, first), True, extra)
-            return read._replace(moments=_as_columns(data, block, dummies, first, read.moments))
-    advice = "Use the default cov_type, with one clustering and without psd. "
-    _check_count(len(data.names.features), MAX_COLUMNS, advice)
-    return read_moments(_with_columns(data, dummies), False, choice, True, extra)
+    if not isinstance(block, Block):
+        return None
+    _check_count(len(dummies.places), MAX_DUMMIES, "")
+    absorbing = _with_factor(data, block, dummies.levels)
+    layout = asked_for(plan_layout(absorbing, len(dummies.levels.values)))
+    is_exact = layout.is_exact() and len(block.factors) in layout.crossed
+    return (absorbing, layout) if is_exact else None
+
+
+def takes_levels(dummies: Dummies | None, choice: Choice, psd: bool) -> bool:
+    return dummies is not None and _can_absorb(choice, psd)
 
 
 def _can_absorb(choice: Choice, psd: bool) -> bool:
@@ -77,20 +77,23 @@ def _with_factor(data: Data, block: Block, levels: Labels) -> Data:
     )
 
 
-def _with_columns(data: Data, dummies: Dummies) -> Data:
+def with_columns(data: Data, dummies: Dummies) -> Data:
+    advice = "Use the default cov_type, with one clustering and without psd. "
+    _check_count(len(data.names.features), MAX_COLUMNS, advice)
     controls, Y = data.block.X, data.block.Y
     count = len(dummies.places)
     X = np.zeros((len(Y), count + controls.shape[1]))
     (rows,) = (dummies.of_rows >= 0).nonzero()
     X[rows, dummies.of_rows[rows]] = 1
     X[:, count:] = controls
-    return data.with_arrays(X, Y)
+    return data.with_rows(X=X)
 
 
-def _as_columns(
-    data: Data, block: Block, dummies: Dummies, first: FirstRead, moments: Moments
+def as_columns(
+    data: Data, dummies: Dummies, first: FirstRead, moments: Moments, regress: Regress
 ) -> Moments:
     """The moments with the dummies among the features, and the other effects on their own."""
+    block = data.block
     layout = asked_for(first.layout)
     term = len(block.factors)
     count = len(dummies.places)
@@ -107,9 +110,7 @@ def _as_columns(
     rest -= np.vstack([coef.T, np.zeros(len(coef))])[dummies.of_rows]
 
     # The other effects, of y and of what the features leave of it.
-    alone = replace(block, X=block.X[:, :0], Y=np.hstack([block.Y, rest]))
-    bare = replace(data, source=alone)
-    others = first_read(bare, False, plan_layout(bare, len(dummies.levels.values)))
+    others = regress(data.with_rows(X=block.X[:, :0], Y=np.hstack([block.Y, rest])))
     effects = asked_for(others.effects)
     m = len(fit.unit)
     identified = np.abs(combine(absorbed.hidden[term])) <= IDENTIFIED

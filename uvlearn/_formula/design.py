@@ -1,18 +1,20 @@
-"""From a formula and a data frame to the arguments of a fit, and to the columns of new rows."""
+"""From a formula and a data frame to the arguments of a fit."""
 
-import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._fit.dummies import Dummies
+from .._fit.problem import Problem
 from .._inference.contrasts import term_key
+from .._inputs import Names
+from .._inputs.arrays import check_columns
 from .._inputs.block import check_length
 from .._inputs.data import warn_if_reordered
 from .._inputs.lookalikes import label_cautions
 from .._inputs.plain import plain_label
+from .._model.specification import Options
 from .._typing import Array
 from .._wording import list_names
 from .events import event_axis
@@ -22,6 +24,7 @@ from .frames import Frame
 from .labels import Argument, Arguments, by_name, named_columns, read_argument, read_slopes
 from .lags import PanelRows
 from .matrices import Matrix, build
+from .recipe import Recipe
 from .sample import Narrow, Sample, choose_sample
 from .syntax import Parsed, parse
 from .text import category_cautions, stray_text
@@ -30,15 +33,33 @@ from .variables import Variables
 
 @dataclass(frozen=True)
 class FormulaData:
-    X: Any
-    y: Any
+    """A formula's columns on its sample, with the labels still as they were given."""
+
+    X: Array
+    Y: Array
     columns: dict[str, Any]  # groups, sample_weight, time and absorb
     has_intercept: bool
     rows: Array | None  # those of the frame that are fitted; None is all of them
     n_missing: int
-    described: dict[str, Any]  # the fields of `Names` that the formula knows
-    recipe: dict[str, Any]  # plain values from which `design_for` codes new rows
-    dummies: Dummies | None = None  # features before X's that are not given as columns
+    names: Names  # all but those of the labels
+    categorical: list[int]
+    recipe: Recipe
+
+    def problem(self, options: Options) -> Problem:
+        if self.has_intercept and not options.fit_intercept:
+            raise ValueError(
+                "fit_intercept is False, but the formula has an intercept. Write '- 1' in the "
+                "formula, or set fit_intercept=True."
+            )
+        check_columns("The formula", self.X.shape[1], "after the |")
+        data = options.read(self.X, self.Y, self.columns)
+        read = data.names
+        names = replace(
+            self.names, groups=read.groups, absorb=read.absorb, weight_type=read.weight_type
+        )
+        data = data.with_rows(words=names.words)
+        data = replace(data, names=names, categorical=tuple(self.categorical))
+        return Problem(data, self.has_intercept, rows=self.rows, n_missing=self.n_missing)
 
 
 @dataclass(frozen=True)
@@ -110,116 +131,59 @@ def evaluate_sides(
     sample.check_not_empty(frame.n_rows, panel.cautions())
     _check_outcomes(parsed, sample)
     y = build(parsed, parsed.outcomes, sample.factors, sample.n_rows)
-    recipe = {
-        "available": request.available,
-        "transforms": expressions.states,
-        "constants": [parsed.column(key) for key in variables.constants],
-        "effects": request.effects,
-        "panel": panel.recipe(),
-    }
+    lags = panel.recipe()
     cautions = [caution for group in expressions.cautions.values() for caution in group]
     cautions += panel.cautions() + _cautions(parsed, sample)
-    if recipe["panel"] and not panel.unit.keys() & {
-        *given.get("groups", ()),
-        *given.get("absorb", ()),
-    }:
+    if lags and not panel.unit.keys() & {*given.get("groups", ()), *given.get("absorb", ())}:
         ((name, parts),) = panel.unit.items()
         cautions += label_cautions([(name, np.asarray(parts[0].dropna().unique()))])
-    described = {
-        "remarks": [panel.calendar.describe()] if recipe["panel"] else [],
-        "from_formula": True,
-        "cautions": list(dict.fromkeys(cautions)),
-        "time": next(iter(given.get("time", [None]))),
-        "weights": next(iter(given.get("sample_weight", [None]))),
-    }
-    pandas = sys.modules["pandas"]
-    outcomes = pandas.DataFrame(y.values, columns=y.names, copy=False)
     columns = arguments.take(sample.rows)
     found = []
     for side in sides:
         X = build(parsed, side.terms, sample.factors, sample.n_rows)
         order = [j for term, places in X.terms if term in side.leading for j in places]
         X = X.with_first(order)
-        own_recipe = {"formula": side.formula, "leading": order, **_coding(parsed, X, sample)}
+        names = Names(
+            features=X.names,
+            outcomes=y.names,
+            many_outcomes=len(y.names) > 1,
+            groups=[],
+            absorb=[],
+            terms={term_key(":".join(map(parsed.name, t.factors))): js for t, js in X.terms},
+            time=next(iter(given.get("time", [None]))),
+            weights=next(iter(given.get("sample_weight", [None]))),
+            from_formula=True,
+            cautions=list(dict.fromkeys(cautions)),
+            remarks=[panel.calendar.describe()] if lags else [],
+        )
+        recipe = Recipe(
+            formula=side.formula,
+            available=request.available,
+            transforms=expressions.states,
+            constants=[parsed.column(key) for key in variables.constants],
+            effects=request.effects,
+            panel=lags,
+            columns=["Intercept", *X.names] if X.has_intercept else X.names,
+            parts=X.parts,
+            levels={name: list(map(plain_label, levels)) for name, levels in X.levels.items()},
+            events=_events(parsed, X, sample),
+            leading=order,
+        )
+        categorical = [j for term, js in X.terms if _is_categorical(term, sample) for j in js]
         found.append(
             FormulaData(
-                pandas.DataFrame(X.values, columns=X.names, copy=False),
-                outcomes.iloc[:, 0] if len(y.names) == 1 else outcomes,
-                columns,
-                X.has_intercept,
-                sample.rows,
-                sample.n_missing,
-                described | _describe_terms(parsed, X, sample),
-                recipe | own_recipe,
+                X=X.values,
+                Y=y.values,
+                columns=columns,
+                has_intercept=X.has_intercept,
+                rows=sample.rows,
+                n_missing=sample.n_missing,
+                names=names,
+                categorical=categorical,
+                recipe=recipe,
             )
         )
     return found
-
-
-def _coding(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, Any]:
-    return {
-        "columns": ["Intercept", *X.names] if X.has_intercept else X.names,
-        "parts": X.parts,
-        "levels": {
-            name: [plain_label(level) for level in levels] for name, levels in X.levels.items()
-        },
-        "events": _events(parsed, X, sample),
-    }
-
-
-def _describe_terms(parsed: Parsed, X: Matrix, sample: Sample) -> dict[str, Any]:
-    return {
-        "terms": {term_key(":".join(map(parsed.name, t.factors))): places for t, places in X.terms},
-        "categorical": [
-            j for term, columns in X.terms if _is_categorical(term, sample) for j in columns
-        ],
-    }
-
-
-def design_for(
-    recipe: dict[str, Any], data: Any, absorb: Any, namespace: Mapping[str, Any]
-) -> tuple[Array, Any, Array]:
-    """The complete rows' columns, the labels of their effects, and which rows they are."""
-    frame = Frame(data)
-    parsed = parse(recipe["formula"], recipe["available"], checked=False)
-    if absorb is not None:
-        effects = read_argument(frame, "absorb", absorb)
-    else:
-        effects = by_name(frame, recipe["effects"], "The model has fixed effects for")
-    slopes = read_slopes(frame, parsed.slopes)
-    arguments = Arguments({"absorb": effects} if effects else {}, slopes)
-    variables = Variables(frame, namespace, recipe["constants"])
-    expressions = Expressions(parsed, variables, _new_panel(frame, recipe), recipe["transforms"])
-    sample = choose_sample(
-        parsed, parsed.terms, expressions, arguments, frame.n_rows, recipe["levels"]
-    )
-    expected = recipe["columns"][any(str(term) == "1" for term in parsed.terms) :]
-    if not sample.n_rows:
-        return np.empty((0, len(expected))), None, np.empty(0, np.int64)
-    X = build(parsed, parsed.terms, sample.factors, sample.n_rows, recipe["levels"])
-    if len(X.names) != len(expected):
-        raise ValueError(
-            f"These data give the columns {list_names(X.names)}, but the fit had "
-            f"{list_names(expected)}. Check the types of the variables."
-        )
-    X = X.with_first(recipe.get("leading", []))
-    rows = np.arange(frame.n_rows) if sample.rows is None else sample.rows
-    return X.values, arguments.take(sample.rows)["absorb"], rows
-
-
-def outcomes_for(recipe: dict[str, Any], data: Any, namespace: Mapping[str, Any]) -> Array:
-    """(n, m): the formula's left side, with NaN in the incomplete rows."""
-    frame = Frame(data)
-    parsed = parse(recipe["formula"], recipe["available"], checked=False)
-    variables = Variables(frame, namespace, recipe["constants"])
-    expressions = Expressions(parsed, variables, _new_panel(frame, recipe), recipe["transforms"])
-    no_arguments = Arguments({}, {})
-    sample = choose_sample(parsed, parsed.outcomes, expressions, no_arguments, frame.n_rows, {})
-    sample.check_not_empty(frame.n_rows)
-    values = build(parsed, parsed.outcomes, sample.factors, sample.n_rows).values
-    out = np.full((frame.n_rows, values.shape[1]), np.nan)
-    out[slice(None) if sample.rows is None else sample.rows] = values
-    return out
 
 
 def absent_outcomes(request: Request, y: Any) -> dict[str, Array]:
@@ -232,16 +196,6 @@ def absent_outcomes(request: Request, y: Any) -> dict[str, Array]:
     columns = np.asarray(y).reshape(len(y), -1).T
     check_length("y", len(y), request.frame.n_rows)
     return dict(zip(names, columns, strict=True)) if len(columns) == len(names) else {}
-
-
-def _new_panel(frame: Frame, recipe: dict[str, Any]) -> PanelRows:
-    fitted = recipe["panel"]
-    if fitted is None:
-        return PanelRows({}, {})
-    unit, time = (
-        by_name(frame, [fitted[key]], "The model's lags follow") for key in ("unit", "time")
-    )
-    return PanelRows(unit, time, fitted)
 
 
 def _is_categorical(term: Any, sample: Sample) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Labels, encode
+from .._inputs.arrays import as_weights
 from .._inputs.columns import Columns, name_columns, split_columns
 from .._typing import Array
 from .frames import Frame, as_series, simplify, take
@@ -52,7 +53,8 @@ class Arguments:
                 for factor, names in self.slopes.items()
             }
         if found["sample_weight"] is not None:
-            found["sample_weight"] = simplify(found["sample_weight"])
+            weights = simplify(found["sample_weight"])
+            found["sample_weight"] = as_weights(weights, len(weights), "weights")
         return found
 
 

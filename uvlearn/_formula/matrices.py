@@ -109,7 +109,7 @@ def _through_formulaic(
                     "with pandas.to_numeric."
                 )
             value, levels[name] = code_category(name, value, seen)
-            check_columns(f"The formula's {name}", len(levels[name]) - 1)
+            check_columns(f"The formula's {name}", len(levels[name]) - 1, "after the |")
         elif isinstance(value, Event):
             value, levels[name] = code_event(name, value, seen)
         context[marks[factor.expr]] = value

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import MissingColumnError
+from .._exceptions import MissingColumnError, warn
 from .._inputs.containers import is_instance
 from .._wording import list_names
 from .factors import OWN_FUNCTIONS
@@ -30,15 +30,31 @@ _HINTS = {
 _STATA = {"i": "C({})", "c": "{}", "l": "l({})", "f": "f({})", "d": "d({})", "s": "d({})"}
 
 
-def caller_namespace() -> Mapping[str, Any]:
-    """The names in the nearest calling code outside this package, scikit-learn and joblib."""
+def read_context(context: Any, frame: Frame | None) -> dict[str, Any]:
+    if context is None:
+        return {}
+    if not isinstance(context, Mapping) or not all(isinstance(name, str) for name in context):
+        raise TypeError(
+            f'context must be a dict by name, as {{"cutoff": 50}}; got {context!r:.60}.'
+        )
+    warn(
+        f"{name!r} is in context and a column of the data, and the formula takes the column. "
+        "Rename one of them."
+        for name, value in context.items()
+        if frame is not None and name in frame.names and not callable(value)
+    )
+    return dict(context)
+
+
+def with_context(context: dict[str, Any]) -> Mapping[str, Any]:
+    """Then the names in the nearest calling code outside this package, scikit-learn and joblib."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     runners = (os.path.dirname(str(sys.modules[name].__file__)) for name in ("sklearn", "joblib"))
     skipped = package, *(folder + os.sep for folder in runners)
     frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(skipped):
         frame = frame.f_back
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+    return ChainMap(context, dict(frame.f_locals), frame.f_globals)
 
 
 class Variables:
@@ -62,7 +78,9 @@ class Variables:
         for found in bound, self._transforms.get(name), getattr(builtins, name, None):
             if callable(found):
                 return found
-        hint = f"Write np.{name}." if hasattr(np, name) else "Define it where you call the formula."
+        hint = (
+            f"Write np.{name}." if hasattr(np, name) else "Define it here, or pass it in context=."
+        )
         raise ValueError(
             f"The formula calls {name}, which is not a function. {_HINTS.get(name, hint)}"
         )
@@ -98,7 +116,11 @@ class Variables:
                     self.columns[key] = rows
                 return
         prefix, _, rest = name.partition(".")
-        hint = _HINTS.get(name, f"The columns are {list_names(self.frame.names, 50)}.")
+        hint = _HINTS.get(
+            name,
+            f"The columns are {list_names(self.frame.names, 50)}. A variable of your own reaches "
+            "parallel workers only through context=.",
+        )
         operator = re.fullmatch(r"([ic]|[lfs]|d(?!\d))(\d*)", prefix.lower())
         if rest in self.frame.names and operator:
             typed = f"{rest}, {operator[2]}" if operator[2] and operator[1] in "lfs" else rest

@@ -11,7 +11,6 @@ import enum
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from .._covariance.sandwich import CR1, OperatorSandwich
 from .._effects.layout import TOO_MANY_LEVELS
 from .._engines.adjusted import adjust
 from .._engines.given import Given
-from .._exceptions import check_option
+from .._exceptions import check_draws, check_option
 from .._kernels.cells import cluster_products
 from .._kernels.inference import Flaw
 from .._linalg.tables import Table
@@ -109,8 +108,7 @@ def make_scheme(
     if kind is not None:
         check_option("kind", kind, KINDS)
     check_option("multipliers", multipliers, ["auto", *MULTIPLIERS])
-    if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
-        raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")
+    check_draws(n_draws)
     n_clusters = int(drawn_clusters(given).sum())
     if multipliers == "auto":
         multipliers = "webb" if n_clusters < FEW_CLUSTERS else "rademacher"

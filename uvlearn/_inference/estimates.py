@@ -9,7 +9,7 @@ from .._covariance.base import Covariance
 from .._kernels.inference import Flaw, settle
 from .._moments.idle import idle_clusters
 from .._typing import Array
-from .._wording import Note, for_formula, list_names, plain_notes
+from .._wording import Note, list_names, plain_notes
 from .borrowing import borrowed_variances, borrowing_notes, borrowing_warnings
 from .contrasts import Contrasts
 from .dof import RANDOM_EFFECTS_RULES, RULES, Reference
@@ -38,15 +38,15 @@ EXPLANATIONS = {
     Flaw.NO_ESTIMATOR: "{label} does not exist for {names}: {why_not}.",
     Flaw.PERFECT_FIT: (
         "No standard error for {names}: the fit is perfect, so the residuals are only rounding. "
-        "Check that y is not constant or computed from X."
+        "Check that {outcome} is not constant or computed from the regressors."
     ),
     Flaw.COLLINEAR: (
         "No inference for {names}: the column is zero or collinear with earlier ones, and was "
-        "dropped with coefficient 0. Remove it from X."
+        "dropped with coefficient 0. Remove it from {regressors}."
     ),
     Flaw.ABSORBED: (
-        "No inference for {names}: the column does not vary within the levels of absorb, or is a "
-        "sum of their effects, and was dropped with coefficient 0. Remove it from X."
+        "No inference for {names}: the column does not vary within the levels of {effects}, or is "
+        "a sum of their effects, and was dropped with coefficient 0. Remove it from {regressors}."
     ),
 }
 
@@ -190,15 +190,15 @@ class Inference:
         if not np.count_nonzero(problems):
             return []
         covariance = self.covariance
-        notes = explain(
+        return explain(
             names,
             problems,
             label=self.label,
             remedy=covariance.if_one_cluster,
             why_not=covariance.why_not.format(remedy=covariance.if_one_cluster),
             safe_dof='"rv0"' if self.reference.rule in RANDOM_EFFECTS_RULES else '"clusters"',
+            **covariance.given.names.words._asdict(),
         )
-        return list(map(for_formula, notes)) if covariance.given.names.from_formula else notes
 
     def warnings(self, estimates: Estimates) -> list[str]:
         found = self.explain(estimates.names, estimates.problems)

@@ -111,11 +111,11 @@ def _non_numeric_columns(values: Any) -> str:
     return listed and f"{listed}. Code it as numbers or dummies, or use uvlearn.ols."
 
 
-def check_columns(name: str, count: int) -> None:
+def check_columns(name: str, count: int, how: str = "as labels in absorb=") -> None:
     if count > MAX_COLUMNS:
         raise ValueError(
             f"{name} has {count:,} columns; the limit is {MAX_COLUMNS:,}. "
-            "Pass fixed effects as labels in absorb= rather than as dummies."
+            f"Pass fixed effects {how} rather than as dummies."
         )
 
 
@@ -137,19 +137,19 @@ def as_outcomes(y: Any) -> Array:
     return y
 
 
-def as_weights(sample_weight: Any, n_rows: int) -> Array:
+def as_weights(sample_weight: Any, n_rows: int, name: str = "sample_weight") -> Array:
     """Finite, non-negative weights. A single number stands for every row."""
     if isinstance(sample_weight, int | float | np.number):
         sample_weight = np.full(n_rows, sample_weight)
-    weights = _as_floats(sample_weight, "sample_weight", ensure_2d=False)
+    weights = _as_floats(sample_weight, name, ensure_2d=False)
     if weights.shape[1:] not in ((), (1,)):
-        raise ValueError(f"sample_weight must be one column; got shape {weights.shape}.")
+        raise ValueError(f"{name} must be one column; got shape {weights.shape}.")
     weights = np.ascontiguousarray(weights.reshape(-1))
     if not (weights.min(initial=0) >= 0 and SMALLEST < weights.max(initial=0) < LARGEST):
-        check_values(weights[:, None], "sample_weight")
+        check_values(weights[:, None], name)
         if (weights < 0).any():
             raise bad_rows(
-                "sample_weight is negative in {rows}. A weight is zero or more.",
+                f"{name} is negative in {{rows}}. A weight is zero or more.",
                 int((weights < 0).sum()),
             )
     return weights

@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 
 from .._typing import Array
+from .._wording import OF_ARRAYS, Words
 from .arrays import as_matrix, as_outcomes, as_weights, check_values
 from .columns import split_columns
 from .labels import Labels, encode
@@ -43,6 +44,7 @@ class Block:
     factors: tuple[Labels, ...]  # the columns of absorb
     n_threads: int | None
     slopes: tuple[Slope, ...] = ()
+    words: Words = OF_ARRAYS
 
     @property
     def parents(self) -> tuple[int, ...]:
@@ -79,8 +81,8 @@ class Block:
 
     def check_values(self) -> None:
         """Find out why a sum was not finite. Sound data never pay for this scan."""
-        check_values(self.X, "X")
-        check_values(self.Y, "y")
+        check_values(self.X, self.words.regressors)
+        check_values(self.Y, self.words.outcome)
 
 
 def check_length(name: str, length: int, n_rows: int) -> None:

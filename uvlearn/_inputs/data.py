@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, get_args
 
 from .._exceptions import check_option, warn
-from .._typing import Array
+from .._typing import Array, WeightType
+from .._wording import OF_ARRAYS, OF_FORMULAS, Words
 from .arrays import as_outcomes, column_names
 from .block import Block, Source, make_block
 from .columns import Columns, name_columns, name_of
@@ -26,14 +27,16 @@ class Names:
     terms: dict[str, list[int]] = field(default_factory=dict)  # a formula's, with their columns
     time: str | None = None
     weights: str | None = None
-    sampling: bool = False  # whether there are weights, and they are sampling weights
+    weight_type: str = "precision"
     from_formula: bool = False
     cautions: list[str] = field(default_factory=list)  # warnings about the data as they were given
     remarks: list[str] = field(default_factory=list)  # what a summary notes of them
     aliases: dict[str, Array] = field(default_factory=dict)  # contrasts that have a name
     shown: list[str] | None = None  # what stands for "every coefficient", if not the features
-    categorical: list[int] = field(default_factory=list)  # columns that code categories alone
-    endogenous: list[str] = field(default_factory=list)  # features that have instruments
+
+    @property
+    def words(self) -> Words:
+        return OF_FORMULAS if self.from_formula else OF_ARRAYS
 
     @property
     def axis(self) -> list[str] | None:
@@ -53,18 +56,38 @@ class Data:
     source: Source
     names: Names
     n_threads: int | None
+    sampling: bool = False  # whether there are weights, and they are sampling weights
+    categorical: tuple[int, ...] = ()  # the features that code categories alone
     slopes: tuple[SlopeBasis, ...] = ()
     loading_values: dict[int, Array] = field(default_factory=dict)  # of each slope, by its term
+    slope_variables: dict[int, dict[str, Array]] = field(default_factory=dict)  # by their factor
 
-    def described(self, fields: dict[str, Any]) -> "Data":
-        return replace(self, names=replace(self.names, **fields)) if fields else self
+    def named(self, **fields: Any) -> "Data":
+        return replace(self, names=replace(self.names, **fields))
 
-    def with_arrays(self, X: Array, Y: Array) -> "Data":
-        """Other columns for the same rows in memory, whose labels are not read again."""
-        block = replace(self.block, X=X, Y=Y)
+    def with_rows(self, **fields: Any) -> "Data":
+        """Other fields of the block in memory, whose labels are not read again."""
+        block = replace(self.block, **fields)
         if not isinstance(self.source, Intersections):
             return replace(self, source=block)
         return replace(self, source=self.source.with_block(block))
+
+    def with_slopes(self, variables: dict[int, dict[str, Array]]) -> "Data":
+        """With these factors' slopes, which are orthogonal under the block's weights."""
+        block = self.block
+        if not variables or not len(block.clusters.values):
+            return self
+        found = []
+        for factor, columns in variables.items():
+            found += make_slopes(factor, block.factors[factor], columns, block.weights)
+        slopes, bases = zip(*found, strict=True)
+        terms = enumerate(slopes, len(block.factors))
+        return replace(
+            self.with_rows(slopes=slopes),
+            slopes=bases,
+            loading_values={term: slope.loadings.values for term, slope in terms},
+            slope_variables=variables,
+        )
 
     @property
     def block(self) -> Block:
@@ -76,10 +99,6 @@ class Data:
     @property
     def has_time(self) -> bool:
         return self.names.time is not None
-
-    @property
-    def sampling(self) -> bool:
-        return self.names.sampling
 
     @property
     def has_groups(self) -> bool:
@@ -106,7 +125,7 @@ def read_data(
     n_threads: int | None = None,
 ) -> Data:
     """Validate everything that can be validated without a pass over X."""
-    check_option("weight_type", weight_type, ["precision", "sampling"])
+    check_option("weight_type", weight_type, get_args(WeightType))
     if y is None:
         raise ValueError("A fit requires y to be passed, but the target y is None.")
     if n_threads is not None and (
@@ -123,8 +142,6 @@ def read_data(
         "absorb": absorb,
     }
     source: Source
-    bases: tuple[SlopeBasis, ...] = ()
-    loading_values = {}
     if is_lazy(X):
         from .partitions import Partitions
 
@@ -137,12 +154,7 @@ def read_data(
         others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
         warn_if_reordered(X, others)
         others["y"] = values = as_outcomes(others["y"])
-        block = make_block(X, **others, n_threads=n_threads)
-        if isinstance(absorb, Columns) and absorb.slopes and len(block.clusters.values):
-            block, bases = _with_slopes(block, absorb)
-            for term, slope in enumerate(block.slopes, len(block.factors)):
-                loading_values[term] = slope.loadings.values
-        source = block
+        source = block = make_block(X, **others, n_threads=n_threads)
         (n_rows, n_features) = block.X.shape
         outcome_shape = values.shape[1:]
     names = Names(
@@ -153,7 +165,7 @@ def read_data(
         absorb=name_columns(absorb, n_rows, "absorb", "Fixed effects"),
         time=None if time is None else name_of(time, "time"),
         weights=None if sample_weight is None else name_of(sample_weight, "sample_weight"),
-        sampling=weight_type == "sampling" and sample_weight is not None,
+        weight_type=weight_type,
     )
     if len(names.groups) > 2:
         raise ValueError(
@@ -162,16 +174,13 @@ def read_data(
         )
     if len(names.groups) == 2:
         source = Intersections(source)
-    return Data(source, names, n_threads, bases, loading_values)
-
-
-def _with_slopes(block: Block, absorb: Columns) -> tuple[Block, tuple[SlopeBasis, ...]]:
-    found = []
-    for factor, name in enumerate(absorb):
-        if name in absorb.slopes:
-            found += make_slopes(factor, block.factors[factor], absorb.slopes[name], block.weights)
-    slopes, bases = zip(*found, strict=True)
-    return replace(block, slopes=slopes), bases
+    data = Data(source, names, n_threads, weight_type == "sampling" and sample_weight is not None)
+    if not (isinstance(absorb, Columns) and absorb.slopes):
+        return data
+    factors = enumerate(absorb)
+    return data.with_slopes(
+        {f: absorb.slopes[name] for f, name in factors if name in absorb.slopes}
+    )
 
 
 def warn_if_reordered(X: Any, others: dict[str, Any], called: str = "X") -> None:

@@ -4,18 +4,23 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._fit.problem import Problem
 from .._inference.wald import joint_test
 from .._model.fitted import Fitted
-from .._moments.combinations import combine
+from .._model.specification import Options
+from .._moments.combinations import combine, make_probes
+from .._regression.first_read import FirstRead
 from .._results.tests import WaldTestResult, wald_test_result
-from .._typing import Array
+from .._typing import Array, asked_for
 from .inversion import Intervals, invert
-from .stages import whitening
+from .stages import Stages, whitening
 
 # So many residuals are mixed at a time.
 CHUNK_VALUES = 2**23
 # Values of b about each centre, evenly spread in their angle.
 ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 23)[1:-1]
+# A probe's scale is at least this share of its column's spread, as a first stage may be perfect.
+SMALLEST_SCALE = 2.0**-10
 
 
 @dataclass(eq=False)
@@ -108,3 +113,27 @@ class ReducedForm:
         tangents = np.concatenate([centre + width * np.tan(ANGLES) for centre, width in centres])
         inner = np.arctan(tangents[np.isfinite(tangents)]).round(12)
         return np.unique([-np.pi / 2, *inner, np.pi / 2])
+
+
+def fit_reduced_forms(
+    problem: Problem, stages: Stages, second: Fitted, options: Options
+) -> list[ReducedForm]:
+    """One for each outcome."""
+    solution = stages.solution
+    count = solution.slopes.shape[1]
+    D = problem.data.block.X[:, :count]
+    exogenous = replace(problem, data=asked_for(problem.instruments), instruments=None)
+    probes = make_probes(1 + count, 4 if second.choice.dof == "rv1" else 2)
+    reduced = []
+    for outcome, slopes in enumerate(solution.slopes):
+        scales = np.append(second.moments.fit.unit[outcome], _scales(stages.read, count))
+        mixed = np.column_stack([stages.errors[:, outcome], D]) @ (probes / scales).T
+        fitted = options.fit(exogenous.with_outcomes(mixed))
+        reduced.append(ReducedForm(fitted, solution.instruments, slopes, scales))
+    return reduced
+
+
+def _scales(read: FirstRead, count: int) -> Array:
+    """Powers of two, so that a first stage comes back from its probe without rounding."""
+    spread = np.sqrt(read.fit.total_squares[-count:] / read.design.n_rows)
+    return read.fit.unit[-count:] * 2 ** np.ceil(np.log2(np.maximum(SMALLEST_SCALE * spread, 1)))

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._fit.problem import Problem
+from .._fit.run import regress
 from .._inputs import Names
+from .._moments.distinct import read_distinct
 from .._moments.sums import Moments
 from .._regression.first_read import FirstRead
 from .._regression.fit import Fit
-from .._typing import Array
+from .._typing import Array, asked_for
 from .._wording import list_names
 
 # A first stage that explains less than this share of a column's length explains nothing.
@@ -21,6 +24,48 @@ class Solution(NamedTuple):
     slopes: Array  # (m, q): of the endogenous columns
     instruments: list[int]  # the columns that were kept
     cautions: list[str]
+
+
+class Stages(NamedTuple):
+    read: FirstRead  # of the outcomes and then the endogenous columns, on all that is exogenous
+    solution: Solution
+    errors: Array  # (n, m): y − Dβ
+    second: Problem
+
+
+def two_stages(problem: Problem, count: int) -> Stages:
+    """Every estimator is that of the least squares of y − (D − D̂)β on D̂ and the controls.
+
+    D is the first `count` columns.
+    """
+    names = problem.data.names
+    X = problem.data.block.X
+    y = problem.data.block.Y
+    D = X[:, :count]
+    exogenous = asked_for(problem.instruments)
+    candidates = [
+        j for j, name in enumerate(exogenous.names.features) if name not in names.features
+    ]
+    read = regress(exogenous.with_rows(Y=np.column_stack([y, D])), problem.intercept)
+    solution = solve_stages(read.fit, exogenous.names, candidates, names.features[:count])
+    coef = read.fit.coef[-count:]
+    explained = X.copy(order="F")
+    explained[:, :count] = exogenous.block.X @ coef[:, :-1].T + coef[:, -1]
+    errors = y - D @ solution.slopes.T
+    second = problem.data.with_rows(
+        X=explained, Y=errors + explained[:, :count] @ solution.slopes.T
+    )
+
+    # For the scaled blend, D̂ counts as dummies where every instrument is one.
+    continuous = read_distinct(exogenous.block).continuous
+    continuous[list(exogenous.categorical)] = False
+    categorical = [j for j in second.categorical if j >= count]
+    if not continuous[solution.instruments].any():
+        categorical += range(count)
+    second = replace(
+        second, categorical=tuple(categorical), names=names.with_cautions(solution.cautions)
+    )
+    return Stages(read, solution, errors, replace(problem, data=second, instruments=None))
 
 
 def whitening(fit: Fit, instruments: list[int]) -> Array:

@@ -1,1 +1,1 @@
-"""The estimator, what a fit keeps, and its stored format."""
+"""A fitted model as a value: what it keeps, what it answers, and its stored format."""

@@ -12,11 +12,12 @@ from .._kernels.cells import cluster_products, cluster_squares
 from .._linalg.tolerances import LOADING_ROUNDING
 from .._results.diagnostics import ClusterDiagnostics
 from .._typing import Array
-from .fitted import Fitted
+from .model import Model
 from .rereading import with_compressed_rows
 
 
-def diagnose(fitted: Fitted, contrast: Any, data: Data | None, rho: float) -> ClusterDiagnostics:
+def diagnose(model: Model, contrast: Any, data: Data | None, rho: float) -> ClusterDiagnostics:
+    fitted = model.fitted
     contrasts = fitted.contrasts(contrast)
     if len(contrasts.names) != 1:
         raise ValueError(f"cluster_diagnostics takes one contrast; got {len(contrasts.names)}.")

@@ -20,6 +20,8 @@ from .._moments.sums import Moments
 from .._typing import Array, asked_for
 from .tests import Tests
 
+R_SQUARED_ROUNDING = 1e-12
+
 
 @dataclass(eq=False)
 class Fitted(Tests):
@@ -83,7 +85,7 @@ class Fitted(Tests):
         return names
 
     def describe_weights(self) -> str:
-        return f"{self.names.weights} ({'sampling' if self.names.sampling else 'precision'})"
+        return f"{self.names.weights} ({self.names.weight_type})"
 
     def cautions(self) -> list[str]:
         """The warnings that concern the model rather than one coefficient."""
@@ -113,4 +115,4 @@ class Fitted(Tests):
     def _explained(self, total: Array) -> Array:
         total = np.where(total > self.moments.fit.rounding, total, np.nan)
         explained = 1 - self.moments.residuals.totals[0] / total
-        return explained if self.names.endogenous else np.maximum(explained, 0)
+        return np.where(np.abs(explained) < R_SQUARED_ROUNDING, 0, explained)

@@ -26,6 +26,8 @@ def migrate(state: State, parameters: State) -> State:
         state = step(state)
     if number < 4 and "_recipe" in state:
         state = _formula_parameters(state, number) | state
+    if number < 5:
+        state = _from_format_4(state)
     return parameters | state
 
 
@@ -41,6 +43,8 @@ def _formula_parameters(state: State, number: int) -> State:
         "weights": names["weights"] if number == 3 else NOT_KEPT,
         "unit": recipe["panel"] and "^".join(recipe["panel"]["unit"]),
     }
+    if found["absorb"] == ["Fixed effects"]:  # what labels without a name were called
+        found["absorb"] = NOT_KEPT
     if "cells" in recipe:
         cells = recipe["cells"]
         found |= {"unit": names["absorb"][0], "absorb": names["absorb"][2:] or None}
@@ -156,3 +160,35 @@ def _from_format_3(state: State) -> State:
     moments["level_coefficients"] = None
     names = {**fitted["names"], "categorical": [], "endogenous": []}
     return {**state, "_fitted": {**fitted, "moments": moments, "names": names}}
+
+
+def _from_format_4(state: State) -> State:
+    """The kind of model was told from which keys there were."""
+    if "_fitted" not in state:
+        return state
+    state = dict(state)
+    fitted = _names_from_format_4(state.pop("_fitted"))
+    recipe = dict(state.pop("_recipe", {}))
+    kind = "ols" if recipe else "ClusterRobustOLS"
+    specification: State = {"recipe": recipe} if recipe else {}
+    if "cells" in recipe:
+        kind = "did"
+        specification["cells"] = recipe.pop("cells")
+    if "_reduced" in state:
+        kind = "iv"
+        reduced = state.pop("_reduced")
+        specification |= {
+            "formula": recipe.pop("instrumented"),
+            "first_recipe": state.pop("_first_recipe"),
+            "endogenous": fitted["names"]["endogenous"],
+            "reduced": [[_names_from_format_4(probes), *rest] for probes, *rest in reduced],
+        }
+    if recipe:
+        state["_proven_formula"] = state.get("formula")
+    return state | {"_model": {"kind": kind, "specification": specification, "fitted": fitted}}
+
+
+def _names_from_format_4(fitted: State) -> State:
+    names = fitted["names"]
+    weight_type = "sampling" if names["sampling"] else "precision"
+    return {**fitted, "names": {**names, "weight_type": weight_type}}

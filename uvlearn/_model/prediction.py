@@ -35,7 +35,7 @@ class Predictor:
 
     def __call__(self, X: Any, absorb: Any) -> Array:
         values = X @ self.coef.T + self.intercept
-        if absorb is None:
+        if absorb is None or not len(values):
             return values
         return values + self.sum_effects(absorb, X.shape[0]).reshape(values.shape)
 
@@ -76,6 +76,10 @@ class Predictor:
         else:
             total[unseen | unconnected] = np.nan
         return total
+
+
+def make_predictor(fitted: Fitted, coef: Array, intercept: Any, fills_unknown: bool) -> Predictor:
+    return Predictor(coef, intercept, fitted.moments.effects, fitted.names.absorb, fills_unknown)
 
 
 def standard_errors(fitted: Fitted, X: Any) -> Array:

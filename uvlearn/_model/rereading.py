@@ -3,23 +3,18 @@
 import numpy as np
 
 from .._engines.given import Given
-from .._fit.plan import plan_layout
-from .._fit.run import finish_moments
+from .._fit.choice import Choice
+from .._fit.problem import Problem
+from .._fit.run import read_problem
 from .._inputs import Data
 from .._moments.second_read import Need
 from .._moments.sums import Moments
-from .._regression.first_read import first_read
 from .fitted import Fitted
 
 
 def with_compressed_rows(fitted: Fitted, data: Data | None, caller: str, call: str) -> Given:
     """`call` shows how to pass the data to the method named `caller`."""
     old = fitted.moments
-    if fitted.names.endogenous:
-        raise ValueError(
-            f"{caller} is for least squares, and would hold the first stage fixed. After iv, use "
-            "anderson_rubin(), or call it on a model in first_stages_."
-        )
     if not fitted.is_clustered:
         raise ValueError(
             f'{caller} needs clusters, and cov_type="{fitted.choice.cov_type}" has none. Fit with '
@@ -32,8 +27,9 @@ def with_compressed_rows(fitted: Fitted, data: Data | None, caller: str, call: s
                 f"Pass its data again: model.{caller}({call}, groups=groups)."
             )
         return fitted.given
-    first = first_read(data, old.fit.has_intercept, plan_layout(data))
-    new, _ = finish_moments(data, first, [], Need.COMPRESSED | Need.FITTED_ROWS)
+    extra = Need.COMPRESSED | Need.FITTED_ROWS
+    problem = Problem(data, old.fit.has_intercept)
+    new = read_problem(problem, Choice("cr0", "clusters"), tests=False, extra=extra).moments
     if not _same_data(old, new):
         raise ValueError(
             "These are not the data of the fit. Pass the same X, y and groups, and the same "

@@ -26,7 +26,7 @@ from .._moments.sums import (
 from .._regression.fit import Design, Fit
 from .fitted import Fitted
 
-FORMAT = 4
+FORMAT = 5
 
 # fmt: off
 KEYS: dict[type, dict[str, str]] = {
@@ -38,9 +38,8 @@ KEYS: dict[type, dict[str, str]] = {
     Names: {
         "features": "features", "outcomes": "outcomes", "many_outcomes": "many_outcomes",
         "groups": "groups", "absorb": "absorb", "terms": "terms", "time": "time",
-        "weights": "weights", "sampling": "sampling", "from_formula": "from_formula",
+        "weights": "weights", "weight_type": "weight_type", "from_formula": "from_formula",
         "cautions": "cautions", "remarks": "remarks", "aliases": "aliases", "shown": "shown",
-        "categorical": "categorical", "endogenous": "endogenous",
     },
     Moments: {
         "fit": "fit", "design": "design", "residuals": "residuals", "effects": "effects",

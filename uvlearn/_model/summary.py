@@ -1,25 +1,22 @@
 """The description above a model's table of coefficients."""
 
-import numpy as np
-
 from .._covariance.table import METHODS
 from .._effects.layout import TOO_MANY_LEVELS
-from .._results.student import check_probability
-from .._results.tests import Summary
-from .._typing import Array
+from .._results.tests import Summary, TTestResult
 from .fitted import Fitted
+from .statistics import Described
 
 
-def summarise(fitted: Fitted, confidence_level: float) -> Summary:
-    check_probability("confidence_level", confidence_level)
+def summarise(
+    fitted: Fitted, described: Described, tests: TTestResult, confidence_level: float
+) -> Summary:
     moments = fitted.moments
     names = fitted.names
     method = METHODS[fitted.choice.cov_type]
     subject = f"{len(names.outcomes):,} outcomes" if names.many_outcomes else names.outcomes[0]
     kind = "clustered" if method.clustered else "heteroskedasticity-robust"
-    estimator = "Two-stage least squares" if names.endogenous else "Least squares"
     lines = [
-        f"{estimator} for {subject}, with {kind} standard errors",
+        f"{described.title} for {subject}, with {kind} standard errors",
         f"Rows: {moments.n_rows:,}",
     ]
     if fitted.n_missing:
@@ -29,19 +26,10 @@ def summarise(fitted: Fitted, confidence_level: float) -> Summary:
     if names.weights is not None:
         lines.append(f"Weights: {fitted.describe_weights()}")
     lines += names.remarks
-    within = fitted.r_squared()
-    overall = fitted.overall_r_squared()
-    if moments.effects is None:
-        lines.append(
-            f"{'' if moments.fit.has_intercept else 'Uncentred '}R-squared: {_list(within)}"
-        )
-    else:
-        lines.append(
-            f"Absorbed effects: {moments.effects.rank:,} ({', '.join(fitted.effect_names)})"
-        )
-        if moments.effects.labels:
-            lines.append(f"R-squared: {_list(overall)}")
-        lines.append(f"Within R-squared: {_list(within)}")
+    if moments.effects is not None:
+        absorbed = ", ".join(fitted.effect_names)
+        lines.append(f"Absorbed effects: {moments.effects.rank:,} ({absorbed})")
+    lines += described.fit_lines
     level = f"{100 * confidence_level:g}%"
     lines += [
         f"Method: {fitted.inference.method}, two-sided tests, {level} intervals",
@@ -51,17 +39,16 @@ def summarise(fitted: Fitted, confidence_level: float) -> Summary:
         lines[-1] = "Assumes that rows are independent unless they share a cluster of either kind."
     if moments.effects is not None and not moments.effects.exact:
         lines.append(f"No small-sample method is within reach: {TOO_MANY_LEVELS}.")
-    tests = fitted.shown_tests(confidence_level)
     return Summary(
         moments.n_rows,
         fitted.n_clusters,
-        fitted.per_outcome(within),
-        fitted.per_outcome(overall),
-        (*fitted.cautions(), *tests.notes),
-        lines,
+        fitted.per_outcome(described.within),
+        fitted.per_outcome(described.overall),
+        (*fitted.cautions(), *tests.notes, *described.notes),
+        lines + described.further_lines,
         tests,
         confidence_level,
-        (*fitted.cautions(), *tests._printed_notes()),
+        (*fitted.cautions(), *tests._printed_notes(), *described.notes),
     )
 
 
@@ -79,8 +66,3 @@ def _describe_clusters(fitted: Fitted) -> str:
         return f"{clusters}, of 1 row"
     sizes = f"{smallest:,} to {largest:,}" if smallest < largest else f"{largest:,}"
     return f"{clusters}, of {sizes} rows"
-
-
-def _list(values: Array) -> str:
-    shown = [f"{value:.4f}" for value in np.asarray(values)[:8]]
-    return ", ".join([*shown, "..."] if len(values) > 8 else shown)

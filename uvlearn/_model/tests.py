@@ -96,7 +96,7 @@ class Tests:
             found = [self.tested_coefficients]
             values = read_values(value, found[0].estimate.shape)
         else:
-            tangents = self._tangents(contrast)
+            tangents = self.tangents(contrast)
             values = tangents[0].null_values(value, len(self.names.outcomes))
             inference = self.inference_for(np.vstack([part.weights for part in tangents]))
             found = [inference.with_dof(inference.examine(contrasts)) for contrasts in tangents]
@@ -121,7 +121,7 @@ class Tests:
         if contrast is None:
             fit = self.inference.fit
             contrast = np.eye(len(fit.kept) - 1)[fit.kept[:-1]]
-        tangents = self._tangents(contrast)
+        tangents = self.tangents(contrast)
         values = tangents[0].null_values(value, len(self.names.outcomes))
         inference = self.inference_for(np.vstack([part.weights for part in tangents]))
         test, *others = (joint_test(inference, contrasts, values) for contrasts in tangents)
@@ -133,11 +133,7 @@ class Tests:
         warn(test.warnings)
         return wald_test_result(self.inference, test, tangents[0].names, self.names.axis)
 
-    def weights(self, contrast: Any) -> Array:
-        """For a function, those of the first outcome's tangent."""
-        return self._tangents(contrast)[0].weights
-
-    def _tangents(self, contrast: Any) -> list[Contrasts]:
+    def tangents(self, contrast: Any) -> list[Contrasts]:
         """One set of contrasts for all outcomes, or for a function one for each."""
         try:
             return [self.contrasts(contrast)]

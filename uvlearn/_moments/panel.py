@@ -35,7 +35,7 @@ class PanelPlan:
 def check_panel(n_waves: int, rank: int, straddles: bool) -> None:
     if n_waves > MAX_WAVES or packed_size(n_waves) * packed_size(rank) > MAX_COUPLING:
         raise ValueError(
-            f"time has {n_waves:,} waves and X has rank {rank}, which is too large for the panel "
+            f"time has {n_waves:,} waves and the rank is {rank}, which is too large for the panel "
             f"estimators: they take at most {MAX_WAVES} waves, and waves x columns up to about "
             f'{2 * int(MAX_COUPLING**0.5):,}. Use the default cov_type or "cr2", or coarser waves.'
         )

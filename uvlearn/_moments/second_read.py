@@ -109,7 +109,7 @@ def second_read(data: Data, first: FirstRead, reading: Reading) -> Moments:
     if sums.distinct is not None:
         parts["continuous"] = continuous = sums.distinct.continuous
         # Counted from the end, as dummies that were absorbed as levels come first.
-        continuous[np.array(data.names.categorical, int) - len(data.names.features)] = False
+        continuous[np.array(data.categorical, int) - len(data.names.features)] = False
     if panel is not None:
         parts["panel"] = finish_panel(sums.panel, panel, data.n_threads)
     if needs & _SINGLE_ROWS:

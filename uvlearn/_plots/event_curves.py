@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .._estimators.staggered import StaggeredOLS
 from .._exceptions import warn
+from .._formula.specification import recipe_of
 from .._inference.contrasts import term_key
 from .._results.tests import TTestResult
 from .._staggered.averages import read_window
-from .._staggered.model import StaggeredOLS
 from .._time.codes import read_codes
 from .._time.dates import label_key, show_period
 from .._typing import Array
@@ -56,7 +57,8 @@ class Axis:
 def read_curves(model: Any, label: str, term: str | None, window: Any) -> list[Curve]:
     if isinstance(model, StaggeredOLS):
         return [_from_did(model, label, window)]
-    events = list(getattr(model, "_recipe", {}).get("events", {}).values())
+    recipe = recipe_of(model._model.specification) if hasattr(model, "_model") else None
+    events = [] if recipe is None else list(recipe.events.values())
     if not events:
         raise ValueError(
             "plot_event_study needs a model from uvlearn.did, or one from uvlearn.ols with a term "
@@ -85,7 +87,7 @@ def _from_did(model: StaggeredOLS, label: str, window: Any) -> Curve:
 
 
 def _from_term(model: Any, event: dict[str, Any], label: str, window: Any) -> Curve:
-    kept = model._clustered().moments.fit.kept
+    kept = model._tested().fitted.moments.fit.kept
     columns = [event["columns"][place] if place >= 0 else None for place in event["places"]]
     codes = _codes(event["periods"])
     # A code without an estimate only marks the comparison group.

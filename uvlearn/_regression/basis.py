@@ -85,7 +85,7 @@ def find_basis(
         refine[:, design : len(norms)] = -coef
         sums = reread(refine)
     raise np.linalg.LinAlgError(
-        "X is too close to collinear to be resolved in double precision. Centre the variables "
+        "The columns are too close to collinear for double precision. Centre the variables "
         "before taking powers or products of them, or drop redundant columns."
     )
 

@@ -61,7 +61,7 @@ def first_read(
     first = data.source.reduce(
         partial(read_first_gram, centred=intercept, sweep=sweep, by_cluster=by_cluster)
     )
-    _check_clusters(first.labels, data.has_groups and not data.two_way)
+    _check_clusters(first.labels, data)
 
     def reread(refine: Array) -> GramSums:
         return data.source.reduce(partial(read_gram, view=View(first.shift, sweep, refine)))
@@ -150,12 +150,14 @@ def _keeps_residual_digits(first: GramSums, basis: Basis) -> bool:
     )
 
 
-def _check_clusters(labels: Array, has_groups: bool) -> None:
+def _check_clusters(labels: Array, data: Data) -> None:
     if not len(labels):
+        words = data.names.words
         raise ValueError(
-            "There is nothing to fit: X has 0 samples, or every sample_weight is zero."
+            f"There is nothing to fit: {words.regressors} has 0 samples, or every {words.weight} "
+            "is zero."
         )
-    if has_groups:
+    if data.has_groups and not data.two_way:
         check_two_clusters(labels)
 
 

@@ -148,7 +148,7 @@ def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
     if not sum(gram.diagonal().tolist() + squares.tolist()) < LARGEST**2:
         block.check_values()
         if not (np.isfinite(gram).all() and np.isfinite(squares).all()):
-            raise ValueError("The weighted squares of X or y overflow. Rescale sample_weight.")
+            raise ValueError("The weighted squares of the variables overflow. Rescale the weights.")
     if block.weights is None:
         counts = sums[:, :1].repeat(2, axis=1)
     labels = block.clusters.values

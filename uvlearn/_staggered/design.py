@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .._fit.dummies import Dummies
 from .._formula.design import FormulaData, Request, evaluate
 from .._formula.frames import missing_rows, simplify
 from .._formula.labels import Argument, combine
 from .._formula.lags import read_time
 from .._inputs import encode
-from .._inputs.arrays import as_weights
 from .._inputs.plain import plain_label, plain_labels
 from .._time.calendar import remember
 from .._time.dates import show_period
-from .._typing import Array
-from .._wording import errors_for_formula
 from .adoption import Timeline, read_cohorts, read_treatment
 from .averages import KINDS, OVERALL, named_averages
 from .cells import Cells, CellTable
@@ -32,7 +30,7 @@ FEWER_EFFECTS = (
 
 def evaluate_staggered(
     request: Request, comparison: str, anticipation: int, namespace: Mapping[str, Any]
-) -> FormulaData:
+) -> tuple[FormulaData, CellTable, Dummies]:
     given = dict(request.given)
     unit = given["unit"]
     time = given["time"]
@@ -63,9 +61,8 @@ def evaluate_staggered(
     table = _tabulate(cells, cohorts, comparison, found.columns["sample_weight"], kind, name)
     cautions = doubts + adoption.cautions + cohorts.cautions()
     cautions += _baseline_cautions(cells, found, timeline.calendar.name)
-    described = _describe(table, found, cautions, cohorts.describe(comparison))
-    recipe = found.recipe | {"cells": vars(table), "events": {}}
-    return replace(found, described=described, recipe=recipe, dummies=cells.as_levels())
+    found = _with_cells(table, found, cautions, cohorts.describe(comparison))
+    return found, table, cells.as_levels()
 
 
 def _identified_sample(
@@ -82,8 +79,7 @@ def _identified_sample(
             )
         cells.check_references()
         absorb = found.columns["absorb"]
-        with errors_for_formula():
-            lost = find_unidentified(cells, absorb, found.X.to_numpy(), list(found.X.columns))
+        lost = find_unidentified(cells, absorb, found.X, found.names.features)
         if not lost:
             return found, cells
         remedy = (
@@ -135,8 +131,6 @@ def _read_subgroups(timeline: Timeline, subgroups: Argument) -> Subgroups:
 def _tabulate(
     cells: Cells, cohorts: Cohorts, comparison: str, weights: Any, kind: str, column: str
 ) -> CellTable:
-    with errors_for_formula():
-        weights = None if weights is None else as_weights(weights, len(cells.of_rows))
     calendar = cohorts.timeline.calendar
     starts = cells.onsets + cohorts.anticipation
     events = cells.periods - starts
@@ -173,38 +167,40 @@ def _tabulate(
 
 
 def _baseline_cautions(cells: Cells, found: FormulaData, time: str) -> list[str]:
-    X: Array = found.X.to_numpy()
+    X = found.X
     by_unit = np.zeros((cells.units.max() + 1, X.shape[1]))
     by_unit[cells.units] = X
     constant = (by_unit[cells.units] == X).all(axis=0)
     return [
         f"{name!r} is constant within units, so their effects absorb it. To let its effect differ "
         f"between periods, take it out of the terms, and write {time}[{name}] after the |."
-        for name in found.X.columns[constant][:1]
+        for name in [found.names.features[j] for j in np.flatnonzero(constant)[:1]]
     ]
 
 
-def _describe(
+def _with_cells(
     table: CellTable, found: FormulaData, cautions: list[str], remarks: list[str]
-) -> dict[str, Any]:
-    """The fields of `Names`, with the cells before the controls."""
+) -> FormulaData:
+    """With the cells named before the controls."""
     pairs = zip(table.names["cohort"], table.names["period"], strict=True)
     features = [f"cohort::{cohort}:period::{period}" for cohort, period in pairs]
     if table.subgroup is not None:
         pairs = zip(table.names["subgroup"], features, strict=True)
         features = [f"{table.subgroup_name}::{label}:{cell}" for label, cell in pairs]
-    controls = list(found.X.columns)
+    controls = found.names.features
     count = len(features)
     aliases = named_averages(table, count + len(controls) + 1)
     if taken := sorted(aliases.keys() & set(controls)):
         raise ValueError(f"{taken[0]!r} is the name of an average effect. Rename that control.")
-    terms = found.described["terms"]
-    return found.described | {
-        "features": features + controls,
-        "terms": {term: [count + j for j in columns] for term, columns in terms.items()},
-        "categorical": [count + j for j in found.described["categorical"]],
-        "cautions": list(dict.fromkeys(cautions + found.described["cautions"])),
-        "remarks": remarks,
-        "aliases": aliases,
-        "shown": [OVERALL, *controls],
-    }
+    names = replace(
+        found.names,
+        features=features + controls,
+        terms={term: [count + j for j in js] for term, js in found.names.terms.items()},
+        cautions=list(dict.fromkeys(cautions + found.names.cautions)),
+        remarks=remarks,
+        aliases=aliases,
+        shown=[OVERALL, *controls],
+    )
+    categorical = [count + j for j in found.categorical]
+    recipe = replace(found.recipe, events={})
+    return replace(found, names=names, categorical=categorical, recipe=recipe)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fit.plan import plan_layout
+from .._fit.run import regress
 from .._inputs import Labels, encode, read_data
 from .._inputs.columns import Columns
 from .._inputs.plain import plain_label
 from .._model.prediction import Predictor
-from .._regression.first_read import FirstRead, first_read
+from .._regression.first_read import FirstRead
 from .._typing import Array
 from .._wording import list_names
 from .cells import Cells
@@ -83,8 +83,7 @@ def _take(effects: Columns, rows: Array) -> Columns:
 
 
 def _regress(X: Array, Y: Array, effects: Columns) -> FirstRead:
-    data = read_data(X, Y, absorb=effects)
-    return first_read(data, False, plan_layout(data))
+    return regress(read_data(X, Y, absorb=effects), intercept=False)
 
 
 def _predict(effects: Columns, X: Array, known: Array, rows: Array) -> tuple[Array, Array]:

@@ -1,33 +1,108 @@
-"""The data of a tool that takes either arrays, or a formula and a frame."""
+"""The subject of a study: arrays, or a formula or a formula estimator with its data."""
 
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from .._formula.design import evaluate, read_request
-from .._formula.variables import caller_namespace
-from .._inputs import Data, read_data
-from .._wording import errors_for_formula
+import numpy as np
+
+from .._estimators.arrays import ClusterRobustOLS
+from .._estimators.formula import FormulaOLS
+from .._exceptions import check_flag
+from .._fit.problem import Problem
+from .._formula.dependence import variables_of
+from .._formula.design import Request
+from .._inference.contrasts import Contrasts, read_contrasts
+from .._model.specification import Arrays, Options, Specification, Use
 
 
-class ToolData(NamedTuple):
-    data: Data
-    allows_intercept: bool
-    notes: list[str]
+class Subject(NamedTuple):
+    specification: Specification
+    problem: Problem  # with its clusters, whatever the options' method
+    options: Options
+
+    @property
+    def notes(self) -> list[str]:
+        count = self.problem.n_missing
+        return [f"Rows dropped for missing values: {count:,}."] if count else []
+
+    def contrasts(self, contrast: Any) -> Contrasts:
+        """None is what a summary shows."""
+        names = self.problem.data.names
+        chosen = names.shown if contrast is None else contrast
+        return read_contrasts(chosen, names, self.problem.has_intercept)
 
 
-def read_arguments(
-    X: Any, y: Any, columns: dict[str, Any], weights: Any, unit: Any, **options: Any
-) -> ToolData:
-    """`columns` are those of a fit. `weights` is what `ols` calls its `sample_weight`."""
-    if weights is not None:
-        if columns["sample_weight"] is not None:
-            raise ValueError("weights and sample_weight are the same argument. Pass one of them.")
-        columns = {**columns, "sample_weight": weights}
-    if not isinstance(X, str):
-        if unit is not None:
-            raise ValueError("unit is for the lags of a formula, and X is no formula.")
-        return ToolData(read_data(X, y, **columns, **options), True, [])
-    model = evaluate(read_request(X, y, {**columns, "unit": unit}), caller_namespace())
-    with errors_for_formula():
-        data = read_data(model.X, model.y, **model.columns, **options).described(model.described)
-    notes = [f"Rows dropped for missing values: {model.n_missing:,}."] if model.n_missing else []
-    return ToolData(data, model.has_intercept, notes)
+class FormulaSubject(NamedTuple):
+    """A formula model and its data, before any code of the formula has run."""
+
+    model: FormulaOLS
+    request: Request
+    namespace: Mapping[str, Any]
+    options: Options
+
+    def prepare(self, request: Request | None = None) -> Subject:
+        clustered = replace(self.options, cov_type="auto", dof="auto", fit_intercept=True)
+        prepared = self.model._specify().prepare(request or self.request, self.namespace, clustered)
+        problem = prepared.problem
+        if not self.options.fit_intercept:
+            problem = replace(problem, intercept=False)
+        return Subject(prepared.specification, problem, self.options)
+
+    def with_any_outcome(self) -> "FormulaSubject":
+        """For a study that draws the outcome, and so does not need it in the frame."""
+        parsed = self.request.parsed
+        frame = self.request.frame
+        absent = {
+            name: np.ones(frame.n_rows)
+            for name in variables_of(parsed, parsed.outcomes) - variables_of(parsed, parsed.terms)
+            if frame.find(name) is None and name != "np" and name not in self.namespace
+        }
+        return self._replace(namespace=ChainMap(absent, self.namespace))  # type: ignore[arg-type]
+
+
+def is_model(X: Any) -> bool:
+    return isinstance(X, str | ClusterRobustOLS)
+
+
+def read_model(
+    use: Use, model: Any, data: Any, labels: dict[str, Any], context: Any, **options: Any
+) -> FormulaSubject:
+    """The labels and options that were given replace an estimator's own. It stays unchanged."""
+    if isinstance(model, str):
+        model = FormulaOLS(formula=model)
+    if not isinstance(model, FormulaOLS) or model.formula is None:
+        raise TypeError(
+            f"{use} takes a formula or an estimator that has one, such as a model of ols or did, "
+            f"with its data frame; got {type(model).__name__} without a formula."
+        )
+    model._specify().require(use)
+    usual = vars(Options())
+    changed = {name: value for name, value in options.items() if value != usual[name]}
+    request = model._request(data, _one_name_for_weights(labels))
+    namespace = model._namespace(request.frame, context)
+    return FormulaSubject(model, request, namespace, replace(model._options(), **changed))
+
+
+def read_subject(
+    use: Use, X: Any, y: Any, labels: dict[str, Any], context: Any, **options: Any
+) -> Subject:
+    """`labels` has those of a fit, and `weights` and `unit` as `ols` calls them."""
+    for flag in {"fit_intercept", "psd"} & options.keys():
+        check_flag(flag, options[flag])
+    if is_model(X):
+        return read_model(use, X, y, labels, context, **options).prepare()
+    labels = _one_name_for_weights(labels)
+    if labels.pop("unit") is not None or context is not None:
+        raise ValueError("unit and context are for a formula, and X is no formula.")
+    chosen = Options(**options)
+    return Subject(Arrays(), Problem(chosen.read(X, y, labels), chosen.fit_intercept), chosen)
+
+
+def _one_name_for_weights(labels: dict[str, Any]) -> dict[str, Any]:
+    labels = dict(labels)
+    weights = labels.pop("weights")
+    if weights is not None and labels.get("sample_weight") is not None:
+        raise ValueError("weights and sample_weight are the same argument. Pass one of them.")
+    return labels if weights is None else labels | {"sample_weight": weights}

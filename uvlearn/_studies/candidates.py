@@ -8,16 +8,15 @@ from .._covariance.table import METHODS
 from .._engines.given import Given
 from .._engines.wave_system import KnownSystems
 from .._fit.choice import Choice, default_dof
-from .._fit.plan import dummy_terms, plan_layout
-from .._fit.run import doubt_labels, finish_moments, infer
+from .._fit.problem import Problem
+from .._fit.run import Shared, infer, read_together
 from .._inference.bootstrap import KINDS, check_bootstrap
+from .._inference.contrasts import Contrasts
 from .._inference.dof import RULES
 from .._inference.estimates import Inference
 from .._inputs import Data
-from .._moments.panel import RepeatedCellError
-from .._moments.second_read import Need
-from .._regression.first_read import FirstRead, first_read
 from .._regression.fit import Fit
+from .arguments import Subject
 
 PAPER_NAMES = {"STATA": Choice("cr1", "clusters"), "LZIK": Choice("cr2", "ik")}
 PAPER_METHODS = (*PAPER_NAMES, *(f"UV{kind}(RV{rule})" for kind in "123" for rule in "01"))
@@ -33,10 +32,13 @@ class Candidate:
 class Results:
     fit: Fit
     inferences: dict[str, Inference | str]  # or why the method refused the problem
-    cautions: list[str]  # about the labels
+    choices: dict[str, Choice]  # of those that did not, with "auto" settled
+    shared: Shared
 
 
 def default_methods(data: Data) -> list[str]:
+    if not data.has_groups and data.names.from_formula:
+        return ["hc0", "hc1", "hc2", "hc3"]
     if data.two_way:
         return ["cr1", "cr3"]
     blends = ["blend", "scaled_blend"] if data.has_time else ["blend"]
@@ -53,9 +55,8 @@ def read_methods(methods: Iterable[str] | None, data: Data) -> dict[str, Candida
     )
     if not candidates:
         raise ValueError("methods is empty.")
-    if not data.has_groups and any(
-        METHODS[c.choice.cov_type].clustered for c in candidates.values()
-    ):
+    named = [METHODS.get(candidate.choice.cov_type) for candidate in candidates.values()]
+    if not data.has_groups and any(method and method.clustered for method in named):
         raise ValueError("groups is None, but clustered standard errors need a cluster per row.")
     return candidates
 
@@ -67,9 +68,12 @@ def _read_method(name: str, data: Data) -> tuple[str, Candidate]:
         return kind.upper(), Candidate(PAPER_NAMES["STATA"], kind)
     cov_type, _, dof = re.sub(r"\((.*)\)$", r"/\1", name).lower().partition("/")
     choice = PAPER_NAMES.get(name.upper(), Choice(cov_type.replace(" ", "_"), dof or "auto"))
+    if choice.cov_type == "auto":
+        choice.check(data)
+        return name.lower(), Candidate(choice)
     if choice.cov_type not in METHODS:
         raise ValueError(
-            f"methods has {name!r}. Each is 'STATA', 'LZIK', 'bootstrap' or one of its kinds such "
+            f"methods has {name!r}. Each is 'auto', 'STATA', 'LZIK', 'bootstrap' or a kind such "
             f"as 'wcr-c', or one of {', '.join(map(repr, METHODS))} with an optional d.f. rule as "
             "in 'uv1/rv0'."
         )
@@ -82,44 +86,31 @@ def _read_method(name: str, data: Data) -> tuple[str, Candidate]:
 
 
 def run_methods(
-    data: Data,
+    subject: Subject,
+    problem: Problem,
     candidates: dict[str, Candidate],
-    fit_intercept: bool,
-    psd: bool,
+    contrasts: Contrasts,
     systems: KnownSystems,
 ) -> Results:
-    """The methods share their reads. One that cannot take the problem stands aside."""
-    layout = plan_layout(data)
-    first = first_read(data, fit_intercept, layout)
-    results: dict[str, Inference | str] = {}
-    able: dict[str, Choice] = {}
-    for label, candidate in candidates.items():
+    """`problem` is the subject's, or a draw of it. Each inference can test the `contrasts`."""
+    problem = subject.specification.least_squares(problem)
+    psd = bool(subject.options.psd)
+    shared = read_together(problem, {label: c.choice for label, c in candidates.items()}, psd)
+    if not shared.moments and problem.dummies is not None:
+        raise ValueError(" ".join(dict.fromkeys(shared.refusals.values())))
+    fit = shared.first.fit if problem.dummies is None else shared.moments[0][0].fit
+    subject.specification.check(problem, fit)
+    found: dict[str, Inference | str] = dict(shared.refusals)
+    settled: dict[str, Choice] = {}
+    for moments, choices in shared.moments:
+        given = Given(moments, problem.data.names, problem.data.n_threads, systems)
+        inferences = infer(given.testing(contrasts.weights), list(choices.values()), psd)
+        found.update(zip(choices, inferences, strict=True))
+        settled |= choices
+    layout = shared.first.layout
+    for label in (label for label, candidate in candidates.items() if candidate.bootstrap):
         try:
-            if candidate.bootstrap:
-                check_bootstrap(data.two_way, layout is None or layout.is_exact())
-            candidate.choice.check_layout(data, layout)
-            candidate.choice.check_size(first, dummy_terms(layout, candidate.choice))
+            check_bootstrap(problem.data.two_way, layout is None or layout.is_exact())
         except ValueError as refusal:
-            results[label] = str(refusal)
-        else:
-            able[label] = candidate.choice
-    for terms in {dummy_terms(layout, choice) for choice in able.values()}:
-        alike = {label: c for label, c in able.items() if dummy_terms(layout, c) == terms}
-        results.update(_run_together(data, first, alike, psd, systems))
-    return Results(
-        first.fit, {label: results[label] for label in candidates}, doubt_labels(data, first)
-    )
-
-
-def _run_together(
-    data: Data, first: FirstRead, choices: dict[str, Choice], psd: bool, systems: KnownSystems
-) -> dict[str, Inference | str]:
-    if not choices:
-        return {}
-    try:
-        moments, _ = finish_moments(data, first, list(choices.values()))
-    except RepeatedCellError as refusal:
-        rest = {k: c for k, c in choices.items() if Need.PANEL not in METHODS[c.cov_type].needs}
-        return dict.fromkeys(choices, str(refusal)) | _run_together(data, first, rest, psd, systems)
-    given = Given(moments, data.names, data.n_threads, systems)
-    return dict(zip(choices, infer(given, list(choices.values()), psd), strict=True))
+            found[label] = str(refusal)
+    return Results(fit, {label: found[label] for label in candidates}, settled, shared)

@@ -1,19 +1,19 @@
 """The methods side by side."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .._exceptions import check_flag, warn
+from .._exceptions import warn
 from .._inference.bootstrap import Bootstrap, bootstrap, make_scheme
-from .._inference.contrasts import read_contrasts
 from .._inference.lost_levels import explain_lost_levels
+from .._model.specification import Use
 from .._results import student
 from .._results.printing import Columns, WithIntervals, grid
-from .._typing import Array
-from .arguments import read_arguments
+from .._typing import Array, WeightType
+from .arguments import read_subject
 from .candidates import read_methods, run_methods
 
 BOOTSTRAP_DRAWS = 9999
@@ -74,7 +74,7 @@ def compare(
     X: Any,
     y: Any,
     *,
-    groups: Any,
+    groups: Any = None,
     contrast: Any = None,
     methods: Iterable[str] | None = None,
     sample_weight: Any = None,
@@ -84,25 +84,28 @@ def compare(
     unit: Any = None,
     fit_intercept: bool = True,
     psd: bool = False,
-    weight_type: str = "precision",
+    weight_type: WeightType = "precision",
     n_threads: int | None = None,
+    context: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Test the same coefficients by several methods, which share the passes over the data.
 
     Parameters
     ----------
     X, y
-        As in `ClusterRobustOLS.fit`. Or a formula and a data frame, as in `ols`: then `groups`,
-        `sample_weight`, `time` and `absorb` may be names of columns.
+        As in `ClusterRobustOLS.fit`. Or a model and its data frame. The model is a formula, as in
+        `ols`, for which `groups`, `time` and the like may name columns. Or it is an estimator with
+        a formula, such as a model of `did` or `iv`, whose parameters those arguments replace.
     contrast : default=None
         As in `ClusterRobustOLS.t_test`.
     methods : list of str, default=None
-        Each is a `cov_type` with an optional d.f. rule, such as "cr3" or "uv1/rv0"; or
+        Each is a `cov_type` with an optional d.f. rule, such as "auto" or "uv1/rv0"; or
         "bootstrap" or one of its kinds, with 9,999 draws from seed 0. None is the paper's eight:
         "STATA" (cr1/clusters), "LZIK" (cr2/ik), and uv1, uv2 and uv3 with rv0 and rv1; then
         "panel" where `time` is given, "blend", and "scaled_blend" where `time` is given. With
-        sampling weights or two clusterings, it is those that can take them.
-    weights, unit : default=None
+        sampling weights or two clusterings, it is those that can take them, and for a formula
+        without groups "hc0" to "hc3".
+    weights, unit, context : default=None
         As in `ols`. `weights` is another name for `sample_weight`.
     groups, sample_weight, time, absorb, fit_intercept, psd, weight_type, n_threads
         As in `ClusterRobustOLS`.
@@ -120,18 +123,26 @@ def compare(
     >>> uvlearn.compare(data.X, data.y, groups=data.groups, methods=methods).df[0].round(1)
     array([13. ,  5.9])
     """
-    check_flag("fit_intercept", fit_intercept)
-    check_flag("psd", psd)
-    columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-    options = {"weight_type": weight_type, "n_threads": n_threads}
-    data, allows_intercept, notes = read_arguments(X, y, columns, weights, unit, **options)
-    fit_intercept = fit_intercept and allows_intercept
+    labels = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
+    subject = read_subject(
+        Use.COMPARE,
+        X,
+        y,
+        labels | {"weights": weights, "unit": unit},
+        context,
+        fit_intercept=fit_intercept,
+        psd=psd,
+        weight_type=weight_type,
+        n_threads=n_threads,
+    )
+    data = subject.problem.data
     choices = read_methods(methods, data)
-    names = data.names
-    contrasts = read_contrasts(contrast, names, fit_intercept and not data.has_absorb)
-    candidates = run_methods(data, choices, fit_intercept, psd, {})
-    warn(names.cautions + candidates.cautions)
-    notes += names.cautions + candidates.cautions + explain_lost_levels(names, candidates.fit)
+    contrasts = subject.contrasts(contrast)
+    candidates = run_methods(subject, subject.problem, choices, contrasts, {})
+    names = candidates.shared.data.names
+    warn(names.cautions + candidates.shared.cautions)
+    notes = subject.notes + names.cautions + candidates.shared.cautions
+    notes += explain_lost_levels(names, candidates.fit)
 
     estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
     values = contrasts.null_values(0.0, len(estimate))
@@ -154,7 +165,9 @@ def compare(
         found = inference.with_dof(inference.examine(contrasts))
         stderr[..., place] = found.stderr
         df[..., place] = found.df
-        cautions = choices[label].choice.cautions(inference.covariance.moments.design)
+        if choices[label].choice.cov_type == "auto":
+            notes.append(f"Here {label} is {inference.method}.")
+        cautions = candidates.choices[label].cautions(inference.covariance.moments.design)
         reason[..., place] = " ".join(cautions)
         for term in np.flatnonzero(found.problems.any(axis=0)):
             problems = found.problems[:, term]

@@ -7,13 +7,15 @@ import numpy as np
 
 from .._engines.given import Given
 from .._fit.choice import Choice
-from .._fit.run import infer, read_moments
+from .._fit.problem import Problem
+from .._fit.run import infer, read_problem
 from .._inputs import Block, Data
 from .._moments.panel import RepeatedCellError
 from .._time.merging import MAX_WAVES, in_merging_order, merge_waves
 from .._typing import Array
 
 BATCH_VALUES = 2**23
+PANEL_WAVES = MAX_WAVES
 
 
 def check_in_memory(data: Data, caller: str) -> Block:
@@ -92,9 +94,7 @@ def _row_noise(block: Block, sampling: bool) -> Array:
 
 
 def choose_errors(
-    data: Data,
-    block: Block,
-    fit_intercept: bool,
+    problem: Problem,
     fitted: bool,
     sigma2: Any,
     tau2: Any,
@@ -102,10 +102,12 @@ def choose_errors(
 ) -> RandomEffects | Waves:
     if fitted + (sigma2 is not None or tau2 is not None) + (wave_cov is not None) > 1:
         raise ValueError("Give the errors in one way only: y, or sigma2 and tau2, or wave_cov.")
+    data = problem.data
+    block = data.block
     n_rows = len(block.X)
     noise = _row_noise(block, data.sampling)
     if fitted:
-        cov_type, found = _fit_structure(data, block, fit_intercept)
+        cov_type, found = _fit_structure(problem)
         if cov_type == "blend":
             return blend_errors(block, found, data.sampling)
         sigma2, tau2, wave_cov = _read_structure(found)
@@ -125,18 +127,22 @@ def choose_errors(
     return RandomEffects(description + origin, noise * alone, shared, block.clusters.codes)
 
 
-def _fit_structure(data: Data, block: Block, fit_intercept: bool) -> tuple[str, dict[str, Any]]:
+def _fit_structure(problem: Problem) -> tuple[str, dict[str, Any]]:
     """By the paper's estimators, or by the blend where `panel` cannot take the waves."""
+    data = problem.data
+    block = data.block
     if block.Y.shape[1] != 1:
         raise ValueError(f"y must be one outcome to fit the errors to; got {block.Y.shape[1]}.")
     cov_type = "uv1"
     if block.waves is not None:
-        cov_type = "blend" if data.sampling or len(block.waves.values) > MAX_WAVES else "panel"
+        is_plain = not data.sampling and problem.dummies is None
+        cov_type = "panel" if is_plain and len(block.waves.values) <= PANEL_WAVES else "blend"
     try:
-        moments, choice, *_ = read_moments(data, fit_intercept, Choice(cov_type, "clusters"))
+        moments, choice, *_ = read_problem(problem, Choice(cov_type, "clusters"))
     except RepeatedCellError:
-        moments, choice, *_ = read_moments(data, fit_intercept, Choice("blend", "clusters"))
-    (inference,) = infer(Given(moments, data.names, data.n_threads), [choice], False)
+        moments, choice, *_ = read_problem(problem, Choice("blend", "clusters"))
+    given = Given(moments, data.names, data.n_threads)
+    (inference,) = infer(given.testing(np.eye(1, len(moments.fit.kept))), [choice], False)
     found = inference.covariance.components()
     if not found or inference.perfect[0]:
         raise ValueError("X fits y perfectly, so y says nothing about the errors.")

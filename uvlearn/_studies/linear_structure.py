@@ -9,6 +9,7 @@ from .._covariance.linear import LinearStructure
 from .._engines.given import Given
 from .._exceptions import check_flag, warn
 from .._fit.choice import Choice
+from .._fit.run import regress
 from .._inference.dof import fit_reference
 from .._inference.estimates import Inference
 from .._inputs import Block, Names, read_data
@@ -19,12 +20,11 @@ from .._model.tests import Tests
 from .._moments.second_read import Reading, second_read
 from .._moments.structure import read_structure, sum_structure
 from .._moments.sums import Moments, Residuals, Structure
-from .._regression.first_read import first_read
 from .._regression.fit import Design, Fit
 from .._results.printing import Columns, WithIntervals
 from .._results.tests import TTestResult, WaldTestResult
 from .._routes import Route
-from .._typing import Array
+from .._typing import Alternative, Array
 
 
 class StructureTests(Tests):
@@ -57,8 +57,10 @@ class StructureTests(Tests):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format" in state:
-            stored = migrate({"format": state["format"], "_fitted": state["fitted"]}, {})
-            fitted = storage.load(stored["_fitted"])
+            stored = state["fitted"]
+            if state["format"] == 4:
+                stored = migrate({"format": 4, "_fitted": stored}, {})["_model"]["fitted"]
+            fitted = storage.load(stored)
             given, sums, psd = fitted.given, state["sums"], fitted.psd
         else:
             old = state["_inference"]
@@ -108,7 +110,7 @@ class UnbiasedCovariance(WithIntervals):
         self,
         contrast: Any = None,
         value: Any = 0.0,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
         *,
         simultaneous: bool = False,
     ) -> TTestResult:
@@ -172,7 +174,7 @@ def unbiased_covariance(
     if not isinstance(block, Block):
         raise TypeError("unbiased_covariance needs its data in memory. Call .compute() first.")
     components = read_structure(structure, len(block.X))
-    first = first_read(data, fit_intercept, None)
+    first = regress(data, fit_intercept)
     if not (first.design.rank and first.design.residual_dof):
         raise ValueError(
             f"X has rank {first.design.rank} with {len(block.X)} rows. A covariance needs at "

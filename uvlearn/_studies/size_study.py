@@ -1,23 +1,24 @@
 """How often each method rejects a true null hypothesis on the user's own design."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from numbers import Integral
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._engines.wave_system import KnownSystems
-from .._exceptions import check_flag, warn
+from .._exceptions import check_draws, warn
+from .._fit.draws import over_draws
 from .._inference.bootstrap import bootstrap, make_scheme
-from .._inference.contrasts import Contrasts, read_contrasts
+from .._inference.contrasts import Contrasts
 from .._inference.estimates import Inference
-from .._inputs import is_lazy, read_data
+from .._inputs import is_lazy
 from .._inputs.arrays import as_matrix
-from .._progress import Progress
+from .._model.specification import Use
 from .._results import student
 from .._results.printing import Columns, Tabular, grid
-from .._typing import Array
+from .._typing import Array, WeightType
+from .arguments import Subject, is_model, read_model, read_subject
 from .candidates import Candidate, read_methods, run_methods
 from .error_models import check_in_memory, choose_errors, draws_per_batch
 
@@ -65,8 +66,9 @@ class SizeStudy(Tabular):
 
 def size_study(
     X: Any,
-    groups: Any,
+    data: Any = None,
     *,
+    groups: Any = None,
     y: Any = None,
     sigma2: Any = None,
     tau2: Any = None,
@@ -82,21 +84,27 @@ def size_study(
     absorb: Any = None,
     fit_intercept: bool = True,
     psd: bool = False,
-    weight_type: str = "precision",
+    weight_type: WeightType = "precision",
     n_threads: int | None = None,
+    weights: Any = None,
+    unit: Any = None,
+    context: Mapping[str, Any] | None = None,
 ) -> SizeStudy:
     """Simulate true null hypotheses on a design, and count each method's rejections.
 
-    The errors are normal. Give their structure in one of three ways, or leave the paper's
-    sigma2=1 and tau2=0.1.
+    The errors are normal. Give their structure in one of three ways. Otherwise it is fitted to a
+    model's outcome, and for arrays it is the paper's sigma2=1 and tau2=0.1.
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, n_features)
-    groups : array-like of shape (n_samples,)
+    X, data
+        An array of regressors and each row's cluster. Or a model and its data frame, as in
+        `compare`. With sigma2, tau2 or wave_cov the frame needs no outcome.
+    groups : default=None
+        The clusters, if `data` does not give them.
     y : array-like of shape (n_samples,), default=None
-        Fit the structure to this outcome: by "panel" if `time` is given, otherwise by "uv1".
-        Where a cluster has several rows in a wave, by "blend".
+        With arrays, fit the structure to this outcome: by "panel" if `time` is given, otherwise
+        by "uv1". Where "panel" cannot take the design, or would be slow, by "blend".
     sigma2, tau2 : float or array-like of shape (n_samples,), default=None
         The variance of each row's own noise, and of its cluster's effect.
     wave_cov : array-like of shape (n_waves, n_waves), default=None
@@ -110,7 +118,8 @@ def size_study(
         Whether a run of more than a few seconds reports to standard error.
     sample_weight, time, absorb, fit_intercept, psd, weight_type, n_threads
         As in `ClusterRobustOLS`.
-
+    weights, unit, context
+        As in `ols`.
     Returns
     -------
     SizeStudy
@@ -124,51 +133,45 @@ def size_study(
     array([[0.09, 0.05]])
     """
     student.check_probability("level", level)
-    check_flag("fit_intercept", fit_intercept)
-    check_flag("psd", psd)
-    if not isinstance(n_draws, Integral) or n_draws < 1:
-        raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")
-    if is_lazy(X):
-        raise TypeError("size_study needs its data in memory. Call .compute() on a sample first.")
-    data = read_data(
-        X,
-        np.zeros(len(as_matrix(X))) if y is None else y,
-        groups=groups,
-        sample_weight=sample_weight,
-        time=time,
-        absorb=absorb,
-        weight_type=weight_type,
-        n_threads=n_threads,
-    )
-    block = check_in_memory(data, "size_study")
-    choices = read_methods(methods, data)
-    contrasts = read_contrasts(contrast, data.names, fit_intercept and not data.has_absorb)
-    errors = choose_errors(data, block, fit_intercept, y is not None, sigma2, tau2, wave_cov)
+    check_draws(n_draws)
+    labels = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
+    labels |= {"weights": weights, "unit": unit}
+    options = {"fit_intercept": fit_intercept, "psd": psd, "weight_type": weight_type}
+    has_errors = not (sigma2 is None and tau2 is None and wave_cov is None)
+    subject = _read_design(X, data, y, has_errors, labels, context, n_threads=n_threads, **options)
+    problem = subject.problem
+    block = check_in_memory(problem.data, "size_study")
+    choices = read_methods(methods, problem.data)
+    contrasts = subject.contrasts(contrast)
+    fitted = not has_errors if is_model(X) else y is not None
+    observed = subject.specification.least_squares(problem) if fitted else problem
+    errors = choose_errors(observed, fitted, sigma2, tau2, wave_cov)
 
     rng = np.random.default_rng(random_state)
-    batch = draws_per_batch(block, len(contrasts.names))
-    answered, rejected, df = np.zeros((3, len(contrasts.names), len(choices)))
-    notes: dict[str, None] = {}
+    notes = dict.fromkeys([*subject.notes, *subject.specification.simulation_notes])
     systems: KnownSystems = {}
-    with Progress(n_draws, "draws", progress) as counter:
-        for done in range(0, n_draws, batch):
-            count = min(batch, n_draws - done)
-            draws = replace(data, source=replace(block, Y=errors.draw(rng, count)))
-            results = run_methods(draws, choices, fit_intercept, psd, systems)
-            if not done:
-                warn(results.cautions)
-            for place, (label, inference) in enumerate(results.inferences.items()):
-                if isinstance(inference, str):
-                    notes[inference] = None
-                    continue
-                pvalue, own_df, lasting = _test(inference, choices[label], contrasts, done)
-                answered[:, place] += (pvalue >= 0).sum(axis=0)
-                rejected[:, place] += (pvalue < level).sum(axis=0)
-                df[:, place] += own_df.sum(axis=0, where=pvalue >= 0)
-                if not done:
-                    notes.update(dict.fromkeys(lasting))
-            counter.advance(count)
 
+    def simulate(draws: range) -> tuple[Array, Array]:
+        drawn = problem.with_outcomes(errors.draw(rng, len(draws)))
+        results = run_methods(subject, drawn, choices, contrasts, systems)
+        pvalues, dfs = np.full((2, len(draws), len(contrasts.names), len(choices)), np.nan)
+        for place, (label, inference) in enumerate(results.inferences.items()):
+            if isinstance(inference, str):
+                lasting = [inference]
+            else:
+                found = _test(inference, choices[label], contrasts, draws.start)
+                pvalues[..., place], dfs[..., place], lasting = found
+            if not draws.start:
+                notes.update(dict.fromkeys(lasting))
+        if not draws.start:
+            warn(problem.data.names.cautions + results.shared.cautions)
+        return pvalues, dfs
+
+    step = draws_per_batch(block, len(contrasts.names))
+    pvalues, dfs = over_draws(simulate, n_draws, step, progress)
+    answered = (pvalues >= 0).sum(axis=0)
+    rejected = (pvalues < level).sum(axis=0)
+    df = dfs.sum(axis=0, where=pvalues >= 0)
     divisor = np.where(answered > 0, answered, np.nan)
     rate = rejected / divisor
     return SizeStudy(
@@ -183,6 +186,30 @@ def size_study(
         tuple(notes),
         errors.description,
     )
+
+
+def _read_design(
+    X: Any,
+    data: Any,
+    y: Any,
+    has_errors: bool,
+    labels: dict[str, Any],
+    context: Any,
+    **options: Any,
+) -> Subject:
+    if is_model(X):
+        if y is not None:
+            raise ValueError("y is for arrays. A model's outcome is in its data frame.")
+        found = read_model(Use.SIZE_STUDY, X, data, labels, context, **options)
+        return (found.with_any_outcome() if has_errors else found).prepare()
+    if is_lazy(X):
+        raise TypeError("size_study needs its data in memory. Call .compute() on a sample first.")
+    if data is not None and labels["groups"] is not None:
+        raise TypeError("With arrays, the second argument is groups. Pass it once.")
+    if data is not None:
+        labels = labels | {"groups": data}
+    outcome = np.zeros(len(as_matrix(X))) if y is None else y
+    return read_subject(Use.SIZE_STUDY, X, outcome, labels, context, **options)
 
 
 def _test(

@@ -1,5 +1,6 @@
 """Whether the clusters are alike enough for the estimators that pool them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,23 +8,21 @@ import numpy as np
 from scipy import special
 
 from .._covariance.blend import Blend, OneWaveBlend
-from .._engines.given import Given
 from .._engines.wave_system import KnownSystems
 from .._exceptions import warn
 from .._fit.choice import Choice
-from .._fit.plan import plan_layout
-from .._fit.run import doubt_labels, finish_moments, infer
-from .._inference.contrasts import Contrasts, read_contrasts
-from .._inputs import Block, Data
+from .._fit.draws import over_draws
+from .._fit.problem import Problem
+from .._inference.contrasts import Contrasts
 from .._kernels.inference import Flaw
 from .._kernels.labels import rows_by_code
 from .._linalg.spectra import batches
-from .._progress import Progress
-from .._regression.first_read import first_read
+from .._model.specification import Use
 from .._results.printing import Columns, Tabular, grid
-from .._typing import Array, asked_for
+from .._typing import Array, WeightType, asked_for
 from .._wording import list_names
-from .arguments import read_arguments
+from .arguments import Subject, read_subject
+from .candidates import Candidate, run_methods
 from .error_models import blend_errors, check_in_memory, draws_per_batch
 
 N_DRAWS = 999
@@ -79,16 +78,17 @@ def structure_test(
     X: Any,
     y: Any,
     *,
-    groups: Any,
+    groups: Any = None,
     contrast: Any = None,
     time: Any = None,
     absorb: Any = None,
     sample_weight: Any = None,
     weights: Any = None,
     unit: Any = None,
-    weight_type: str = "precision",
+    weight_type: WeightType = "precision",
     n_threads: int | None = None,
     random_state: Any = None,
+    context: Mapping[str, Any] | None = None,
 ) -> StructureTest:
     """Test whether the clusters are alike enough for "uv1", or with `time` for "panel".
 
@@ -98,9 +98,12 @@ def structure_test(
     Parameters
     ----------
     X, y, groups, contrast, time, absorb, sample_weight, weights, unit, weight_type, n_threads
-        As in `compare`, in memory and with one outcome.
+        As in `compare`, in memory and with one outcome. X and y may be a model and its data.
     random_state : int, numpy.random.Generator or None, default=None
         For the 999 simulated outcomes that the statistics are compared with.
+
+    context : dict, default=None
+        As in `ols`.
 
     Returns
     -------
@@ -113,37 +116,35 @@ def structure_test(
     >>> uvlearn.structure_test(data.X, data.y, groups=data.groups, random_state=0).ratio.round(1)
     array([1. , 0.8, 1. ])
     """
-    columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
+    labels = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
+    labels |= {"weights": weights, "unit": unit}
     options = {"weight_type": weight_type, "n_threads": n_threads}
-    data, intercept, _ = read_arguments(X, y, columns, weights, unit, **options)
+    subject = read_subject(Use.STRUCTURE_TEST, X, y, labels, context, **options)
+    subject = subject._replace(options=replace(subject.options, psd=False))
+    problem = subject.problem
+    data = problem.data
     block = check_in_memory(data, "structure_test")
     if not data.has_groups or block.Y.shape[1] != 1:
         raise ValueError("structure_test takes one outcome, and needs a cluster per row in groups.")
-    contrasts = read_contrasts(contrast, data.names, intercept and not data.has_absorb)
+    contrasts = subject.contrasts(contrast)
 
     sizes = np.diff(rows_by_code(block.clusters.codes, len(block.clusters.values))[1])
     simulates_noise = data.has_time or data.sampling or sizes.min() < LARGE_CLUSTER
     systems: KnownSystems = {}
-    sample = _statistics(data, block, intercept, contrasts, systems, True)
+    sample = _statistics(subject, problem, contrasts, systems, True)
     warn(sample.problems)
     errors = blend_errors(block, sample.blend.components(), data.sampling)
     rng = np.random.default_rng(random_state)
-    ratios = []
-    noises = []
-    step = draws_per_batch(block, len(contrasts.names))
-    with Progress(N_DRAWS, "draws") as progress:
-        for done in range(0, N_DRAWS, step):
-            drawn = replace(block, Y=errors.draw(rng, min(step, N_DRAWS - done)))
-            found = _statistics(
-                replace(data, source=drawn), drawn, intercept, contrasts, systems, simulates_noise
-            )
-            ratios.append(found.ratio)
-            noises.append(found.noise)
-            progress.advance(len(found.ratio))
 
-    pvalue = _rank(sample.ratio[0], np.vstack(ratios))
+    def simulate(draws: range) -> tuple[Array, Array]:
+        drawn = problem.with_outcomes(errors.draw(rng, len(draws)))
+        found = _statistics(subject, drawn, contrasts, systems, simulates_noise)
+        return found.ratio, found.noise
+
+    ratios, noises = over_draws(simulate, N_DRAWS, draws_per_batch(block, len(contrasts.names)))
+    pvalue = _rank(sample.ratio[0], ratios)
     if simulates_noise:
-        noise_pvalue = float(_rank(sample.noise[0], np.concatenate(noises)))
+        noise_pvalue = float(_rank(sample.noise[0], noises))
     else:
         noise_pvalue = float(
             special.fdtrc(len(sizes) - 1, sizes.sum() - len(sizes), sample.noise[0])
@@ -154,21 +155,21 @@ def structure_test(
 
 
 def _statistics(
-    data: Data,
-    block: Block,
-    intercept: bool,
+    subject: Subject,
+    problem: Problem,
     contrasts: Contrasts,
     systems: KnownSystems,
     with_noise: bool,
 ) -> _Statistics:
-    layout = plan_layout(data)
-    if layout is not None and not layout.is_exact():
+    results = run_methods(subject, problem, {"blend": Candidate(BLEND)}, contrasts, systems)
+    inference = results.inferences["blend"]
+    if isinstance(inference, str):
         raise ValueError(
             "structure_test needs leverages, and the fixed effects have too many levels for those."
         )
-    first = first_read(data, intercept, layout)
-    moments, _ = finish_moments(data, first, [BLEND])
-    (inference,) = infer(Given(moments, data.names, data.n_threads, systems), [BLEND], psd=False)
+    data = results.shared.data
+    block = data.block
+    first = results.shared.first
     blend = inference.covariance
     if (
         not isinstance(blend, Blend | OneWaveBlend)
@@ -192,7 +193,7 @@ def _statistics(
         order, start = rows_by_code(block.clusters.codes, first.design.n_clusters)
         ((_, rows),) = first.projection.chunks(block, order, len(order))
         noise = _brown_forsythe(rows[:, first.design.rank], rows[:, first.design.rank + 1 :], start)
-    problems = data.names.cautions + doubt_labels(data, first)
+    problems = data.names.cautions + results.shared.cautions
     problems += inference.explain(contrasts.names, flaws[None])
     return _Statistics(ratio, noise, blend, problems)
 

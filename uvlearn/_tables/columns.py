@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from .._estimators.pipelines import final_model
+from .._estimators.table_plugin import TablePlugin, coefficient_frame
 from .._formula.matrices import Part
+from .._formula.specification import recipe_of
 from .._inference.contrasts import INTERCEPT
-from .._model.table_plugin import TablePlugin, coefficient_frame
 
 INTERCEPTS = (INTERCEPT, "Intercept", "const", "_cons")
 # A colon between two factors, and not in i()'s "::" or inside brackets.
@@ -122,9 +123,10 @@ def other_column(
 
 
 def own_columns(number: int, model: Any, labels: dict[str, str], template: str) -> list[Column]:
-    fitted = model._clustered()
+    fitted = model._tested().fitted
     names = fitted.names
-    parts = vars(model).get("_recipe", {}).get("parts", [])
+    recipe = recipe_of(model._model.specification)
+    parts = [] if recipe is None else recipe.parts
     coded = names.features[len(names.features) - len(parts) :]  # after any cells of `did`
     parts_of: dict[str, list[Part]] = dict(zip(coded, parts, strict=True))
     terms_of: dict[str, tuple[str, ...]] = {}

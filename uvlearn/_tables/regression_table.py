@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._estimators.table_plugin import TablePlugin
 from .._exceptions import import_optional, warn
 from .._inference.borrowing import NOTED, borrowing_notes, brief_shares
-from .._model.table_plugin import TablePlugin
 from .._wording import list_names
 from .columns import (
     Coefficient,
@@ -230,7 +230,7 @@ def _notes(columns: list[Column], cells: Cells, rows: list[Row]) -> list[str]:
         renamed = {cells[row][place].name: row.label for row in rows if place in cells[row]}
         if column.model is None or not renamed:
             continue
-        fitted = column.model._clustered()
+        fitted = column.model._tested().fitted
         if not fitted.inference.covariance.blends:
             continue
         inference, tests = fitted.inference, fitted.shown

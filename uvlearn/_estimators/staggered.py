@@ -1,31 +1,15 @@
 """The model of staggered adoption, and the function that fits it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, Literal
 
-import numpy as np
-
-from .._exceptions import check_option
-from .._formula.design import Request
-from .._formula.frames import Frame
-from .._formula.model import FormulaOLS
 from .._inference.contrasts import Contrasts
-from .._model.fitted import Fitted
-from .._model.prediction import Predictor
 from .._results.tests import TTestResult, WaldTestResult
-from .._typing import Array
-from .._wording import list_names
-from .averages import OVERALL, average_contrasts, read_window
-from .cells import CellTable
-from .design import FEWER_EFFECTS, TRENDS, evaluate_staggered
-from .prediction import NO_CELL, UNKNOWN, find_cells
-
-# A test rests on a cohort that has this share of its weights.
-LEADING = 0.2
-# Beyond this root mean square of their t-statistics, a unit's leads are not as the test assumes.
-NOISY_LEADS = 2
+from .._staggered.averages import average_contrasts, read_window
+from .._staggered.cells import CellTable
+from .._staggered.specification import Staggered
+from .._typing import CovType, Dof, WeightType
+from .formula import FormulaOLS
 
 
 class StaggeredOLS(FormulaOLS):
@@ -37,7 +21,6 @@ class StaggeredOLS(FormulaOLS):
     """
 
     __module__ = "uvlearn"
-    _labels: ClassVar = (*FormulaOLS._labels, "treated", "cohort", "subgroups")
 
     def __init__(
         self,
@@ -47,18 +30,19 @@ class StaggeredOLS(FormulaOLS):
         time: Any = None,
         treated: Any = None,
         cohort: Any = None,
-        comparison: str = "never",
+        comparison: Literal["never", "not_yet"] = "never",
         subgroups: Any = None,
         anticipation: int = 0,
         groups: Any = None,
         weights: Any = None,
         absorb: Any = None,
-        cov_type: str = "auto",
-        dof: str = "auto",
+        cov_type: CovType = "auto",
+        dof: Dof = "auto",
         fit_intercept: bool = True,
         psd: bool = False,
-        weight_type: str = "precision",
+        weight_type: WeightType = "precision",
         n_threads: int | None = None,
+        context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(
             formula=formula,
@@ -73,6 +57,7 @@ class StaggeredOLS(FormulaOLS):
             psd=psd,
             weight_type=weight_type,
             n_threads=n_threads,
+            context=context,
         )
         self.treated = treated
         self.cohort = cohort
@@ -80,29 +65,15 @@ class StaggeredOLS(FormulaOLS):
         self.subgroups = subgroups
         self.anticipation = anticipation
 
-    def _request(self, data: Any, labels: dict[str, Any]) -> Request:
-        check_option("comparison", self.comparison, ["never", "not_yet"])
-        steps = self.anticipation
-        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 0:
-            raise ValueError(
-                f"anticipation must be a whole number of steps, from 0; got {steps!r}."
-            )
-        if (self.treated is None) == (self.cohort is None):
-            raise ValueError(
-                "Pass one of treated=, a column that is true from adoption on, and cohort=, each "
-                "unit's first treated period."
-            )
-        if labels["unit"] is None or labels["time"] is None:
-            raise ValueError("did needs unit= and time=, the columns that say who and when.")
-        return super()._request(data, labels)
-
-    def _fit_request(self, request: Request, namespace: Mapping[str, Any]) -> Self:
-        return self._fit_formula(
-            evaluate_staggered(request, self.comparison, int(self.anticipation), namespace)
-        )
+    def _specify(self) -> Staggered:
+        return Staggered(comparison=self.comparison, anticipation=self.anticipation)
 
     def average(
-        self, by: str | None = None, *, window: Any = None, simultaneous: bool = False
+        self,
+        by: Literal["event", "cohort", "period", "subgroup"] | None = None,
+        *,
+        window: Any = None,
+        simultaneous: bool = False,
     ) -> TTestResult:
         """Test the average effect on the treated, overall or in parts.
 
@@ -175,77 +146,10 @@ class StaggeredOLS(FormulaOLS):
         return average_contrasts(self._cells(), self.n_features_in_ + 1, by, window)
 
     def _cells(self) -> CellTable:
-        self._clustered()
-        if "_recipe" not in vars(self):
+        specification = self._tested().specification
+        if not isinstance(specification, Staggered):
             raise ValueError("This model was refitted on arrays, and has no cohorts. Use did.")
-        return CellTable(**self._recipe["cells"])
-
-    def _further_table(self, outcome: int) -> dict[str, Any]:
-        if "_recipe" not in vars(self):
-            return {}
-        is_never = self._cells().comparison == "never"
-        return {"comparison": "never treated" if is_never else "not yet treated"}
-
-    def _check_fit(self, fitted: Fitted) -> None:
-        """A dropped cell would silently become the reference of the others."""
-        names = fitted.names
-        if OVERALL not in names.aliases or names.shown is None:
-            return
-        n_cells = len(names.features) - len(names.shown) + 1
-        lost = [names.features[j] for j in np.flatnonzero(~fitted.moments.fit.kept[:n_cells])]
-        if not lost:
-            return
-        effects = fitted.moments.effects
-        has_trends = effects is not None and any(basis.factor == 0 for basis in effects.slopes)
-        remedy = TRENDS if has_trends else FEWER_EFFECTS
-        raise ValueError(f"The data do not identify {list_names(lost, 6)}. {remedy}")
-
-    def _predict_rows(
-        self, data: Any, rows: Array, design: Array, labels: Any, predictor: Predictor
-    ) -> Array:
-        names = self._fitted.names.absorb[:2]
-        if not set(names) <= labels.keys():
-            raise ValueError(
-                f"A prediction needs the columns {list_names(names)} among its effects."
-            )
-        table = self._cells()
-        frame = Frame(data)
-        time = labels[names[1]]
-        if table.time is not None and table.subgroup is not None:
-            time = frame.column(table.time["name"], "The model's time is").iloc[rows]
-        cells = find_cells(table, frame, rows, labels[names[0]], time)
-        count = len(table.event)
-        effects = predictor.coef.T[cells.clip(0)]
-        effects[cells == NO_CELL] = 0
-        effects[cells == UNKNOWN] = np.nan
-        return replace(predictor, coef=predictor.coef[..., count:])(design, labels) + effects
-
-    def _further_notes(self, contrast: Any) -> list[str]:
-        """A cohort of one unit is taken to be as noisy as the rest, which its leads may belie."""
-        fitted = self._clustered()
-        if "_recipe" not in vars(self) or not fitted.inference.covariance.blends:
-            return []
-        table = self._cells()
-        if not table.lone_units:
-            return []
-        weights = np.abs(fitted.weights(contrast)[:, : len(table.event)])
-        notes = []
-        for unit, cells in table.lone_units.items():
-            leads = [cell for cell in cells if table.event[cell] < -table.anticipation]
-            if (
-                not leads
-                or not (weights[:, cells].sum(axis=1) > LEADING * weights.sum(axis=1)).any()
-            ):
-                continue
-            contrasts = Contrasts([], np.eye(self.n_features_in_ + 1)[leads])
-            found = fitted.inference_for(contrasts.weights).examine(contrasts)
-            size = np.sqrt(((found.estimate / found.stderr) ** 2).mean(axis=1)).max()
-            if size > NOISY_LEADS:
-                notes.append(
-                    f"The leads of {unit} have t-statistics with a root mean square of {size:.1f}, "
-                    'so it is noisier than assumed. comparison="not_yet" uses them for its scale.'
-                )
-        return notes
+        return specification.table
 
 
 def did(
@@ -256,17 +160,18 @@ def did(
     time: Any,
     treated: Any = None,
     cohort: Any = None,
-    comparison: str = "never",
+    comparison: Literal["never", "not_yet"] = "never",
     subgroups: Any = None,
     anticipation: int = 0,
     groups: Any = None,
     absorb: Any = None,
     weights: Any = None,
-    weight_type: str = "precision",
-    cov_type: str = "auto",
-    dof: str = "auto",
+    weight_type: WeightType = "precision",
+    cov_type: CovType = "auto",
+    dof: Dof = "auto",
     psd: bool = False,
     n_threads: int | None = None,
+    context: Mapping[str, Any] | None = None,
 ) -> StaggeredOLS:
     """Fit a difference-in-differences in which units adopt a treatment at different times.
 
@@ -301,7 +206,7 @@ def did(
         earlier. The averages still start at adoption.
     groups : str, list of str or array-like, default=None
         The clusters. None is `unit`.
-    absorb, weights, weight_type, cov_type, dof, psd, n_threads
+    absorb, weights, weight_type, cov_type, dof, psd, n_threads, context
         As in `ols`.
 
     Returns
@@ -334,5 +239,6 @@ def did(
         psd=psd,
         weight_type=weight_type,
         n_threads=n_threads,
+        context=context,
     )
     return model._fit_once(data)

@@ -1,33 +1,32 @@
 """The estimator's methods that test, and that describe a fit."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from .._exceptions import warn
 from .._inference.bootstrap import bootstrap, check_bootstrap, make_scheme
 from .._inputs import Data
+from .._model.diagnostics import diagnose
+from .._model.model import Model
+from .._model.rereading import with_compressed_rows
+from .._model.specification import Options, Use
 from .._results.bootstrap import BootstrapResult, bootstrap_result
 from .._results.diagnostics import ClusterDiagnostics
-from .._results.tests import Summary, TTestResult, WaldTestResult, with_notes
-from .._wording import plain_notes
-from .diagnostics import diagnose
-from .fitted import Fitted
-from .rereading import with_compressed_rows
-from .summary import summarise
+from .._results.tests import Summary, TTestResult, WaldTestResult
+from .._typing import Alternative
 
 
 class Testing:
-    def _clustered(self) -> Fitted:
+    def _tested(self) -> Model:
         raise NotImplementedError
 
-    def _read(self, X: Any, y: Any, columns: dict[str, Any]) -> Data:
+    def _options(self) -> Options:
         raise NotImplementedError
 
     def t_test(
         self,
         contrast: Any = None,
         value: Any = 0.0,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
         *,
         simultaneous: bool = False,
     ) -> TTestResult:
@@ -60,12 +59,7 @@ class Testing:
         >>> model.t_test("x0 = x1").pvalue.round(2)
         array([0.63])
         """
-        result = self._clustered().t_test(contrast, value, alternative, simultaneous)
-        return with_notes(result, plain_notes(self._further_notes(contrast)))
-
-    def _further_notes(self, contrast: Any) -> list[str]:
-        """What a subclass knows of some contrasts, beyond their inference."""
-        return []
+        return self._tested().t_test(contrast, value, alternative, simultaneous)
 
     def wald_test(self, contrast: Any = None, value: Any = 0.0) -> WaldTestResult:
         """Test several contrasts jointly. Redundant ones count once.
@@ -88,15 +82,15 @@ class Testing:
         >>> model.wald_test(["x0", "x1"]).df_num
         2
         """
-        return self._clustered().wald_test(contrast, value)
+        return self._tested().wald_test(contrast, value)
 
     def bootstrap_test(
         self,
         contrast: Any,
         value: Any = 0.0,
         *,
-        kind: str | None = None,
-        multipliers: str = "auto",
+        kind: Literal["wcr-s", "wcr-c", "wcr-v", "wcr-b"] | None = None,
+        multipliers: Literal["auto", "rademacher", "webb"] = "auto",
         n_draws: int = 9999,
         random_state: Any = None,
         X: Any = None,
@@ -134,7 +128,9 @@ class Testing:
         >>> model.bootstrap_test("x0", random_state=0).pvalue.round(1)
         array([0.6])
         """
-        fitted = self._clustered()
+        model = self._tested()
+        model.specification.require(Use.BOOTSTRAP)
+        fitted = model.fitted
         effects = fitted.moments.effects
         contrasts = fitted.contrasts(contrast)
         check_bootstrap(len(fitted.names.groups) > 1, effects is None or effects.exact)
@@ -165,15 +161,7 @@ class Testing:
         >>> model.summary(confidence_level=0.9).n_clusters
         14
         """
-        fitted = self._clustered()
-        found = summarise(fitted, confidence_level)
-        lines, notes = self._further_summary(confidence_level)
-        found = replace(found, _lines=found._lines + lines)
-        return with_notes(found, plain_notes(self._further_notes(fitted.names.shown) + notes))
-
-    def _further_summary(self, confidence_level: float) -> tuple[list[str], list[str]]:
-        """A subclass's lines and notes."""
-        return [], []
+        return self._tested().summary(confidence_level)
 
     def cluster_diagnostics(
         self, contrast: Any, X: Any = None, y: Any = None, *, rho: float = 0.0, **fit_params: Any
@@ -204,10 +192,12 @@ class Testing:
         >>> round(model.cluster_diagnostics("x0").effective_clusters, 1)
         7.4
         """
-        return diagnose(self._clustered(), contrast, self._read_again(X, y, fit_params), rho)
+        model = self._tested()
+        model.specification.require(Use.DIAGNOSTICS)
+        return diagnose(model, contrast, self._read_again(X, y, fit_params), rho)
 
     def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Data | None:
         unknown = set(fit_params) - {"groups", "sample_weight", "time", "absorb"}
         if unknown:
             raise TypeError(f"There is no argument {min(unknown)!r}.")
-        return None if X is None else self._read(X, y, fit_params)
+        return None if X is None else self._options().read(X, y, fit_params)

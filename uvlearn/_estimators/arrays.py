@@ -1,6 +1,10 @@
-"""The scikit-learn estimator. It only wires the stages together."""
+"""The scikit-learn estimator on arrays."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, ClassVar, Literal, Self, overload
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -8,18 +12,22 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._covariance.table import METHODS
 from .._exceptions import MissingGroupsError, check_flag, warn
-from .._fit.choice import Choice
-from .._fit.dummies import Dummies, read_with_levels
-from .._fit.run import read_moments
-from .._inputs import Data, is_lazy, read_data
+from .._fit.problem import Problem
+from .._formula.specification import recipe_of
+from .._inputs import is_lazy
 from .._inputs.arrays import check_times
-from .._moments.second_read import Need
-from .._typing import Array
-from .fitted import Fitted
+from .._model.fitted import Fitted
+from .._model.model import Model
+from .._model.prediction import (
+    describe_effects,
+    kept_effects,
+    make_predictor,
+    standard_errors,
+)
+from .._model.specification import Arrays, NewRows, Options, Specification
+from .._typing import Array, CovType, Dof, WeightType
 from .pickling import Pickling
-from .prediction import Predictor, describe_effects, kept_effects, standard_errors
 from .table_plugin import TablePlugin
 from .testing import Testing
 
@@ -27,6 +35,9 @@ UNSCORED_EFFECTS = (
     "This score leaves out the fixed effects, as it was not given absorb. Pass it, which in a "
     "search needs sklearn.set_config(enable_metadata_routing=True), or use FormulaOLS."
 )
+
+
+_SCORING = ContextVar("scoring", default=False)
 
 
 class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstimator):
@@ -103,19 +114,20 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
     __metadata_request__fit: ClassVar = {"groups": True, "time": True, "absorb": True}
     __metadata_request__predict: ClassVar = {"absorb": True}
     __metadata_request__score: ClassVar = {"absorb": True}
-    # What a fit by cluster keeps beyond its estimator's needs.
-    _extra_needs: ClassVar = Need.NOTHING
-    # Whether "auto" without groups gives tests by row.
-    _tests_by_row: ClassVar = False
+    coef_: Array
+    intercept_: float | Array
+    rank_: int
+    n_features_in_: int
+    _model: Model
 
     def __init__(
         self,
         *,
-        cov_type: str = "auto",
-        dof: str = "auto",
+        cov_type: CovType = "auto",
+        dof: Dof = "auto",
         fit_intercept: bool = True,
         psd: bool = False,
-        weight_type: str = "precision",
+        weight_type: WeightType = "precision",
         n_threads: int | None = None,
     ) -> None:
         self.cov_type = cov_type
@@ -167,94 +179,71 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         'blend'
         """
         columns = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
-        return self._fit(X, y, columns, self.fit_intercept, described={})
+        with self._fitting():
+            self._fit_arrays(Arrays(), X, y, columns)
+        return self
 
-    def _fit(
-        self,
-        X: Any,
-        y: Any,
-        columns: dict[str, Any],
-        intercept: bool,
-        described: dict[str, Any],
-        n_missing: int = 0,
-        dummies: Dummies | None = None,
-    ) -> Self:
-        """`described` has the fields of `Names` that a formula knows better than its arrays."""
+    def _options(self) -> Options:
+        return Options(
+            cov_type=self.cov_type,
+            dof=self.dof,
+            psd=self.psd,
+            weight_type=self.weight_type,
+            n_threads=self.n_threads,
+            fit_intercept=self.fit_intercept,
+            stands_alone=False,
+        )
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """A fit that fails leaves nothing of itself, nor of an earlier one."""
         self._forget()
         try:
-            data, tests = self._read_design(X, y, columns, described)
-            self._record_columns(X)
-            fitted = self._fit_data(data, intercept, tests, n_missing, dummies)
-            self._check_fit(fitted)
-            warn(fitted.warnings())
+            yield
         except BaseException:
             self._forget()
             raise
-        return self._keep(fitted)
 
-    def _read_design(
-        self, X: Any, y: Any, columns: dict[str, Any], described: dict[str, Any]
-    ) -> tuple[Data, bool]:
-        """Also whether the fit is to give tests."""
-        check_flag("fit_intercept", self.fit_intercept)
-        check_flag("psd", self.psd)
-        named = METHODS.get(str(self.cov_type))
-        by_row = not named.clustered if named else self._tests_by_row and columns["groups"] is None
-        data = self._read(X, y, {**columns, "groups": None} if by_row else columns)
-        data = data.described(described)
-        tests = by_row or data.has_groups
-        if not data.names.features and not tests:
+    def _fit_arrays(
+        self, specification: Specification, X: Any, y: Any, columns: dict[str, Any]
+    ) -> None:
+        options = self._options()
+        problem = Problem(options.read(X, y, columns), self.fit_intercept)
+        if not problem.data.names.features and not options.gives_tests(problem):
             raise ValueError(
                 f"X has 0 feature(s) (shape={np.shape(X)}) while a minimum of 1 is required "
                 "without groups."
             )
-        return data, tests
-
-    def _record_columns(self, X: Any) -> None:
         if type(X) is not np.ndarray:
             validate_data(self, _stand_in(X), skip_check_array=True)
+        self._estimate(specification, problem, options)
 
-    def _fit_data(
-        self,
-        data: Data,
-        intercept: bool,
-        tests: bool,
-        n_missing: int,
-        dummies: Dummies | None = None,
-    ) -> Fitted:
-        choice = Choice(self.cov_type, self.dof)
-        extra = self._extra_needs if len(data.names.groups) == 1 else Need.NOTHING
-        if dummies is None:
-            read = read_moments(data, intercept, choice, tests, extra)
-        else:
-            read = read_with_levels(data, dummies, choice, bool(self.psd), extra)
-            self.feature_names_in_ = np.array(data.names.features, object)
-        fitted = Fitted(
-            moments=read.moments,
-            choice=read.choice,
-            names=data.names.with_cautions(read.cautions),
-            psd=bool(self.psd),
-            gives_tests=tests,
-            n_threads=self.n_threads,
-            n_missing=n_missing,
-        )
-        fitted.reading = read.reading
-        return fitted
+    def _estimate(self, specification: Specification, problem: Problem, options: Options) -> None:
+        model = Model(*specification.estimate(problem, options))
+        warn(model.fitted.warnings())
+        self._keep(model)
 
-    def _keep(self, fitted: Fitted) -> Self:
+    def _keep(self, model: Model) -> Self:
+        fitted = model.fitted
         coef = fitted.moments.fit.coef
         self.coef_ = fitted.per_outcome(coef[:, :-1])
         self.intercept_ = fitted.per_outcome(coef[:, -1])
         self.rank_ = int(np.count_nonzero(fitted.moments.fit.kept[:-1]))
         self.n_features_in_ = coef.shape[1] - 1
-        self._fitted = fitted
+        if fitted.names.from_formula and fitted.names.features:
+            self.feature_names_in_ = np.array(fitted.names.features, object)
+        self._model = model
         return self
 
-    def _check_fit(self, fitted: Fitted) -> None:
-        """Where a subclass refuses a fit, before any warning."""
+    @overload
+    def predict(
+        self, X: Any, *, absorb: Any = None, return_std: Literal[False] = False
+    ) -> Array: ...
 
-    def _read(self, X: Any, y: Any, columns: dict[str, Any]) -> Data:
-        return read_data(X, y, **columns, weight_type=self.weight_type, n_threads=self.n_threads)
+    @overload
+    def predict(
+        self, X: Any, *, absorb: Any = None, return_std: Literal[True]
+    ) -> tuple[Array, Array]: ...
 
     def predict(self, X: Any, *, absorb: Any = None, return_std: bool = False) -> Any:
         """Predict y. For a Dask collection the result is lazy.
@@ -284,12 +273,21 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         """
         check_is_fitted(self)
         check_flag("return_std", return_std)
+        model = self._model
+        predictor = make_predictor(model.fitted, self.coef_, self.intercept_, _SCORING.get())
+        if is_lazy(X) and recipe_of(model.specification) is None:
+            from .._inputs.partitions import predict_lazily
+
+            if return_std:
+                raise ValueError("return_std needs X in memory. Call .compute() on it first.")
+            validate_data(self, _stand_in(X), reset=False, skip_check_array=True)
+            return predict_lazily(X, absorb, partial(model.specification.predict_arrays, predictor))
+        new = self._new_rows(X, absorb)
+        predicted = new.spread(model.specification.predict(model.fitted, new, predictor))
         if not return_std:
-            return self._predict(X, absorb, self._predictor())
-        if is_lazy(X):
-            raise ValueError("return_std needs X in memory. Call .compute() on it first.")
-        stderr = standard_errors(self._clustered(), self._design(X))
-        return self._predict(X, absorb, self._predictor()), stderr
+            return predicted
+        design = new.spread(new.X)
+        return predicted, standard_errors(self._tested().fitted, design)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, absorb: Any = None) -> float:
         """The R² of the predictions, with the rows' fixed effects.
@@ -315,52 +313,45 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         >>> round(model.score(x, data.y, absorb=data.groups), 1)
         0.1
         """
-        return float(r2_score(y, self._scored_predictions(X, absorb), sample_weight=sample_weight))
+        return float(r2_score(y, self._scored(X, absorb), sample_weight=sample_weight))
 
-    def _scored_predictions(self, X: Any, absorb: Any) -> Any:
+    def _scored(self, X: Any, absorb: Any) -> Any:
+        """`predict`, also that of a subclass, with the mean effect for a level that is new."""
         check_is_fitted(self)
-        if absorb is None and self._needs_absorb:
+        recipe = recipe_of(self._model.specification)
+        if absorb is None and self._fitted.names.absorb and not (recipe and recipe.effects):
             warn([UNSCORED_EFFECTS])
-        return self._predict(X, absorb, self._predictor(fills_unknown=True))
+        token = _SCORING.set(True)
+        try:
+            return self.predict(X) if absorb is None else self.predict(X, absorb=absorb)
+        finally:
+            _SCORING.reset(token)
+
+    def _new_rows(self, X: Any, absorb: Any) -> NewRows:
+        if self.n_features_in_ == 0 and np.shape(X)[1:] == (0,):
+            return NewRows(np.empty(np.shape(X)), absorb)
+        check_times(X, "X")
+        X = validate_data(self, X, reset=False, accept_sparse=["csr", "csc", "coo"], dtype=float)
+        return NewRows(X, absorb)
 
     @property
-    def _needs_absorb(self) -> bool:
-        return bool(self._fitted.names.absorb)
-
-    def _predict(self, X: Any, absorb: Any, predictor: Predictor) -> Any:
-        if is_lazy(X):
-            from .._inputs.partitions import predict_lazily
-
-            validate_data(self, _stand_in(X), reset=False, skip_check_array=True)
-            return predict_lazily(X, absorb, predictor)
-        return predictor(self._design(X), absorb)
-
-    def _design(self, X: Any) -> Any:
-        """The columns of new rows."""
-        if self.n_features_in_ == 0 and np.shape(X)[1:] == (0,):
-            return np.empty(np.shape(X))
-        check_times(X, "X")
-        return validate_data(self, X, reset=False, accept_sparse=["csr", "csc", "coo"], dtype=float)
-
-    def _predictor(self, fills_unknown: bool = False) -> Predictor:
-        effects = self._fitted.moments.effects
-        factors = self._fitted.names.absorb
-        return Predictor(self.coef_, self.intercept_, effects, factors, fills_unknown)
+    def _fitted(self) -> Fitted:
+        return self._model.fitted
 
     @property
     def cov_(self) -> Array:
-        fitted = self._clustered()
+        fitted = self._tested().fitted
         p = self.n_features_in_
         return fitted.per_outcome(fitted.coefficients.cov[:, :p, :p])
 
     @property
     def dof_(self) -> Array:
-        fitted = self._clustered()
+        fitted = self._tested().fitted
         return fitted.per_outcome(fitted.tested_coefficients.df[:, : self.n_features_in_])
 
     @property
     def variance_components_(self) -> dict[str, Any]:
-        return self._clustered().components()
+        return self._tested().fitted.components()
 
     @property
     def fixed_effects_(self) -> dict[str, Bunch]:
@@ -374,17 +365,18 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
 
     @property
     def cov_type_(self) -> str:
-        return self._clustered().choice.cov_type
+        return self._tested().fitted.choice.cov_type
 
     @property
     def dof_type_(self) -> str:
-        return self._clustered().inference.reference.rule
+        return self._tested().fitted.inference.reference.rule
 
     @property
     def n_clusters_(self) -> int:
-        return self._clustered().n_clusters
+        return self._tested().fitted.n_clusters
 
-    def _clustered(self) -> Fitted:
+    def _tested(self) -> Model:
+        """The fitted model, if it has tests."""
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         if not self._fitted.gives_tests:
@@ -395,14 +387,14 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
                 "first call "
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
-        return self._fitted
+        return self._model
 
     def _forget(self) -> None:
         for name in _LEARNED & self.__dict__.keys():
             del self.__dict__[name]
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_fitted" in vars(self)
+        return "_model" in vars(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -410,7 +402,7 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         return tags
 
 
-_LEARNED = {"_fitted", "coef_", "intercept_", "rank_", "n_features_in_", "feature_names_in_"}
+_LEARNED = {"_model", "coef_", "intercept_", "rank_", "n_features_in_", "feature_names_in_"}
 
 
 def _stand_in(X: Any) -> Any:

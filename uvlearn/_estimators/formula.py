@@ -3,30 +3,25 @@
 import re
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
 
-from .._exceptions import MissingColumnError, check_flag, warn
-from .._model.estimator import ClusterRobustOLS
+from .._exceptions import MissingColumnError, warn
+from .._formula.design import Request, absent_outcomes
+from .._formula.frames import Frame, is_data_frame
+from .._formula.labels import named_columns
+from .._formula.new_rows import design_for, outcomes_for
+from .._formula.recipe import Recipe
+from .._formula.specification import FormulaSpecification, LeastSquares, recipe_of
+from .._formula.variables import read_context, with_context
 from .._model.migrations import NOT_KEPT
-from .._model.prediction import Predictor
-from .._moments.second_read import Need
-from .._typing import Array
-from .._wording import errors_for_formula
-from .design import (
-    FormulaData,
-    Request,
-    absent_outcomes,
-    design_for,
-    evaluate,
-    outcomes_for,
-    read_request,
-)
-from .frames import Frame, is_data_frame
-from .labels import named_columns
-from .variables import caller_namespace
+from .._model.specification import Arrays, NewRows, Options, Specification
+from .._typing import Array, CovType, Dof, WeightType, asked_for
+from .arrays import ClusterRobustOLS
 
 
 class FormulaOLS(ClusterRobustOLS):
@@ -45,7 +40,8 @@ class FormulaOLS(ClusterRobustOLS):
         As in `ClusterRobustOLS`.
     fit_intercept : bool, default=True
         For arrays. A formula has an intercept unless it says "- 1".
-
+    context : dict, default=None
+        As in `ols`.
     Examples
     --------
     >>> import uvlearn
@@ -56,13 +52,6 @@ class FormulaOLS(ClusterRobustOLS):
     """
 
     __module__ = "uvlearn"
-    # The user has no X to pass again, so keep what the diagnostics and the bootstrap need.
-    _extra_needs: ClassVar = Need.COMPRESSED
-    _tests_by_row: ClassVar = True
-    # The parameters that name columns.
-    _labels: ClassVar[tuple[str, ...]] = ("groups", "weights", "time", "absorb", "unit")
-
-    _recipe: dict[str, Any]
 
     def __init__(
         self,
@@ -73,12 +62,13 @@ class FormulaOLS(ClusterRobustOLS):
         unit: Any = None,
         weights: Any = None,
         absorb: Any = None,
-        cov_type: str = "auto",
-        dof: str = "auto",
+        cov_type: CovType = "auto",
+        dof: Dof = "auto",
         fit_intercept: bool = True,
         psd: bool = False,
-        weight_type: str = "precision",
+        weight_type: WeightType = "precision",
         n_threads: int | None = None,
+        context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(
             cov_type=cov_type,
@@ -94,6 +84,7 @@ class FormulaOLS(ClusterRobustOLS):
         self.unit = unit
         self.weights = weights
         self.absorb = absorb
+        self.context = context
 
     def fit(
         self,
@@ -130,70 +121,77 @@ class FormulaOLS(ClusterRobustOLS):
         >>> model.fit(states).coef_.round(3)
         array([0.069])
         """
-        passed = {"groups": groups, "weights": sample_weight, "time": time, "absorb": absorb}
-        if self.formula is not None and (y is None or is_data_frame(X)):
-            try:
-                return self._fit_frame(X, y, passed)
-            except MissingColumnError as error:
-                if y is None or _holds_outcome(self.formula, X):
-                    raise
-                cause = str(error).partition(". ")[0]
-                warn([f"{cause}. So the formula is set aside, and y is regressed on all of X."])
-        return super().fit(X, y, sample_weight, groups=groups, time=time, absorb=absorb)
+        passed = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
+        with self._fitting():
+            if self.formula is not None and (y is None or is_data_frame(X)):
+                try:
+                    return self._fit_frame(X, y, passed)
+                except MissingColumnError as error:
+                    if y is None or _holds_outcome(self.formula, X):
+                        raise
+                    cause = str(error).partition(". ")[0]
+                    warn([f"{cause}. So the formula is set aside, and y is regressed on all of X."])
+            self._fit_arrays(self._for_arrays(), X, y, passed)
+        return self
 
-    def _fit_frame(self, data: Any, y: Any, passed: dict[str, Any]) -> Self:
-        self._forget()
-        check_flag("fit_intercept", self.fit_intercept)
-        labels = {name: getattr(self, name) for name in self._labels}
+    def _specify(self) -> FormulaSpecification:
+        """The kind of model that the parameters describe."""
+        return LeastSquares()
+
+    def _for_arrays(self) -> Specification:
+        """The kind of model without a formula."""
+        return Arrays()
+
+    def _options(self) -> Options:
+        return replace(super()._options(), stands_alone=True)
+
+    def _request(self, data: Any, passed: dict[str, Any]) -> Request:
+        """`passed` has values to use in place of the columns that the parameters name."""
+        specification = self._specify()
+        labels = {name: getattr(self, name) for name in specification.labels}
+        labels["sample_weight"] = labels.pop("weights")
         labels |= {name: value for name, value in passed.items() if value is not None}
-        for name, value in labels.items():
+        for key, value in labels.items():
             if _is_unknown(value):
+                name = "weights" if key == "sample_weight" else key
                 raise MissingColumnError(
                     f"This formula model does not know which column its {name} came from. Name "
                     f"one with set_params({name}=...), or set it to None."
                 )
-        labels["sample_weight"] = labels.pop("weights")
-        request = self._request(data, labels)
-        namespace = ChainMap(absent_outcomes(request, y), caller_namespace())  # type: ignore[arg-type]
-        return self._fit_request(request, namespace)
+        return specification.request(self.formula, data, labels)
 
-    def _request(self, data: Any, labels: dict[str, Any]) -> Request:
-        return read_request(self.formula, data, labels)
+    def _namespace(self, frame: Frame | None = None, more: Any = None) -> Mapping[str, Any]:
+        """`more` is a further context, and `frame` the data of a fit."""
+        return with_context(read_context(self.context, frame) | read_context(more, frame))
 
-    def _fit_request(self, request: Request, namespace: Mapping[str, Any]) -> Self:
-        return self._fit_formula(evaluate(request, namespace))
-
-    def _check_intercept(self, given: FormulaData) -> None:
-        if given.has_intercept and not self.fit_intercept:
-            raise ValueError(
-                "fit_intercept is False, but the formula has an intercept. Write '- 1' in the "
-                "formula, or set fit_intercept=True."
-            )
-
-    def _fit_formula(self, given: FormulaData) -> Self:
-        self._check_intercept(given)
-        with errors_for_formula():
-            self._fit(
-                given.X,
-                given.y,
-                given.columns,
-                given.has_intercept,
-                given.described,
-                given.n_missing,
-                given.dummies,
-            )
-        self._recipe = given.recipe
+    def _fit_frame(self, data: Any, y: Any, passed: dict[str, Any]) -> Self:
+        options = self._options()
+        request = self._request(data, passed)
+        namespace = ChainMap(absent_outcomes(request, y), self._namespace(request.frame))  # type: ignore[arg-type]
+        self._estimate(*self._specify().prepare(request, namespace, options), options)
         return self
 
     def _fit_once(self, data: Any) -> Self:
         """For the functions that return a fitted model, which keeps names but no rows."""
         self._fit_frame(data, None, {})
-        for name in self._labels:
+        specification = self._specify()
+        for name in specification.labels:
             value = getattr(self, name)
             if value is not None and named_columns(Frame(data), value) is None:
                 setattr(self, name, NOT_KEPT)
-        self.fit_intercept = "cells" in self._recipe or self._recipe["columns"][:1] == ["Intercept"]
+        recipe = asked_for(recipe_of(self._model.specification))
+        self.fit_intercept = specification.kind == "did" or recipe.columns[:1] == ["Intercept"]
         return self
+
+    @overload
+    def predict(
+        self, X: Any, *, absorb: Any = None, return_std: Literal[False] = False
+    ) -> Array: ...
+
+    @overload
+    def predict(
+        self, X: Any, *, absorb: Any = None, return_std: Literal[True]
+    ) -> tuple[Array, Array]: ...
 
     def predict(self, X: Any, *, absorb: Any = None, return_std: bool = False) -> Any:
         """Predict y from a data frame with the formula's variables. Incomplete rows give NaN.
@@ -212,7 +210,7 @@ class FormulaOLS(ClusterRobustOLS):
         >>> model.predict(states).shape
         (550,)
         """
-        return super().predict(X, absorb=absorb, return_std=return_std)
+        return super().predict(X, absorb=absorb, return_std=return_std)  # type: ignore[call-overload]
 
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, absorb: Any = None
@@ -231,57 +229,37 @@ class FormulaOLS(ClusterRobustOLS):
         >>> round(model.score(states), 2)
         0.91
         """
-        if "_recipe" not in vars(self):
+        check_is_fitted(self)
+        recipe = recipe_of(self._model.specification)
+        if recipe is None:
             return super().score(X, y, sample_weight, absorb=absorb)
-        if absorb is None and self._needs_absorb and not _is_unknown(self.absorb):
-            absorb = self.absorb if named_columns(Frame(X), self.absorb) else None
-        predicted = self._scored_predictions(X, absorb).reshape(len(X), -1)
-        observed = self._observed(X, y)
+        needs_absorb = absorb is None and self._fitted.names.absorb and not recipe.effects
+        if needs_absorb and not _is_unknown(self.absorb) and named_columns(Frame(X), self.absorb):
+            absorb = self.absorb
+        predicted = self._scored(X, absorb).reshape(len(X), -1)
+        observed = self._observed(recipe, X, y)
         complete = np.isfinite(predicted + observed).all(axis=1)
         weights = None if sample_weight is None else np.asarray(sample_weight)[complete]
         return float(r2_score(observed[complete], predicted[complete], sample_weight=weights))
 
-    def _observed(self, data: Any, y: Any) -> Array:
+    def _observed(self, recipe: Recipe, data: Any, y: Any) -> Array:
         """(n, m): y, or else the formula's left side. A warning says where the two differ."""
         if y is None:
-            return outcomes_for(self._recipe, data, caller_namespace())
+            return outcomes_for(recipe, data, self._namespace())
         observed = np.asarray(y, float).reshape(len(data), -1)
-        if _holds_outcome(self._recipe["formula"], data):
-            modelled = outcomes_for(self._recipe, data, caller_namespace())
+        if _holds_outcome(recipe.formula, data):
+            modelled = outcomes_for(recipe, data, self._namespace())
             if (np.abs(modelled - observed) > 1e-6 * np.abs(observed)).any():
-                left = self._recipe["formula"].partition("~")[0].strip()
+                left = recipe.formula.partition("~")[0].strip()
                 warn([f"The score compares predictions of {left} with a y that is not {left}."])
         return observed
 
-    @property
-    def _needs_absorb(self) -> bool:
-        return super()._needs_absorb and not vars(self).get("_recipe", {}).get("effects")
-
-    def _predict(self, X: Any, absorb: Any, predictor: Predictor) -> Any:
-        if "_recipe" not in vars(self):
-            return super()._predict(X, absorb, predictor)
-        design, labels, rows = design_for(self._recipe, X, absorb, caller_namespace())
-        out = np.full((len(X), *self.coef_.shape[:-1]), np.nan)
-        if len(rows):
-            out[rows] = self._predict_rows(X, rows, design, labels, predictor)
-        return out
-
-    def _predict_rows(
-        self, data: Any, rows: Array, design: Array, labels: Any, predictor: Predictor
-    ) -> Array:
-        return predictor(design, labels)
-
-    def _design(self, X: Any) -> Any:
-        if "_recipe" not in vars(self):
-            return super()._design(X)
-        design, _, rows = design_for(self._recipe, X, None, caller_namespace())
-        out = np.full((len(X), design.shape[1]), np.nan)
-        out[rows] = design
-        return out
-
-    def _forget(self) -> None:
-        super()._forget()
-        self.__dict__.pop("_recipe", None)
+    def _new_rows(self, X: Any, absorb: Any) -> NewRows:
+        recipe = recipe_of(self._model.specification)
+        if recipe is None:
+            return super()._new_rows(X, absorb)
+        design, labels, rows = design_for(recipe, X, absorb, self._namespace())
+        return NewRows(design, labels, X, rows)
 
 
 def _is_unknown(label: Any) -> bool:
@@ -305,11 +283,12 @@ def ols(
     time: Any = None,
     unit: Any = None,
     weights: Any = None,
-    weight_type: str = "precision",
-    cov_type: str = "auto",
-    dof: str = "auto",
+    weight_type: WeightType = "precision",
+    cov_type: CovType = "auto",
+    dof: Dof = "auto",
     psd: bool = False,
     n_threads: int | None = None,
+    context: Mapping[str, Any] | None = None,
 ) -> FormulaOLS:
     """Fit a `ClusterRobustOLS` from a formula.
 
@@ -330,7 +309,9 @@ def ols(
         Whose rows form a series, for the lags l(x), f(x) and d(x). None is `groups`.
     weight_type, cov_type, dof, psd, n_threads
         As in `ClusterRobustOLS`.
-
+    context : dict, default=None
+        Names for the formula, such as {"cutoff": 50}. Unlike the caller's own variables, they
+        reach clones and parallel workers.
     Returns
     -------
     FormulaOLS
@@ -357,5 +338,6 @@ def ols(
         psd=psd,
         weight_type=weight_type,
         n_threads=n_threads,
+        context=context,
     )
     return model._fit_once(data)

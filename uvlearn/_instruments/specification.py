@@ -1,0 +1,199 @@
+"""The model of two-stage least squares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._exceptions import warn
+from .._fit.problem import Problem
+from .._formula.design import Request, evaluate_sides
+from .._formula.recipe import Recipe
+from .._formula.specification import FormulaSpecification, LeastSquares, Prepared
+from .._inference.contrasts import read_values
+from .._model import storage
+from .._model.fitted import Fitted
+from .._model.model import Model
+from .._model.specification import Options, Use
+from .._model.statistics import Described
+from .._results.instruments import AndersonRubinResult, describe_set
+from .._results.printing import format_cell
+from .._results.student import check_probability
+from .._results.tests import WaldTestResult
+from .._typing import asked_for
+from .._wording import span_names
+from .inversion import Intervals
+from .reduced_form import ReducedForm, fit_reduced_forms
+from .reporting import describe_strength, set_cell, set_notes
+from .stages import two_stages, with_real_outcomes
+from .syntax import sides, split
+
+_FIRST_STAGE_FIXED = (
+    "is for least squares, and would hold the first stage fixed. After iv, use "
+    "anderson_rubin(), or call it on a model in first_stages_."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments(FormulaSpecification):
+    kind = "iv"
+    supports = frozenset({Use.COMPARE, Use.SIZE_STUDY, Use.STRUCTURE_TEST})
+    reasons: ClassVar = dict.fromkeys([Use.BOOTSTRAP, Use.DIAGNOSTICS], _FIRST_STAGE_FIXED)
+    simulation_notes = (
+        "The errors are drawn apart from the endogenous columns. So this shows what few clusters "
+        "do to the tests, and not what weak instruments do.",
+    )
+
+    formula: Any = None
+    first_recipe: Recipe | None = None
+    endogenous: list[str] = field(default_factory=list)  # the first features
+    reduced: list[ReducedForm] = field(default_factory=list)  # for each outcome, once fitted
+
+    def request(self, formula: Any, data: Any, labels: dict[str, Any]) -> Request:
+        parts = split(formula)
+        return super().request(parts.formula(parts.endogenous, parts.instruments), data, labels)
+
+    def prepare(self, request: Request, namespace: Mapping[str, Any], options: Options) -> Prepared:
+        found, first = evaluate_sides(request, namespace, sides(split(self.formula), request))
+        problem = found.problem(options)
+        options.choice.check(problem.data)
+        exogenous = problem.data.named(features=first.names.features, terms=first.names.terms)
+        exogenous = replace(exogenous.with_rows(X=first.X), categorical=tuple(first.categorical))
+        endogenous = found.names.features[: len(found.recipe.leading)]
+        known = replace(self, recipe=found.recipe, first_recipe=first.recipe, endogenous=endogenous)
+        return Prepared(known, replace(problem, instruments=exogenous))
+
+    def least_squares(self, problem: Problem) -> Problem:
+        return two_stages(problem, len(self.endogenous)).second
+
+    def estimate(self, problem: Problem, options: Options) -> tuple[Self, Fitted]:
+        stages = two_stages(problem, len(self.endogenous))
+        fitted = options.fit(stages.second)
+        fitted.moments = with_real_outcomes(fitted.moments, stages.read)
+        return replace(self, reduced=fit_reduced_forms(problem, stages, fitted, options)), fitted
+
+    def _first_stages(self) -> dict[str, Fitted]:
+        return {
+            name: self.reduced[0].first_stage(column, name)
+            for column, name in enumerate(self.endogenous)
+        }
+
+    def first_stage_models(self) -> dict[str, Model]:
+        parts = split(self.formula)
+        found = {}
+        for name, fitted in self._first_stages().items():
+            left = name if name == parts.endogenous else f"`{name}`"
+            formula = parts.formula(parts.instruments, left=left)
+            recipe = replace(asked_for(self.first_recipe), formula=formula)
+            found[name] = Model(LeastSquares(recipe), fitted)
+        return found
+
+    def effective_f(self) -> float:
+        first, *others = self._first_stages().values()
+        return np.nan if others else self.reduced[0].effective_f(first)
+
+    def _strengths(self) -> dict[str, WaldTestResult]:
+        stages = self._first_stages().items()
+        return {name: self.reduced[0].strength(fitted) for name, fitted in stages}
+
+    def anderson_rubin(
+        self, fitted: Fitted, value: Any, confidence_level: float
+    ) -> AndersonRubinResult:
+        check_probability("confidence_level", confidence_level)
+        reduced = self.reduced
+        names = fitted.names
+        values = read_values(value, (1, len(self.endogenous)))[0]
+        tests = [form.test(values) for form in reduced]
+        warn(dict.fromkeys(note for test in tests if np.isnan(test.pvalue) for note in test.notes))
+        notes = [note for test in tests for note in test._printed_notes()]
+        intervals: Any = None
+        if len(self.endogenous) == 1:
+            sets, further = self._sets(fitted, confidence_level)
+            intervals = tuple(sets) if names.many_outcomes else sets[0]
+            notes += further
+
+        def gather(name: str) -> Any:
+            return fitted.per_outcome(np.array([getattr(test, name) for test in tests]))
+
+        return AndersonRubinResult(
+            tuple(self.endogenous),
+            gather("statistic"),
+            tests[0].df_num,
+            gather("df_den"),
+            gather("pvalue"),
+            intervals,
+            tuple(dict.fromkeys(notes)),
+            tuple(values.tolist()),
+            confidence_level,
+            tests[0]._method,
+            names.axis,
+        )
+
+    def _sets(self, fitted: Fitted, confidence_level: float) -> tuple[list[Intervals], list[str]]:
+        """Each outcome's set, and the notes on them."""
+        tests = fitted.shown_tests(confidence_level)
+        parts = tests.stderr, *tests.confidence_interval(confidence_level)
+        stderr, low, high = (np.atleast_2d(part)[:, 0] for part in parts)
+        sets = []
+        notes = []
+        for outcome, reduced in enumerate(self.reduced):
+            intervals, has_gaps = reduced.confidence_set(confidence_level, stderr[outcome])
+            subject = f"{fitted.names.outcomes[outcome]}: " * fitted.names.many_outcomes
+            sets.append(intervals)
+            notes += [
+                subject + n for n in set_notes(intervals, low[outcome], high[outcome], has_gaps)
+            ]
+        return sets, notes
+
+    def describe(self, fitted: Fitted, confidence_level: float) -> Described:
+        found = super().describe(fitted, confidence_level)
+        names = fitted.names
+        strengths = self._strengths()
+        lines = [f"Instruments: {span_names(strengths[self.endogenous[0]].names)}"]
+        lines += [describe_strength(name, test) for name, test in strengths.items()]
+        notes = [
+            f"First stage of {name}: {note}"
+            for name, test in strengths.items()
+            if np.isnan(test.statistic)
+            for note in test.notes
+        ]
+        first_stage_f = "; ".join(f"{test.statistic:,.1f}" for test in strengths.values())
+        usual = [part | {"first_stage_f": first_stage_f} for part in found.usual]
+        if len(strengths) > 1:
+            notes.append(
+                "With several endogenous columns, each F can be large though the instruments "
+                "cannot tell them apart. anderson_rubin() tests them jointly in any case."
+            )
+        else:
+            effective_f = self.effective_f()
+            lines.append(f"Effective F: {format_cell('', effective_f)}")
+            sets, further = self._sets(fitted, confidence_level)
+            notes += further
+            for place, intervals in enumerate(sets):
+                subject = f" in {names.outcomes[place]}" * names.many_outcomes
+                level = f"{100 * confidence_level:g}%"
+                lines.append(
+                    f"Anderson and Rubin's {level} set{subject}: {describe_set(intervals)}"
+                )
+                usual[place]["anderson_rubin"] = set_cell(intervals)
+                found.optional[place]["effective_f"] = f"{effective_f:,.1f}"
+        title = "Two-stage least squares"
+        return replace(found, title=title, usual=usual, further_lines=lines, notes=notes)
+
+    def dump(self) -> dict[str, Any]:
+        return super().dump() | {
+            "formula": self.formula,
+            "first_recipe": asked_for(self.first_recipe).dump(),
+            "endogenous": self.endogenous,
+            "reduced": [
+                [storage.dump(form.probes), form.instruments, form.slopes, form.scales]
+                for form in self.reduced
+            ],
+        }
+
+    @classmethod
+    def load(cls, state: dict[str, Any]) -> Self:
+        reduced = [ReducedForm(storage.load(probes), *rest) for probes, *rest in state["reduced"]]
+        first_recipe = Recipe(**state["first_recipe"])
+        return super().load(state | {"first_recipe": first_recipe, "reduced": reduced})

@@ -1,0 +1,54 @@
+"""A fitted model as a value. Its tests carry their notes, wherever they are shown."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._inference.contrasts import Contrasts
+from .._results.student import check_probability
+from .._results.tests import Summary, TTestResult, WaldTestResult, with_notes
+from . import storage
+from .fitted import Fitted
+from .specification import Specification
+from .summary import summarise
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    specification: Specification
+    fitted: Fitted
+
+    def t_test(
+        self, contrast: Any, value: Any, alternative: str, simultaneous: bool
+    ) -> TTestResult:
+        result = self.fitted.t_test(contrast, value, alternative, simultaneous)
+        return self.noted(result, self.fitted.tangents(contrast)[0])
+
+    def wald_test(self, contrast: Any, value: Any) -> WaldTestResult:
+        result = self.fitted.wald_test(contrast, value)
+        return self.noted(result, self.fitted.tangents(contrast)[0])
+
+    def shown_tests(self, confidence_level: float = 0.95) -> TTestResult:
+        """Those of a summary."""
+        result = self.fitted.shown_tests(confidence_level)
+        return self.noted(result, self.fitted.contrasts(self.fitted.names.shown))
+
+    def noted(self, result: Any, contrasts: Contrasts) -> Any:
+        return with_notes(result, self.specification.notes(self.fitted, contrasts))
+
+    def summary(self, confidence_level: float) -> Summary:
+        check_probability("confidence_level", confidence_level)
+        tests = self.shown_tests(confidence_level)
+        described = self.specification.describe(self.fitted, confidence_level)
+        return summarise(self.fitted, described, tests, confidence_level)
+
+    def dump(self) -> dict[str, Any]:
+        return {
+            "kind": self.specification.kind,
+            "specification": self.specification.dump(),
+            "fitted": storage.dump(self.fitted),
+        }
+
+    @classmethod
+    def load(cls, state: dict[str, Any]) -> "Model":
+        specification = Specification.kinds[state["kind"]].load(state["specification"])
+        return cls(specification, storage.load(state["fitted"]))

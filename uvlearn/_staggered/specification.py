@@ -1,0 +1,114 @@
+"""The model of staggered adoption."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._exceptions import check_option
+from .._fit.problem import Problem
+from .._formula.design import Request
+from .._formula.frames import Frame
+from .._formula.specification import FormulaSpecification, Prepared
+from .._inference.contrasts import Contrasts
+from .._model.fitted import Fitted
+from .._model.prediction import Predictor
+from .._model.specification import NewRows, Options, Use
+from .._model.statistics import Described
+from .._regression.fit import Fit
+from .._typing import Array, asked_for
+from .._wording import Note, list_names, plain_notes
+from .cells import CellTable
+from .design import FEWER_EFFECTS, TRENDS, evaluate_staggered
+from .notes import lead_notes
+from .prediction import NO_CELL, UNKNOWN, find_cells
+
+
+@dataclass(frozen=True, eq=False)
+class Staggered(FormulaSpecification):
+    kind = "did"
+    supports = frozenset(
+        {Use.BOOTSTRAP, Use.DIAGNOSTICS, Use.COMPARE, Use.SIZE_STUDY, Use.STRUCTURE_TEST}
+    )
+    labels: ClassVar = (*FormulaSpecification.labels, "treated", "cohort", "subgroups")
+
+    comparison: str = "never"
+    anticipation: int = 0
+    cells: CellTable | None = None
+
+    @property
+    def table(self) -> CellTable:
+        return asked_for(self.cells)
+
+    def request(self, formula: Any, data: Any, labels: dict[str, Any]) -> Request:
+        check_option("comparison", self.comparison, ["never", "not_yet"])
+        steps = self.anticipation
+        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 0:
+            raise ValueError(
+                f"anticipation must be a whole number of steps, from 0; got {steps!r}."
+            )
+        if (labels["treated"] is None) == (labels["cohort"] is None):
+            raise ValueError(
+                "Pass one of treated=, a column that is true from adoption on, and cohort=, each "
+                "unit's first treated period."
+            )
+        if labels["unit"] is None or labels["time"] is None:
+            raise ValueError("did needs unit= and time=, the columns that say who and when.")
+        return super().request(formula, data, labels)
+
+    def prepare(self, request: Request, namespace: Mapping[str, Any], options: Options) -> Prepared:
+        steps = int(self.anticipation)
+        found, table, dummies = evaluate_staggered(request, self.comparison, steps, namespace)
+        problem = replace(found.problem(options), dummies=dummies)
+        return Prepared(replace(self, recipe=found.recipe, cells=table), problem)
+
+    def check(self, problem: Problem, fit: Fit) -> None:
+        """A dropped cell would silently become the reference of the others."""
+        kept = fit.kept[: len(self.table.event)]
+        if kept.all():
+            return
+        lost = [problem.data.names.features[j] for j in np.flatnonzero(~kept)]
+        has_trends = any(basis.factor == 0 for basis in problem.data.slopes)
+        remedy = TRENDS if has_trends else FEWER_EFFECTS
+        raise ValueError(f"The data do not identify {list_names(lost, 6)}. {remedy}")
+
+    def predict(self, fitted: Fitted, new: NewRows, predictor: Predictor) -> Array:
+        table = self.table
+        count = len(table.event)
+        of_controls = replace(predictor, coef=predictor.coef[..., count:])
+        if not len(new.rows):
+            return of_controls(new.X, None)
+        names = fitted.names.absorb[:2]
+        if not set(names) <= new.absorb.keys():
+            raise ValueError(
+                f"A prediction needs the columns {list_names(names)} among its effects."
+            )
+        frame = Frame(new.data)
+        time = new.absorb[names[1]]
+        if table.time is not None and table.subgroup is not None:
+            time = frame.column(table.time["name"], "The model's time is").iloc[new.rows]
+        cells = find_cells(table, frame, new.rows, new.absorb[names[0]], time)
+        effects = predictor.coef.T[cells.clip(0)]
+        effects[cells == NO_CELL] = 0
+        effects[cells == UNKNOWN] = np.nan
+        return of_controls(new.X, new.absorb) + effects
+
+    def describe(self, fitted: Fitted, confidence_level: float) -> Described:
+        found = super().describe(fitted, confidence_level)
+        is_never = self.table.comparison == "never"
+        own = {"comparison": "never treated" if is_never else "not yet treated"}
+        return replace(found, usual=[usual | own for usual in found.usual])
+
+    def notes(self, fitted: Fitted, contrasts: Contrasts) -> list[Note]:
+        return plain_notes(lead_notes(fitted, self.table, contrasts.weights))
+
+    def dump(self) -> dict[str, Any]:
+        return super().dump() | {"cells": dict(vars(self.table))}
+
+    @classmethod
+    def load(cls, state: dict[str, Any]) -> Self:
+        table = CellTable(**state["cells"])
+        own = {"cells": table, "comparison": table.comparison, "anticipation": table.anticipation}
+        return super().load(state | own)
