@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from causaldata import castle, texas
-from designs import cells
+from designs import assert_same_tests, cells
 from numpy.testing import assert_allclose
 
 import uvlearn
@@ -174,3 +174,32 @@ def test_noisy_leads_of_a_lone_unit_are_noted():
         assert f"root mean square of {np.sqrt(np.mean(leads**2)):.1f}" in result.notes[-1]
     other = uvlearn.did("bmprison ~ 1", frame, comparison="not_yet", **design)
     assert "root mean square" not in repr(other.average())
+
+
+def test_leads_without_controls_are_dropped():
+    with pytest.warns(InferenceWarning, match="earlier rows"):
+        model = fit(D[D.start.notna() | (D.t > 0)])
+    assert_same_tests(model, fit(D[D.t > 0]))
+
+
+def test_a_region_that_adopts_as_a_whole_in_its_own_year_is_dropped():
+    last = D.start == D.start.max()
+    with pytest.warns(InferenceWarning, match="dropped"):
+        model = fit(D.assign(region=last), "y ~ 1 | region^t")
+    np.testing.assert_allclose(
+        model.average("event").estimate, fit(D[~last]).average("event").estimate
+    )
+
+
+@pytest.mark.parametrize("rare", ["a first", "z last"])
+def test_a_rare_category_is_no_second_treatment(rare):
+    row = D.index[D.law == 1][-1]
+    frame = D.assign(kind=np.where(D.index == row, rare, np.where(D.x > 0, "m", "n")))
+    with pytest.warns(InferenceWarning, match="dropped 1 treated row"):
+        model = fit(frame, "y ~ kind")
+    assert_same_tests(model, fit(frame.drop(row), "y ~ kind"))
+
+
+def test_a_control_that_is_text_is_called_so():
+    with pytest.raises(ValueError, match=r"x is text.*DIV"):
+        fit(D.assign(x=D.x.astype(str).mask(D.index == 0, "#DIV/0!")), "y ~ x")

@@ -175,7 +175,6 @@ def test_adoption_after_a_gap_is_doubted():
         (D.assign(on=D.on.map({True: "yes", False: "no"})), {}, "== 'yes'"),
         (D.assign(on=False), {}, "No unit adopts"),
         (D[D.start == 3], {}, "nothing to compare"),
-        (D[D.start.notna() | (D.t != 0)], {}, "do not identify.*period::0.*untreated rows"),
         (D, {"formula": "y ~ 1 | g[t]"}, 'Trends by unit need comparison="not_yet"'),
         (D.assign(att=D.x), {"formula": "y ~ att"}, "Rename that control"),
         (D, {"cohort": "start", "treated": "on"}, "Pass one of"),

@@ -83,6 +83,13 @@ class Cells:
                 "which takes any earlier row."
             )
 
+    def with_idle_references(self, lost: Array) -> Array:
+        """Some rows in cells, and the reference rows of any cohort that has no other cell."""
+        is_left = self.in_cell.copy()
+        is_left[lost] = False
+        is_idle = np.isin(self._groups, np.setdiff1d(self._groups[lost], self._groups[is_left]))
+        return np.union1d(lost, np.flatnonzero(is_idle))
+
     def references(self) -> list[int]:
         """Their event times."""
         if self._comparison != "never":

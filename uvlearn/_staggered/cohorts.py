@@ -33,10 +33,10 @@ class Cohorts:
         self._excluded = np.zeros(len(self.steps), bool)
         self._reasons: list[tuple[str, str]] = []
 
-    def exclude(self, rows: Array, reason: str, remedy: str) -> None:
-        """Leave out treated rows whose untreated outcome is not identified."""
+    def exclude(self, rows: Array, reason: str, remedy: str, kind: str) -> None:
+        """Leave out rows whose untreated outcome is not identified."""
         self._excluded[rows] = True
-        self._reasons.append((f"{count(len(rows), 'treated row')}, {reason}", remedy))
+        self._reasons.append((f"{count(len(rows), kind)}, {reason}", remedy))
 
     def narrow(self, rows: Array) -> Array:
         """The complete rows, without those that have no untreated rows to be compared with."""

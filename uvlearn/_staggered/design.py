@@ -19,7 +19,7 @@ from .adoption import Timeline, read_cohorts, read_treatment
 from .averages import KINDS, OVERALL, named_averages
 from .cells import Cells, CellTable
 from .cohorts import Cohorts, Subgroups
-from .identification import find_unidentified
+from .identification import Unidentified, find_unidentified
 
 TRENDS = 'Trends by unit need comparison="not_yet", and two periods before adoption in each cohort.'
 FEWER_EFFECTS = (
@@ -69,25 +69,35 @@ def _identified_sample(
     request: Request, cohorts: Cohorts, comparison: str, namespace: Mapping[str, Any]
 ) -> tuple[FormulaData, Cells]:
     """Dropping rows changes what the terms see, so they are evaluated again."""
+    doubts: list[str] = []  # of the terms on the whole sample, as they may be why rows are lost
     while True:
-        found = evaluate(request, namespace, cohorts.narrow)
-        cells = Cells(cohorts, comparison)
-        if not (cells.steps >= cohorts.onsets[cells.units] + cohorts.anticipation).any():
-            raise ValueError(
-                " ".join(["No treated row is left.", *cohorts.cautions()])
-                + ("" if cohorts.cautions() else " Check the outcome for missing values.")
-            )
-        cells.check_references()
-        absorb = found.columns["absorb"]
-        lost = find_unidentified(cells, absorb, found.X, found.names.features)
+        try:
+            found = evaluate(request, namespace, cohorts.narrow)
+            doubts = doubts or found.names.cautions
+            cells = Cells(cohorts, comparison)
+            lost = _lost_rows(found, cells, cohorts)
+        except ValueError as error:
+            error.args = (" ".join([str(error), *doubts]),)
+            raise
         if not lost:
-            return found, cells
+            return replace(found, names=found.names.with_cautions(doubts)), cells
+        absorb = found.columns["absorb"]
         remedy = (
             TRENDS if next(iter(absorb)) in absorb.slopes else "Their effect is not identified."
         )
-        for rows, reason in lost:
+        for rows, reason, kind in lost:
             units = cohorts.timeline.name_units(cells.units[rows])
-            cohorts.exclude(cohorts.rows[rows], reason, f"They are of {units}. {remedy}")
+            cohorts.exclude(cohorts.rows[rows], reason, f"They are of {units}. {remedy}", kind)
+
+
+def _lost_rows(found: FormulaData, cells: Cells, cohorts: Cohorts) -> list[Unidentified]:
+    if not (cells.steps >= cohorts.onsets[cells.units] + cohorts.anticipation).any():
+        raise ValueError(
+            " ".join(["No treated row is left.", *cohorts.cautions()])
+            + ("" if cohorts.cautions() else " Check the outcome for missing values.")
+        )
+    cells.check_references()
+    return find_unidentified(cells, found.columns["absorb"], found.X, found.names.features)
 
 
 def _read_timeline(unit: Argument, time: Argument, n_rows: int) -> Timeline:

@@ -21,11 +21,16 @@ from .cells import Cells
 
 # Relative to a control's size, what its prediction misses below this is rounding.
 MISSED = 1e-7
+# A control that varies in no more treated rows than these marks a rare event.
+RARE_ROWS = 2
+RARE_SHARE = 0.1
+LEADS = "cells before adoption"
 
 
 class Unidentified(NamedTuple):
     rows: Array  # among the fitted ones
     reason: str
+    kind: str = "treated row"
 
 
 def find_unidentified(
@@ -39,20 +44,25 @@ def find_unidentified(
     matters = ~_is_by_cell(cells, X)
     X = X[:, matters]
     names = [name for name, kept in zip(names, matters, strict=True) if kept]
-    _refuse_second_treatments(X[~cells.treated], names)
+    _refuse_second_treatments(cells, X, names)
 
-    (treated,) = cells.treated.nonzero()
-    unknown, missed = _predict(effects, X, ~cells.in_cell, treated)
-    if (unknown.any() or missed.any()) and (cells.in_cell & ~cells.treated).any():
+    (rows,) = cells.in_cell.nonzero()
+    unknown, missed = _predict(effects, X, ~cells.in_cell, rows)
+    is_lead = ~cells.treated[rows]
+    if (unknown.any() or missed.any()) and is_lead.any():
         # The rows before the reference count too, each with the effect of its cell.
-        effects["cells before adoption"] = np.where(cells.treated, 0, cells.of_rows + 1)
-        unknown, missed = _predict(effects, X, ~cells.treated, treated)
-    found = list(_by_effects(factors, ~cells.treated, treated[unknown]))
-    missed[unknown] = False
+        effects[LEADS] = np.where(cells.treated, 0, cells.of_rows + 1)
+        unknown, missed = _predict(effects, X, ~cells.treated, rows)
+    lost_leads = rows[is_lead & (unknown | missed.any(axis=1))]
+    found = list(_by_effects(factors, ~cells.treated, rows[unknown & ~is_lead]))
+    missed[unknown | is_lead] = False
     if missed.any():
         controls = list_names([names[j] for j in np.flatnonzero(missed.any(axis=0))], 4)
         reason = f"whose {controls} does not vary in that way among the untreated rows"
-        found.append(Unidentified(treated[missed.any(axis=1)], reason))
+        found.append(Unidentified(rows[missed.any(axis=1)], reason))
+    if len(lost_leads) and not found:
+        reason = "as no control shows what would have happened there"
+        found.append(Unidentified(cells.with_idle_references(lost_leads), reason, "earlier row"))
     return found
 
 
@@ -63,13 +73,25 @@ def _is_by_cell(cells: Cells, X: Array) -> Array:
     return np.asarray((by_cell[cells.of_rows] == X).all(axis=0))
 
 
-def _refuse_second_treatments(untreated: Array, names: list[str]) -> None:
-    second = [names[j] for j in np.flatnonzero(~untreated.any(axis=0))]
+def _refuse_second_treatments(cells: Cells, X: Array, names: list[str]) -> None:
+    """A control that varies only in treated rows is one, unless those are few and scattered."""
+    untreated = X[~cells.treated]
+    second = []
+    for j in np.flatnonzero(np.ptp(untreated, axis=0) == 0):
+        is_on = X[:, j] != untreated[0, j]
+        starts = np.full(cells.units.max() + 1, np.inf)
+        np.minimum.at(starts, cells.units[is_on], cells.steps[is_on].astype(float))
+        stays_on = np.array_equal(is_on, cells.steps >= starts[cells.units])
+        count = np.count_nonzero(is_on)
+        lasts = stays_on and count > np.isfinite(starts).sum()
+        if lasts or count > max(RARE_ROWS, RARE_SHARE * cells.treated.sum()):
+            second.append(names[j])
     if second:
         raise ValueError(
             f"{list_names(second, 4)} is zero in all untreated rows, so it is a second treatment, "
             "and the cells would no longer hold the whole effect. Take it out of the formula. For "
-            "an effect in each group of units, pass that column as subgroups=."
+            "an effect in each group of units, pass as subgroups= a column that gives the group "
+            "of every unit, treated or not."
         )
 
 
@@ -94,9 +116,11 @@ def _predict(effects: Columns, X: Array, known: Array, rows: Array) -> tuple[Arr
     if not kept.all():
         first = _regress(X[known][:, kept], X[known][:, ~kept], given)
     coef = first.fit.coef
-    predicted = Predictor(coef[:, :-1], coef[:, -1], first.effects, list(effects))(
-        X[rows][:, kept], _take(effects, rows)
-    )
+    wanted = _take(effects, rows)
+    if LEADS in wanted:  # an untreated outcome is that without the cell's effect
+        wanted[LEADS] = np.zeros(len(rows), np.int64)
+    predict = Predictor(coef[:, :-1], coef[:, -1], first.effects, list(effects))
+    predicted = predict(X[rows][:, kept], wanted)
     missed = np.zeros((len(rows), X.shape[1]), bool)
     if not kept.all():
         dropped = X[:, ~kept]

@@ -77,7 +77,7 @@ class Staggered(FormulaSpecification):
     def predict(self, fitted: Fitted, new: NewRows, predictor: Predictor) -> Array:
         table = self.table
         count = len(table.event)
-        of_controls = replace(predictor, coef=predictor.coef[..., count:])
+        of_controls = replace(predictor, coef=predictor.coef[..., count:], redundancies=None)
         if not len(new.rows):
             return of_controls(new.X, None)
         names = fitted.names.absorb[:2]
