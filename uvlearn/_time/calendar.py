@@ -115,6 +115,15 @@ class Dates(Calendar):
 
     moments: Any  # the waves as a DatetimeIndex
     rhythm: Rhythm
+    counted: str | None = None  # the period that is a step, where one without a wave counts too
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"counted": self.counted}
+
+    def _wave_at(self, step: int) -> Any:
+        if self.counted is None:
+            return super()._wave_at(step)
+        return int((self.moments[0].to_period(self.counted) + step).strftime("%Y%m%d"))
 
     @property
     def pace(self) -> str:
@@ -165,6 +174,8 @@ class Dates(Calendar):
         if gap is None:
             return []
         first, second = map(show_period, self.waves[gap : gap + 2])
+        if self.counted is not None:
+            return []
         start = (
             f"{self.name!r} goes from {first} to {second} in one step, as a step is the next date"
         )
@@ -251,7 +262,9 @@ class Numbers(Calendar):
         return float(-(-elapsed // self.step)), bool(elapsed % self.step and elapsed > 0)
 
 
-def read_calendar(column: Any, name: str, fitted: dict[str, Any] | None = None) -> Calendar:
+def read_calendar(
+    column: Any, name: str, fitted: dict[str, Any] | None = None, keeps_gaps: bool = True
+) -> Calendar:
     """`column` is a pandas Series. `fitted` is the stored calendar of a fit, for new rows."""
     pandas = sys.modules["pandas"]
     known = (fitted or {}).get("known")
@@ -281,7 +294,17 @@ def read_calendar(column: Any, name: str, fitted: dict[str, Any] | None = None) 
         return _read_numbers(name, codes, waves, fitted)
     moments = pandas.DatetimeIndex(moments)
     steps, order = _by_rank(waves, name, known, is_sorted=True)
-    return Dates(name, codes, waves, steps, order, moments, rhythm_of_dates(moments))
+    rhythm = rhythm_of_dates(moments)
+    counted = None if fitted is None else fitted.get("counted")
+    # As other whole numbers do, those like 20201231 leave a gap where they skip a period.
+    skips = rhythm.odd_gap is not None and rhythm.name != name_rhythm("trading day", 1)
+    if fitted is None and keeps_gaps and skips and not is_date(waves):
+        counted = rhythm.period
+    if counted is not None:
+        periods = moments.to_period(counted).asi8
+        if np.diff(periods).all():
+            return Dates(name, codes, waves, periods - periods[0], order, moments, rhythm, counted)
+    return Dates(name, codes, waves, steps, order, moments, rhythm)
 
 
 def _read_numbers(name: str, codes: Array, waves: Any, fitted: dict[str, Any] | None) -> Numbers:
@@ -331,6 +354,7 @@ def remember(calendar: Calendar) -> dict[str, Any]:
     is_category = isinstance(calendar, Categories) and calendar.waves.dtype.kind != "m"
     return {
         "name": calendar.name,
+        "keeps_gaps": True,
         "waves": [plain_label(wave) for wave in calendar.waves],
         "frequency": calendar.waves.freqstr if isinstance(calendar, Periods) else None,
         "zone": str(calendar.waves.tz) if getattr(calendar.waves, "tz", None) else None,
@@ -348,4 +372,6 @@ def recall(remembered: dict[str, Any]) -> Calendar:
     elif remembered["zone"]:
         with contextlib.suppress(KeyError, ValueError):  # a zone without a name stays UTC
             waves = pandas.DatetimeIndex(waves).tz_convert(remembered["zone"])
-    return read_calendar(pandas.Series(waves), remembered["name"])
+    return read_calendar(
+        pandas.Series(waves), remembered["name"], keeps_gaps=remembered.get("keeps_gaps", False)
+    )

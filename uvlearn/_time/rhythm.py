@@ -36,7 +36,8 @@ def rhythm_of_dates(moments: Any) -> Rhythm:
     usual = np.sort(gaps)[(len(gaps) - 1) // 2] if len(gaps) else 0
     period = next((key for key, (low, high) in _DAYS.items() if low <= usual <= high), None)
     odd = (gaps > ODD * usual) | (ODD * gaps < usual)
-    if period == "D" and moments.dayofweek.value_counts().nlargest(5).sum() >= 0.98 * len(moments):
+    on_five_days = moments.day_of_week.value_counts().nlargest(5).sum()
+    if period == "D" and on_five_days >= 0.98 * len(moments):
         odd = gaps > LONGEST_HOLIDAY
         return Rhythm(name_rhythm("trading day", 1), period, _first(odd))
     if period is None or (ODD * gaps < usual).any():
