@@ -8,6 +8,6 @@ requirements = settings["build-system"]["requires"] + settings["project"]["depen
 for extra, packages in settings["project"]["optional-dependencies"].items():
     if extra != "all":
         requirements += packages
-for requirement in sorted(set(requirements)):
+for requirement in sorted({line for line in requirements if "win32" not in line}):
     name, floor = requirement.split(">=")
     print(f"{name.partition('[')[0]}=={floor}")
