@@ -154,7 +154,8 @@ def _read_effects(text: str, parsed: Parsed) -> tuple[list[list[str]], dict[str,
         levels = re.split(r"[\^:]", sloped[1] if sloped else term)
         parts = [re.sub(r"^C\((.*)\)$", r"\1", part.strip()) for part in levels]
         variables = [part.strip() for part in sloped[2].split(",")] if sloped else []
-        if not all(re.fullmatch(r"[\w.]+", part) for part in parts + variables):
+        is_constant = bool(variables) and parts == ["0"]
+        if is_constant or not all(re.fullmatch(r"[\w.]+", part) for part in parts + variables):
             raise ValueError(
                 "After | come names of columns, as in 'state + year' or 'state^year', or "
                 "'state[year]' for an intercept and a slope in each state; got "

@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._exceptions import warn
 from .._inputs import Names
 from .._inputs.containers import is_instance
 from .._typing import Array
@@ -148,6 +149,7 @@ def _expand(
 def _equations(
     text: str, columns: list[str], terms: dict[str, list[int]], estimates: Array | None
 ) -> list[Restriction]:
+    warn(_ambiguous_terms(text, columns) if estimates is not None else [])
     try:
         return read_equations(text, columns, _spellings(text, columns, terms), estimates)
     except UnreadableError as error:
@@ -161,6 +163,20 @@ def _equations(
             f"contrast {text!r} is not linear in the coefficients. Only a fitted model's t_test "
             "and wald_test take such a function. Write a ratio a / b = 2 as a = 2*b."
         ) from None
+
+
+def _ambiguous_terms(text: str, columns: list[str]) -> Iterator[str]:
+    """Beside a column I(x**2), the text x**2 is the square of x's coefficient. So for np.log(x)."""
+    typed = term_key(text).replace("^", "**")
+    for name in columns:
+        column = term_key(name)
+        inner = re.sub(r"^I\((.*)\)$|^np\.(.*)", r"\1\2", column).replace(":", "*")
+        spelt = rf"(?<![\w.]){re.escape(inner)}(?![\w.])"
+        if inner != column and re.search(spelt, typed.replace(column, "")):
+            yield (
+                f"In {text!r}, {inner} is computed from the coefficients. For the coefficient of "
+                f"the term of that name, write {name}."
+            )
 
 
 def _spellings(text: str, columns: list[str], terms: dict[str, list[int]]) -> dict[str, int]:

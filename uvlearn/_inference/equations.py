@@ -69,12 +69,20 @@ def read_equations(
     restrictions = []
     for equation in code.split(","):
         reader = _Reader(typed, len(names), estimates)
-        trees = [_parse(side) for side in re.split("==?", equation)]
-        for sides in pairwise(trees if trees[1:] else [*trees, ast.Constant(0)]):
-            left, right = map(reader.read, sides)
-            texts = reader.show(sides[0]), reader.show(sides[1])
-            restrictions.append(_restrict(left, right, texts, reader.denominators))
+        sides = [reader.read(side.strip()) for side in re.split("==?", equation)]
+        for left, right in pairwise(sides if sides[1:] else [*sides, reader.read("0")]):
+            texts = left[1], right[1]
+            restrictions.append(_restrict(left[0], right[0], texts, reader.denominators))
     return restrictions
+
+
+def _summands(node: ast.expr) -> list[tuple[float, ast.expr]]:
+    """Each with its sign. A long sum is as deep a tree, so this does not recur."""
+    found: list[tuple[float, ast.expr]] = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        found.append((-1 if isinstance(node.op, ast.Sub) else 1, node.right))
+        node = node.left
+    return [(1, node), *reversed(found)]
 
 
 def _parse(code: str) -> ast.expr:
@@ -82,6 +90,8 @@ def _parse(code: str) -> ast.expr:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
         raise UnreadableError("it is not a name or an equation") from None
+    except (RecursionError, MemoryError):
+        raise UndefinedError("it is too long to read, so give a dict of weights") from None
 
 
 def _length(pattern: str) -> int:
@@ -126,30 +136,42 @@ class _Reader:
         self._estimates = estimates
         self.denominators: dict[str, Tangent] = {}
 
-    def read(self, tree: ast.expr) -> Tangent:
+    def read(self, code: str) -> tuple[Tangent, str]:
+        """One side's tangent, and its text."""
+        self._code = code
+        tree = _parse(code)
         try:
-            return self._tangent(tree)
+            tangent = self._tangent(tree)
         except (ZeroDivisionError, OverflowError):
             raise UndefinedError(f"{self.show(tree)} is infinite at the estimates") from None
+        if not math.isfinite(tangent.constant):
+            raise UndefinedError("it has a value that is not finite")
+        return tangent, self.show(tree)
 
     def number(self, value: float) -> Tangent:
         return Tangent(np.zeros(self._count), value)
 
     def show(self, node: ast.expr) -> str:
-        return re.sub(r"\b_(\d+)_\b", lambda name: self._typed[int(name[1])][0], ast.unparse(node))
+        try:
+            code = ast.unparse(node)
+        except RecursionError:  # a long sum
+            code = self._code[node.col_offset : node.end_col_offset]
+        return re.sub(r"\b_(\d+)_\b", lambda name: self._typed[int(name[1])][0], code)
 
     def _tangent(self, node: ast.expr) -> Tangent:
         match node:
             case ast.Name(name):
                 return self._coefficient(name)
             case ast.Constant(int(number) | float(number)):
+                if not math.isfinite(number):
+                    raise UndefinedError("it has a value that is not finite")
                 return self.number(number)
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 factor = -1 if isinstance(sign, ast.USub) else 1
                 return self._sum(node, (factor, self._tangent(operand)))
-            case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
-                factor = -1 if isinstance(sign, ast.Sub) else 1
-                return self._sum(node, (1, self._tangent(left)), (factor, self._tangent(right)))
+            case ast.BinOp(_, ast.Add() | ast.Sub(), _):
+                terms = [(factor, self._tangent(term)) for factor, term in _summands(node)]
+                return self._sum(node, *terms)
             case ast.BinOp(left, ast.Mult(), right):
                 return self._product(node, self._tangent(left), self._tangent(right))
             case ast.BinOp(left, ast.Div(), right):

@@ -20,12 +20,13 @@ class Model:
     def t_test(
         self, contrast: Any, value: Any, alternative: str, simultaneous: bool
     ) -> TTestResult:
-        result = self.fitted.t_test(contrast, value, alternative, simultaneous)
-        return self.noted(result, self.fitted.tangents(contrast)[0])
+        tangents = None if contrast is None else self.fitted.tangents(contrast)
+        result = self.fitted.t_test(tangents, value, alternative, simultaneous)
+        return self.noted(result, tangents[0] if tangents else self.fitted.every_coefficient)
 
     def wald_test(self, contrast: Any, value: Any) -> WaldTestResult:
-        result = self.fitted.wald_test(contrast, value)
-        return self.noted(result, self.fitted.tangents(contrast)[0])
+        tangents = self.fitted.joint_tangents(contrast)
+        return self.noted(self.fitted.wald_test(tangents, value), tangents[0])
 
     def shown_tests(self, confidence_level: float = 0.95) -> TTestResult:
         """Those of a summary."""

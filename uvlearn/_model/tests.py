@@ -41,8 +41,12 @@ class Tests:
 
     @cached_property
     def _of_coefficients(self) -> tuple[Inference, Contrasts]:
-        contrasts = self.contrasts(None)
+        contrasts = self.every_coefficient
         return self.inference_for(contrasts.weights), contrasts
+
+    @cached_property
+    def every_coefficient(self) -> Contrasts:
+        return self.contrasts(None)
 
     def contrasts(self, contrast: Any) -> Contrasts:
         return read_contrasts(contrast, self.names, self.inference.fit.has_intercept)
@@ -86,23 +90,23 @@ class Tests:
             warn(self.inference.explain(self.coefficients.names, new))
 
     def t_test(
-        self, contrast: Any, value: Any, alternative: str, simultaneous: bool = False
+        self, tangents: list[Contrasts] | None, value: Any, alternative: str, simultaneous: bool
     ) -> TTestResult:
+        """None is every coefficient."""
         check_option("alternative", alternative, student.ALTERNATIVES)
         check_flag("simultaneous", simultaneous)
         notes = []
-        if contrast is None:
+        if tangents is None:
             inference = self._of_coefficients[0]
             found = [self.tested_coefficients]
             values = read_values(value, found[0].estimate.shape)
         else:
-            tangents = self.tangents(contrast)
             values = tangents[0].null_values(value, len(self.names.outcomes))
             inference = self.inference_for(np.vstack([part.weights for part in tangents]))
             found = [inference.with_dof(inference.examine(contrasts)) for contrasts in tangents]
             notes = self._denominator_notes(tangents)
         estimates = _by_outcome(found)
-        if contrast is None and self.names.shown is None:
+        if tangents is None and self.names.shown is None:
             self._warn_of_dof()
         else:
             warn(inference.warnings(estimates))
@@ -117,11 +121,14 @@ class Tests:
         result = t_test_result(inference, estimates, values, alternative, variances, family)
         return with_notes(result, plain_notes(notes))
 
-    def wald_test(self, contrast: Any, value: Any) -> WaldTestResult:
+    def joint_tangents(self, contrast: Any) -> list[Contrasts]:
+        """None is every feature that was kept."""
         if contrast is None:
             fit = self.inference.fit
             contrast = np.eye(len(fit.kept) - 1)[fit.kept[:-1]]
-        tangents = self.tangents(contrast)
+        return self.tangents(contrast)
+
+    def wald_test(self, tangents: list[Contrasts], value: Any) -> WaldTestResult:
         values = tangents[0].null_values(value, len(self.names.outcomes))
         inference = self.inference_for(np.vstack([part.weights for part in tangents]))
         test, *others = (joint_test(inference, contrasts, values) for contrasts in tangents)

@@ -115,11 +115,12 @@ class UnbiasedCovariance(WithIntervals):
         simultaneous: bool = False,
     ) -> TTestResult:
         """As `ClusterRobustOLS.t_test`, with RV0 degrees of freedom."""
-        return self._tests.t_test(contrast, value, alternative, simultaneous)
+        tangents = None if contrast is None else self._tests.tangents(contrast)
+        return self._tests.t_test(tangents, value, alternative, simultaneous)
 
     def wald_test(self, contrast: Any = None, value: Any = 0.0) -> WaldTestResult:
         """As `ClusterRobustOLS.wald_test`, with RV0 degrees of freedom."""
-        return self._tests.wald_test(contrast, value)
+        return self._tests.wald_test(self._tests.joint_tangents(contrast), value)
 
     def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
         return self.t_test()._table_at(confidence_level)
