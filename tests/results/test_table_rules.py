@@ -39,6 +39,7 @@ def cells_of(models, **options):
         ({"drop": ["x", "^[dI]", "C(k)"], "order": ["Intercept"]}, ["intercept", "x × z"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*and not its products")
 def test_a_name_selects_itself_and_other_text_is_a_pattern(options, expected):
     model = fit("y ~ x + d(x) + dx + I(x**2) + C(k) + x:z")
     assert list(cells_of(model, **options).index) == expected
@@ -53,7 +54,9 @@ def test_what_matches_nothing_gets_a_word(option):
 def test_averages_are_rows_and_the_comparison_is_named():
     models = [staggered(), staggered(comparison="not_yet")]
     table = cells_of(models, keep=["event", "cohort::4"], coef_fmt="b:.5f se:.5f")
-    assert list(table.loc["Compared with"]) == ["never treated", "not yet treated"]
+    foot = regression_table(models).to_frame().loc["Compared with"]
+    assert list(foot) == ["never treated", "not yet treated"]
+    assert "not yet treated" in " ".join(str(regression_table(models, model_stats=["N"])).split())
     assert table.loc["event=-2"].iloc[1] == ""
     for place, model in enumerate(models):
         for name in "event::1", "cohort::4":
@@ -90,8 +93,9 @@ def test_notes_and_custom_rows_follow_the_columns():
     assert "".join(frame.loc["g"]) == "xxxxx"
     assert [cell != "" for cell in frame.loc["x × z"]] == [True] * 4 + [False]
     assert re.findall(r"\(\d\):\sPart", repr(table).replace("\n", " ")) == ["(5): Part"]
-    with pytest.raises(ValueError, match="has 4 entries"):
-        regression_table(models, custom_model_stats={"Sample": "ABCD"})
+    with pytest.warns(InferenceWarning, match="has 4 entries"):
+        table = regression_table(models, custom_model_stats={"Sample": "ABCD"})
+    assert list(table.to_frame().loc["Sample"]) == [*"ABCD", ""]
 
 
 def test_one_thing_is_one_row(monkeypatch):

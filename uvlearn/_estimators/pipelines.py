@@ -25,15 +25,18 @@ def final_model(model: Any) -> Any:
         return model
     named = object.__new__(type(model))
     named.__dict__.update(vars(model))
-    fitted = replace(fitted, names=replace(fitted.names, features=features))
+    # The step's own names still select its coefficients, as terms of one column.
+    terms = {name: [j] for j, name in enumerate(fitted.names.features) if name not in features}
+    fitted = replace(fitted, names=replace(fitted.names, features=features, terms=terms))
     named._model = replace(model._model, fitted=fitted)
     return named
 
 
 def _features_out(pipeline: Pipeline, features: list[str] | None) -> list[str] | None:
-    if len(pipeline) == 1:
+    steps = [step for step in pipeline.steps[:-1] if step[1] not in (None, "passthrough")]
+    if not steps:
         return features
     try:
-        return [str(name) for name in pipeline[:-1].get_feature_names_out(features)]
+        return [str(name) for name in Pipeline(steps).get_feature_names_out(features)]
     except AttributeError:  # a step does not know its names
         return None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .._estimators.pipelines import final_model
 from .._estimators.table_plugin import TablePlugin, coefficient_frame
+from .._exceptions import warn
 from .._formula.matrices import Part
 from .._formula.specification import recipe_of
 from .._inference.contrasts import INTERCEPT
@@ -142,6 +143,8 @@ def own_columns(number: int, model: Any, labels: dict[str, str], template: str) 
     def describe(name: str, place: int | None, is_intercept: bool = False) -> Coefficient:
         parts = parts_of.get(name) or [(name, name, None)]
         label = " × ".join(_label_part(part, labels, template) for part in parts)
+        if recipe is None and name not in labels:  # the name that a pipeline's last step has
+            label = next((labels[term] for term in terms_of.get(name, ()) if term in labels), label)
         factors = tuple(sorted(text for text, _, _ in parts))
         return Coefficient(name, factors, label, terms_of.get(name, ()), is_intercept, place)
 
@@ -173,7 +176,7 @@ def _label_part(part: Part, labels: dict[str, str], template: str) -> str:
     return template.format(variable=labels.get(variable, variable), value=level, value_int=short)
 
 
-def by_column(option: str, entries: Any, columns: list[Column]) -> list[Any]:
+def by_column(option: str, entries: Any, columns: list[Column], pads: bool = False) -> list[Any]:
     """Entries are given for each column, or for each model."""
     entries = list(entries)
     n_models = columns[-1].number + 1
@@ -181,7 +184,11 @@ def by_column(option: str, entries: Any, columns: list[Column]) -> list[Any]:
         return entries
     if len(entries) == n_models:
         return [entries[column.number] for column in columns]
-    raise ValueError(
+    mismatch = (
         f"{option} has {len(entries)} entries. Give one for each of the {n_models} models, or for "
         f"each of the {len(columns)} columns."
     )
+    if not pads:
+        raise ValueError(mismatch)
+    warn([f"{mismatch} They now fill the columns from the left."])
+    return [*entries, *[""] * len(columns)][: len(columns)]

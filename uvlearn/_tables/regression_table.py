@@ -119,7 +119,8 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
     table = _lay_out(defaults, shown, passed)
     foot = table.df.index[len(rows) :]
     table.df.index = type(foot).from_tuples([*(("coef", row.label) for row in rows), *foot])
-    if table.notes is not None and (notes := _notes(columns, cells, rows)):
+    notes = _differences(columns, options.get("model_stats")) + _notes(columns, cells, rows)
+    if table.notes is not None and notes:
         table.notes = " ".join([table.notes.rstrip(". ") + ".", *notes])
     return RegressionTable(table, {name: options[name] for name in STYLES if name in options})
 
@@ -152,16 +153,13 @@ def _passed_options(
     passed["model_stats_labels"] = {
         key: label for column in reversed(columns) for key, label in column.statistic_labels.items()
     } | (options.get("model_stats_labels") or {})
-    comparisons = {column.statistic("comparison") for column in columns if column.model} - {None}
-    if len(comparisons) > 1 and options.get("model_stats") is not None:
-        passed["model_stats"] = list(dict.fromkeys([*options["model_stats"], "comparison"]))
     heads = options.get("model_heads")
     if heads is None:
         heads = [column.head for column in columns]
     levels = heads if len(heads) and isinstance(heads[0], list | tuple) else [heads]
     passed["model_heads"] = [by_column("model_heads", level, columns) for level in levels]
     passed["custom_model_stats"] = {
-        label: by_column(f"The custom row {label!r}", entries, columns)
+        label: by_column(f"The custom row {label!r}", entries, columns, pads=True)
         for label, entries in (options.get("custom_model_stats") or {}).items()
     }
     passed["custom_stats"] = {}
@@ -219,6 +217,17 @@ def _lay_out(make: Any, shown: list[_Shown], options: dict[str, Any]) -> Any:
             cells.iloc[row, place] = others[formats].iloc[row, place]
     table.df = cells
     return table
+
+
+def _differences(columns: list[Column], shown: Any) -> list[str]:
+    """What tells the columns apart, where the chosen rows at the foot leave it out."""
+    found: dict[str, list[str]] = {}
+    for place, column in enumerate(columns, 1):
+        if column.model is not None and (value := column.statistic("comparison")):
+            found.setdefault(value, []).append(f"({place})")
+    if len(found) < 2 or shown is None or "comparison" in shown:
+        return []
+    return [f"{', '.join(numbers)}: Compared with the {v}." for v, numbers in found.items()]
 
 
 def _notes(columns: list[Column], cells: Cells, rows: list[Row]) -> list[str]:

@@ -52,7 +52,8 @@ def gather_coefficients(columns: list[Column], labels: dict[str, str]) -> Cells:
 
 def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[str]]:
     """Also the warnings. A name or a term selects itself, and only other text is a pattern."""
-    unmatched: dict[str, list[str]] = {}
+    unmatched: dict[str, list[Any]] = {}
+    products: dict[str, list[Row]] = {"keep": [], "drop": []}  # of what those name
     usual = [
         row for row, entries in cells.items() if any(c.place is not None for c in entries.values())
     ]
@@ -60,7 +61,9 @@ def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[
     def having(test: Callable[[Coefficient], Any], rows: Iterable[Row] = cells) -> list[Row]:
         return [row for row in rows if any(map(test, cells[row].values()))]
 
-    def named(text: str) -> list[Row]:
+    def named(text: Any) -> list[Row]:
+        if not isinstance(text, str):  # a compiled pattern
+            return []
         key = _key(text)
         if found := having(
             lambda term: text == term.name or (term.is_intercept and text in INTERCEPTS)
@@ -70,19 +73,35 @@ def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[
             )
         return having(lambda term: key in map(_key, (term.name, *term.terms)))
 
-    def matching(text: str) -> list[Row]:
+    def matching(text: Any) -> list[Row]:
         try:
             pattern = re.compile(text)
         except re.error:
             return []
-        found = having(lambda term: pattern.search(term.name), cells if "::" in text else usual)
+        found = having(
+            lambda term: pattern.search(term.name), cells if "::" in pattern.pattern else usual
+        )
         return found or having(lambda term: pattern.search(term.name))
+
+    def products_of(text: Any) -> list[Row]:
+        def has_it(term: Coefficient) -> bool:
+            variables = {re.split(r"\[|::", factor)[0] for factor in term.factors}
+            return len(term.factors) > 1 and bool(
+                {text, f"C({text})"} & {*term.factors, *variables}
+            )
+
+        return having(has_it, usual)
 
     def select(option: str, takes_patterns: bool) -> list[Row]:
         given = options.get(option)
         rows: list[Row] = []
-        for text in [given] if isinstance(given, str) else () if given is None else given:
-            found = named(text) or (matching(text) if takes_patterns else [])
+        for text in (
+            [given] if isinstance(given, str | re.Pattern) else () if given is None else given
+        ):
+            found = named(text)
+            if found and takes_patterns and option != "order":
+                products[option] += [row for row in products_of(text) if row not in found]
+            found = found or (matching(text) if takes_patterns else [])
             found = found or [row for row in cells if row.label == text]
             if not found:
                 unmatched.setdefault(option, []).append(text)
@@ -97,7 +116,18 @@ def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[
     constants = having(lambda term: term.is_intercept)
     rows.sort(key=lambda row: first.index(row) if row in first else len(first) + (row in constants))
     names = list(dict.fromkeys(term.name for row in usual for term in cells[row].values()))
-    return rows, [
+    passed_over = {
+        "keep": [row.label for row in products["keep"] if row not in kept + dropped],
+        "drop": [row.label for row in products["drop"] if row in rows and row not in kept],
+    }
+    doubts = [
+        f"In {option}, a name selects that term alone, and not its products {list_names(labels, 4)}"
+        '. To take those too, write a pattern such as "name.*". exact_match=True says that it is '
+        "meant."
+        for option, labels in passed_over.items()
+        if labels
+    ]
+    return rows, doubts + [
         f"In {option}, {list_names(texts)} matches no coefficient. They are {list_names(names)}."
         for option, texts in unmatched.items()
     ]
