@@ -84,6 +84,7 @@ STORAGES = {
         ("y ~ x | k^day", "y ~ x | k^t"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*depends on the other rows")
 def test_dates_are_the_same_in_every_storage(formula, by_number, storage):
     model = uvlearn.ols(formula, STORAGES[storage], groups="g")
     expected = uvlearn.ols(by_number, D, groups="g")

@@ -60,6 +60,7 @@ def positive(values):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.filterwarnings("ignore:.*depends on the other rows")
 def test_a_term_is_missing_only_where_its_value_is(term, expected, storage):
     expected = np.asarray(expected, float)
     model = uvlearn.ols(f"y ~ {term}", STORAGES[storage], groups="g")

@@ -36,7 +36,7 @@ def test_is_the_fit_on_arrays_and_predicts(library):
     assert_same_tests(model, expected)
     assert model.t_test().names[:3] == ("a", "np.log(income)", "C(year)[T.2001]")
     np.testing.assert_allclose(model.predict(frame[:2]), expected.predict(X[:2]))
-    assert model.score(frame, DATA["y"]) == pytest.approx(
+    assert model.score(frame, DATA["y"], np.ones(len(X))) == pytest.approx(
         expected.score(X, DATA["y"], absorb=DATA["groups"])
     )
 

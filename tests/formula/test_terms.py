@@ -48,6 +48,7 @@ def demean(values):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 @by_position
+@pytest.mark.filterwarnings("ignore:.*depends on the other rows")
 def test_lags_see_all_rows(term, expected):
     model = fit(f"y ~ {term}", GAPS)
     np.testing.assert_allclose(model.coef_, slopes(GAPS.y, expected))

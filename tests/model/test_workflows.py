@@ -75,7 +75,7 @@ def test_a_formula_scores_its_complete_rows_and_its_own_outcome():
     model = uvlearn.ols("np.exp(y / 9) ~ l(x) | g", D, groups="g", time="t")
     assert model.score(D) == pytest.approx(model.summary().overall_r_squared)
     with pytest.warns(InferenceWarning, match="a y that is not np.exp"):
-        model.score(D, D.y)
+        model.score(D.assign(y=D.y.where(D.t > 0)), D.y.where(D.t > 0))
 
 
 def test_labels_that_were_values_are_not_kept_and_a_refit_says_so():
@@ -89,9 +89,9 @@ def test_labels_that_were_values_are_not_kept_and_a_refit_says_so():
 def test_a_formula_model_still_refits_on_regressors():
     model = uvlearn.ols("y ~ x + junk | g", D, groups="g")
     expected = ClusterRobustOLS().fit(D[["x"]], D.y, groups=D.g)
-    assert_same_tests(clone(model).fit(D[["x"]].to_numpy(), D.y, groups=D.g), expected)
-    with pytest.warns(InferenceWarning, match="formula is set aside"):
-        assert_same_tests(clone(model).fit(D[["x"]], D.y, groups=D.g), expected)
+    for X in D[["x"]], D[["x"]].to_numpy():
+        with pytest.warns(InferenceWarning, match="formula is set aside"):
+            assert_same_tests(clone(model).fit(X, D.y, groups=D.g), expected)
     with pytest.raises(ValueError, match="junk"):
         clone(model).fit(D[["x", "y", "g"]], D.y)
 

@@ -21,3 +21,5 @@ class Effects:
     exact: bool  # whether there are few enough levels for their leverages
     total_squares: Array  # (m,): about the mean of y
     slopes: list[SlopeBasis]
+    # (_, L): the effects that each dropped feature has beyond its combination of the kept ones
+    leftovers: list[Array] | None = None

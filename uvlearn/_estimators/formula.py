@@ -1,6 +1,5 @@
 """Fitting from a formula and a data frame."""
 
-import re
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,6 +21,16 @@ from .._model.migrations import NOT_KEPT
 from .._model.specification import Arrays, NewRows, Options, Specification
 from .._typing import Array, CovType, Dof, WeightType, asked_for
 from .arrays import ClusterRobustOLS
+from .mismatches import (
+    are_bare_regressors,
+    differs,
+    other_outcome,
+    replaced_labels,
+    set_aside,
+    skipped_rows,
+    unclustered_panel,
+    unweighted_score,
+)
 
 
 class FormulaOLS(ClusterRobustOLS):
@@ -101,12 +110,14 @@ class FormulaOLS(ClusterRobustOLS):
         Parameters
         ----------
         X : pandas or polars DataFrame
-            With the formula's variables and the labels. Anything else is taken as the regressors
-            themselves, as in `ClusterRobustOLS.fit`.
+            With the formula's variables and the labels. An array is taken as the regressors
+            themselves, as in `ClusterRobustOLS.fit`, with a warning.
         y : array-like, default=None
-            Only for scorers, unless the frame lacks the outcome.
+            Only for scorers, unless the frame lacks the outcome. If they differ, the frame's is
+            fitted, with a warning.
         sample_weight, groups, time, absorb : array-like, default=None
-            Values to use in place of the columns that the parameters name.
+            Values to use in place of the columns that the parameters name, with a warning if they
+            differ.
 
         Returns
         -------
@@ -123,16 +134,44 @@ class FormulaOLS(ClusterRobustOLS):
         """
         passed = {"groups": groups, "sample_weight": sample_weight, "time": time, "absorb": absorb}
         with self._fitting():
+            cause = f"X is {type(X).__name__}, and no pandas or polars frame"
             if self.formula is not None and (y is None or is_data_frame(X)):
                 try:
                     return self._fit_frame(X, y, passed)
                 except MissingColumnError as error:
-                    if y is None or _holds_outcome(self.formula, X):
+                    if y is None or not self._takes_as_regressors(X, passed):
                         raise
                     cause = str(error).partition(". ")[0]
-                    warn([f"{cause}. So the formula is set aside, and y is regressed on all of X."])
+            elif self.formula is not None and not self._takes_as_regressors(X, passed, True):
+                raise TypeError(
+                    f"X has columns that the model names, but a formula needs a pandas or polars "
+                    f"frame in memory; got {type(X).__module__}.{type(X).__name__}. Call "
+                    ".compute() or .to_pandas() on it, or pass the regressors to ClusterRobustOLS."
+                )
             self._fit_arrays(self._for_arrays(), X, y, passed)
+            unused = {n: v for n, v in self._labels().items() if passed.get(n) is None}
+            unused["weights"] = unused.pop("sample_weight", None)
+            warn(set_aside(cause, self.formula, unused))
         return self
+
+    def _takes_as_regressors(self, X: Any, passed: dict[str, Any], is_array: bool = False) -> bool:
+        """Whether the formula may be set aside, as it is for a clone of `ols` on other columns."""
+        is_proven = is_array or self.formula == vars(self).get("_proven_formula")
+        has_other_groups = self.groups is not None and passed["groups"] is not None
+        formula = str(self.formula)
+        return are_bare_regressors(X, formula, self._labels(), is_proven, has_other_groups)
+
+    def __sklearn_clone__(self) -> Self:
+        other = super().__sklearn_clone__()
+        if "_proven_formula" in vars(self):
+            other._proven_formula = self._proven_formula
+        return other
+
+    def _labels(self) -> dict[str, Any]:
+        """The parameters that name columns, under the names that `fit` has for them."""
+        labels = {name: getattr(self, name) for name in self._specify().labels}
+        labels["sample_weight"] = labels.pop("weights")
+        return labels
 
     def _specify(self) -> FormulaSpecification:
         """The kind of model that the parameters describe."""
@@ -147,10 +186,7 @@ class FormulaOLS(ClusterRobustOLS):
 
     def _request(self, data: Any, passed: dict[str, Any]) -> Request:
         """`passed` has values to use in place of the columns that the parameters name."""
-        specification = self._specify()
-        labels = {name: getattr(self, name) for name in specification.labels}
-        labels["sample_weight"] = labels.pop("weights")
-        labels |= {name: value for name, value in passed.items() if value is not None}
+        labels = self._labels() | {name: v for name, v in passed.items() if v is not None}
         for key, value in labels.items():
             if _is_unknown(value):
                 name = "weights" if key == "sample_weight" else key
@@ -158,7 +194,7 @@ class FormulaOLS(ClusterRobustOLS):
                     f"This formula model does not know which column its {name} came from. Name "
                     f"one with set_params({name}=...), or set it to None."
                 )
-        return specification.request(self.formula, data, labels)
+        return self._specify().request(self.formula, data, labels)
 
     def _namespace(self, frame: Frame | None = None, more: Any = None) -> Mapping[str, Any]:
         """`more` is a further context, and `frame` the data of a fit."""
@@ -167,8 +203,18 @@ class FormulaOLS(ClusterRobustOLS):
     def _fit_frame(self, data: Any, y: Any, passed: dict[str, Any]) -> Self:
         options = self._options()
         request = self._request(data, passed)
-        namespace = ChainMap(absent_outcomes(request, y), self._namespace(request.frame))  # type: ignore[arg-type]
-        self._estimate(*self._specify().prepare(request, namespace, options), options)
+        absent = absent_outcomes(request, y)
+        namespace = ChainMap(absent, self._namespace(request.frame))  # type: ignore[arg-type]
+        specification, problem = self._specify().prepare(request, namespace, options)
+        replaced = {name: v for name, v in self._labels().items() if passed.get(name) is not None}
+        doubts = replaced_labels(request, replaced, problem.rows)
+        if y is not None and differs(y, problem.data.block.Y, len(data), problem.rows):
+            doubts.append(other_outcome(request.formula))
+        if options.cov_type == "auto" and not problem.data.has_groups:
+            doubts += unclustered_panel(request.given)
+        names = problem.data.names.with_cautions(doubts)
+        problem = replace(problem, data=replace(problem.data, names=names))
+        self._estimate(specification, problem, options)
         return self
 
     def _fit_once(self, data: Any) -> Self:
@@ -179,6 +225,7 @@ class FormulaOLS(ClusterRobustOLS):
             value = getattr(self, name)
             if value is not None and named_columns(Frame(data), value) is None:
                 setattr(self, name, NOT_KEPT)
+        self._proven_formula = self.formula
         recipe = asked_for(recipe_of(self._model.specification))
         self.fit_intercept = specification.kind == "did" or recipe.columns[:1] == ["Intercept"]
         return self
@@ -240,18 +287,31 @@ class FormulaOLS(ClusterRobustOLS):
         observed = self._observed(recipe, X, y)
         complete = np.isfinite(predicted + observed).all(axis=1)
         weights = None if sample_weight is None else np.asarray(sample_weight)[complete]
+        doubts = unweighted_score(self.weights, Frame(X)) if weights is None else []
+        skipped = np.count_nonzero(np.isfinite(observed).all(axis=1) & ~complete)
+        # Lags always cost their first rows, which matters where a search compares formulas.
+        if skipped and (y is not None or recipe.panel is None):
+            doubts.append(skipped_rows(int(skipped), len(X)))
+        warn(doubts)
         return float(r2_score(observed[complete], predicted[complete], sample_weight=weights))
 
     def _observed(self, recipe: Recipe, data: Any, y: Any) -> Array:
         """(n, m): y, or else the formula's left side. A warning says where the two differ."""
         if y is None:
+            if recipe.coded_outcome:
+                raise ValueError(
+                    f"This first stage's outcome, {self._fitted.names.outcomes[0]!r}, is a coded "
+                    "column, and not one of the frame. Pass its values as y."
+                )
             return outcomes_for(recipe, data, self._namespace())
         observed = np.asarray(y, float).reshape(len(data), -1)
-        if _holds_outcome(recipe.formula, data):
-            modelled = outcomes_for(recipe, data, self._namespace())
-            if (np.abs(modelled - observed) > 1e-6 * np.abs(observed)).any():
-                left = recipe.formula.partition("~")[0].strip()
-                warn([f"The score compares predictions of {left} with a y that is not {left}."])
+        try:
+            modelled = outcomes_for(recipe, data, read_context(self.context, None))
+        except ValueError:  # the frame does not have the outcome, so there is nothing to compare
+            return observed
+        if differs(observed, modelled, len(data)):
+            left = recipe.formula.partition("~")[0].strip()
+            warn([f"The score compares predictions of {left} with a y that is not {left}."])
         return observed
 
     def _new_rows(self, X: Any, absorb: Any) -> NewRows:
@@ -264,14 +324,6 @@ class FormulaOLS(ClusterRobustOLS):
 
 def _is_unknown(label: Any) -> bool:
     return isinstance(label, str) and label == NOT_KEPT
-
-
-def _holds_outcome(formula: str, data: Any) -> bool:
-    """Whether a column of the frame is named on the formula's left side."""
-    left = formula.partition("~")[0]
-    return any(
-        re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", left) for name in Frame(data).names
-    )
 
 
 def ols(

@@ -17,6 +17,7 @@ from .._inputs.plain import plain_label
 from .._model.specification import Options
 from .._typing import Array
 from .._wording import list_names
+from .captured import capture
 from .events import event_axis
 from .expressions import Expressions
 from .factors import Category, Event
@@ -138,6 +139,13 @@ def evaluate_sides(
         ((name, parts),) = panel.unit.items()
         cautions += label_cautions([(name, np.asarray(parts[0].dropna().unique()))])
     columns = arguments.take(sample.rows)
+    captured = capture(variables.callers)
+    in_batch = [
+        factor
+        for factor in {f.expr: f for term in parsed.terms for f in term.factors}.values()
+        if factor.eval_method.value == "python"
+        and expressions.depends_on_batch(factor.expr, sample.rows, sample.factors[factor.expr])
+    ]
     found = []
     for side in sides:
         X = build(parsed, side.terms, sample.factors, sample.n_rows)
@@ -168,6 +176,10 @@ def evaluate_sides(
             levels={name: list(map(plain_label, levels)) for name, levels in X.levels.items()},
             events=_events(parsed, X, sample),
             leading=order,
+            captured=captured,
+            batch_terms=[
+                parsed.name(f) for f in in_batch if any(f in term.factors for term in side.terms)
+            ],
         )
         categorical = [j for term, js in X.terms if _is_categorical(term, sample) for j in js]
         found.append(

@@ -17,12 +17,12 @@ import numpy as np
 from .._time.dates import as_timestamps
 from .._typing import Array
 from . import arithmetic
-from .factors import OWN_FUNCTIONS
+from .factors import OWN_FUNCTIONS, Category, Event
 from .frames import as_series, missing_rows, simplify, take
 from .lags import LagFunction, PanelRows
 from .missing import call_filler, call_passing_blanks
 from .rewriting import CALL, COMPARE, DATES, OPERATE, Rewriter, name_node, names_in
-from .shifts import doubt_shift, is_ordered
+from .shifts import doubt_shift, is_ordered, looks_back
 from .syntax import Parsed
 from .variables import Variables
 
@@ -44,6 +44,7 @@ class Expressions:
         self._rewriter = Rewriter(parsed, variables)
         self._trees: dict[str, ast.expr] = {}
         self._filled: dict[str, set[str]] = {}
+        self._by_position: set[str] = set()  # the factors that take other rows by their position
         self._sees_all_rows = True
         self._passes_blanks = False
         self._probed = -1  # the place of the call that is being tried for its dependence on order
@@ -138,6 +139,44 @@ class Expressions:
         out[~blank] = columns
         return out
 
+    def depends_on_batch(self, expression: str, rows: Array | None, value: Any) -> bool:
+        """Whether a factor, which has this value on these rows, has another on a row alone."""
+        tree = self._trees[expression]
+        if expression in self._by_position:
+            return True
+        if not any(map(self._may_look_around, ast.walk(tree))):
+            return False
+        whole = _as_table(value)
+        probed = {0, len(whole) // 2, len(whole) - 1}
+        if whole.dtype.kind == "f":
+            probed |= {int(whole[:, 0].argmin()), int(whole[:, 0].argmax())}
+        for key in {node.id for node in names_in(tree)} & self._variables.columns.keys():
+            blank = missing_rows(take(self._variables.columns[key], rows))
+            probed |= set() if blank is None else {int(blank.argmax())}
+        learning = self._learning
+        self._learning = False
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                for place in probed:
+                    row = np.array([place if rows is None else rows[place]])
+                    (alone,) = _as_table(self.evaluate(expression, row, ""))
+                    if not _is_same_row(alone, whole[place]):
+                        return True
+        except ValueError:  # it needs more than one row
+            return True
+        finally:
+            self._learning = learning
+        return False
+
+    def _may_look_around(self, node: ast.AST) -> bool:
+        """Whether a node calls anything but the formula's own functions and transforms."""
+        if not (isinstance(node, ast.Call) and getattr(node.func, "id", "") == CALL):
+            return False
+        function = self._rewriter.functions.get(getattr(node.args[1], "id", ""))
+        has_state = getattr(function, "__is_stateful_transform__", False)
+        return not (has_state or function in OWN_FUNCTIONS.values())
+
     @property
     def has_lags(self) -> bool:
         return any(
@@ -169,6 +208,8 @@ class Expressions:
         values = self._lagged(node) if is_lag else self._if_ordered(node)
         if values is None:
             return node
+        if not (is_lag or looks_back(self._rewriter.calls[node.args[0].value].whole)):
+            self._by_position.add(key)
         name = f"ordered {len(self._variables.columns)}"
         self._variables.columns[name] = values
         if any(found.id in self._filled[key] for found in names_in(node)):
@@ -215,6 +256,27 @@ class Expressions:
             size = np.abs(first[np.isfinite(first)]).max()
             return None if np.allclose(first, second, rtol=0, atol=1e-9 * size) else values
         return None if np.array_equal(first, second) else values
+
+
+def _as_table(value: Any) -> Array:
+    """(n, _): any factor's values."""
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, Category | Event):
+        parts = [value.values, getattr(value, "treated", None)]
+        return np.column_stack([np.asarray(part, object) for part in parts if part is not None])
+    if isinstance(value, dict):
+        return np.column_stack([v for key, v in value.items() if not str(key).startswith("__")])
+    table = np.asarray(value)
+    return table.reshape(len(table), -1)
+
+
+def _is_same_row(first: Array, second: Array) -> bool:
+    if first.shape != second.shape:
+        return False
+    try:
+        return bool(np.allclose(first.astype(float), second.astype(float), 1e-9, 0))
+    except (TypeError, ValueError):
+        return first.tolist() == second.tolist()
 
 
 def _explain(shown: str, error: Exception) -> ValueError:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._exceptions import warn
 from .._typing import Array
 from .._wording import list_names
 from .expressions import Expressions
@@ -30,10 +31,16 @@ def design_for(
         effects = by_name(frame, recipe.effects, "The model has fixed effects for")
     slopes = read_slopes(frame, parsed.slopes)
     arguments = Arguments({"absorb": effects} if effects else {}, slopes)
-    variables = Variables(frame, namespace, recipe.constants)
+    variables = Variables(frame, recipe.captured.over(namespace), recipe.constants)
     expressions = Expressions(parsed, variables, _new_panel(frame, recipe), recipe.transforms)
     sample = choose_sample(
         parsed, parsed.terms, expressions, arguments, frame.n_rows, recipe.levels
+    )
+    warn(
+        f"The formula's {term} depends on the other rows of the frame, so a row's prediction "
+        "changes with the rows beside it. Write center(x) or scale(x), which keep the fit's mean, "
+        "or l(x) for a lag, or make it a column of the data."
+        for term in recipe.batch_terms
     )
     expected = recipe.columns[any(str(term) == "1" for term in parsed.terms) :]
     if not sample.n_rows:
@@ -53,7 +60,7 @@ def outcomes_for(recipe: Recipe, data: Any, namespace: Mapping[str, Any]) -> Arr
     """(n, m): the formula's left side, with NaN in the incomplete rows."""
     frame = Frame(data)
     parsed = parse(recipe.formula, recipe.available, checked=False)
-    variables = Variables(frame, namespace, recipe.constants)
+    variables = Variables(frame, recipe.captured.over(namespace), recipe.constants)
     expressions = Expressions(parsed, variables, _new_panel(frame, recipe), recipe.transforms)
     no_arguments = Arguments({}, {})
     sample = choose_sample(parsed, parsed.outcomes, expressions, no_arguments, frame.n_rows, {})

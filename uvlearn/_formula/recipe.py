@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from .captured import Captured
 from .matrices import Part
 
 
@@ -21,6 +22,15 @@ class Recipe:
     levels: dict[str, list[Any]]
     events: dict[str, dict[str, Any]]  # what a plot needs of each i() term
     leading: list[int] = field(default_factory=list)  # the columns that are moved to the front
+    captured: Captured = field(default_factory=Captured)
+    batch_terms: list[str] = field(default_factory=list)  # those that depend on other rows
+    coded_outcome: bool = False  # whether the left side names a column of another formula
 
     def dump(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return vars(self) | {"captured": self.captured.dump()}
+
+    @classmethod
+    def load(cls, state: dict[str, Any]) -> "Recipe":
+        fields = dict(state)
+        fields["captured"] = Captured(**state.get("captured", {}))
+        return cls(**fields)

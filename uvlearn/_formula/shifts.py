@@ -23,6 +23,11 @@ def is_ordered(name: str) -> bool:
     return _ORDERED.fullmatch(name) is not None
 
 
+def looks_back(code: str) -> bool:
+    """Whether code takes rows a fixed way off, so that it is missing where they are."""
+    return re.search(rf"\b({_STEPPING.pattern}|rolling)\(", code) is not None
+
+
 def doubt_shift(
     panel: PanelRows, text: str, name: str, function: Callable[..., Any], arguments: list[Any]
 ) -> list[str]:

@@ -39,7 +39,7 @@ class FormulaSpecification(Specification):
 
     @classmethod
     def load(cls, state: dict[str, Any]) -> Self:
-        return cls(**state | {"recipe": state["recipe"] and Recipe(**state["recipe"])})
+        return cls(**state | {"recipe": state["recipe"] and Recipe.load(state["recipe"])})
 
 
 class LeastSquares(FormulaSpecification):

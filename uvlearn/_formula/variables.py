@@ -69,12 +69,15 @@ class Variables:
         )
         self.columns: dict[str, Any] = {}
         self.constants: dict[str, Any] = {}
+        self.callers: dict[str, Any] = {}  # the caller's constants and functions, by their names
 
     def function(self, name: str) -> Any:
         """A variable that cannot be called does not hide a function of the same name."""
         bound = self._namespace.get(name)
         if name in OWN_FUNCTIONS and str(getattr(bound, "__module__", "")).startswith("formulaic"):
             bound = None  # formulaic's C, imported by the caller
+        if callable(bound):
+            self.callers[name] = bound
         for found in bound, self._transforms.get(name), getattr(builtins, name, None):
             if callable(found):
                 return found
@@ -112,6 +115,8 @@ class Variables:
                 )
                 if rows is None:
                     self.constants[key] = known[name]
+                    if known is self._namespace:
+                        self.callers[name] = known[name]
                 else:
                     self.columns[key] = rows
                 return

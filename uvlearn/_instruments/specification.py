@@ -83,9 +83,11 @@ class Instruments(FormulaSpecification):
         parts = split(self.formula)
         found = {}
         for name, fitted in self._first_stages().items():
-            left = name if name == parts.endogenous else f"`{name}`"
+            left = name if name == parts.endogenous or name.endswith(")") else f"`{name}`"
             formula = parts.formula(parts.instruments, left=left)
-            recipe = replace(asked_for(self.first_recipe), formula=formula)
+            coding = asked_for(self.recipe).parts[self.endogenous.index(name)]
+            is_coded = len(coding) > 1 or coding[0][2] is not None
+            recipe = replace(asked_for(self.first_recipe), formula=formula, coded_outcome=is_coded)
             found[name] = Model(LeastSquares(recipe), fitted)
         return found
 
@@ -195,5 +197,5 @@ class Instruments(FormulaSpecification):
     @classmethod
     def load(cls, state: dict[str, Any]) -> Self:
         reduced = [ReducedForm(storage.load(probes), *rest) for probes, *rest in state["reduced"]]
-        first_recipe = Recipe(**state["first_recipe"])
+        first_recipe = Recipe.load(state["first_recipe"])
         return super().load(state | {"first_recipe": first_recipe, "reduced": reduced})

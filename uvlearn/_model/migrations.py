@@ -167,7 +167,7 @@ def _from_format_4(state: State) -> State:
     if "_fitted" not in state:
         return state
     state = dict(state)
-    fitted = _names_from_format_4(state.pop("_fitted"))
+    fitted = _fitted_from_format_4(state.pop("_fitted"))
     recipe = dict(state.pop("_recipe", {}))
     kind = "ols" if recipe else "ClusterRobustOLS"
     specification: State = {"recipe": recipe} if recipe else {}
@@ -181,14 +181,16 @@ def _from_format_4(state: State) -> State:
             "formula": recipe.pop("instrumented"),
             "first_recipe": state.pop("_first_recipe"),
             "endogenous": fitted["names"]["endogenous"],
-            "reduced": [[_names_from_format_4(probes), *rest] for probes, *rest in reduced],
+            "reduced": [[_fitted_from_format_4(probes), *rest] for probes, *rest in reduced],
         }
     if recipe:
         state["_proven_formula"] = state.get("formula")
     return state | {"_model": {"kind": kind, "specification": specification, "fitted": fitted}}
 
 
-def _names_from_format_4(fitted: State) -> State:
+def _fitted_from_format_4(fitted: State) -> State:
     names = fitted["names"]
     weight_type = "sampling" if names["sampling"] else "precision"
-    return {**fitted, "names": {**names, "weight_type": weight_type}}
+    moments = dict(fitted["moments"])
+    moments["effects"] = moments["effects"] and {**moments["effects"], "leftovers": None}
+    return {**fitted, "moments": moments, "names": {**names, "weight_type": weight_type}}

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,15 @@ from .._inputs.labels import look_up
 from .._inputs.plain import plain_labels
 from .._linalg.tables import dense
 from .._typing import Array
+from .._wording import list_names
 from .fitted import Fitted
 
 # Their covariance matrix is formed along with their standard errors.
 ROWS_AT_ONCE = 128
+REDUNDANCY_ROUNDING = 1e-6
+
+# For each absorbed term, each row's place among its levels, or −1; and the row's loading.
+Terms = list[tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -32,15 +37,40 @@ class Predictor:
     effects: Effects | None
     factors: list[str]
     fills_unknown: bool = False  # whether an effect that the fit does not know is the mean one
+    redundancies: Array | None = None  # as in `Fit`, for a warning
+    dropped: list[str] = field(default_factory=list)
 
     def __call__(self, X: Any, absorb: Any) -> Array:
         values = X @ self.coef.T + self.intercept
-        if absorb is None or not len(values):
+        if not len(values):
             return values
-        return values + self.sum_effects(absorb, X.shape[0]).reshape(values.shape)
+        terms = None if absorb is None else self._locate(absorb, X.shape[0])
+        if self.redundancies is not None:
+            warn(self._doubts(X, self.redundancies, terms))
+        return values if terms is None else values + self._sum_effects(terms).reshape(values.shape)
 
-    def sum_effects(self, absorb: Any, n_rows: int) -> Array:
-        """(n, m), with NaN for a level, or a pairing of levels, that the fit does not know."""
+    def _doubts(self, X: Any, redundancies: Array, terms: Terms | None) -> list[str]:
+        """Of the rows in which a dropped column is not what it was in all rows of the fit."""
+        gaps = X @ redundancies[:, :-1].T + redundancies[:, -1]
+        sizes = abs(X) @ np.abs(redundancies[:, :-1].T) + np.abs(redundancies[:, -1])
+        if self.effects is not None:
+            if terms is None or self.effects.leftovers is None:
+                return []
+            gaps -= _add_up(terms, self.effects.leftovers)
+            gaps[np.min([levels for levels, _ in terms], axis=0) < 0] = 0
+            sizes += sum(np.abs(part).max(axis=1) for part in self.effects.leftovers)
+        odd = np.abs(gaps) > REDUNDANCY_ROUNDING * sizes
+        if not odd.any():
+            return []
+        dropped = [self.dropped[j] for j in np.flatnonzero(odd.any(axis=0))]
+        return [
+            f"The prediction for {np.count_nonzero(odd.any(axis=1)):,} of {len(odd):,} rows "
+            f"depends on which collinear column the fit dropped, which was {list_names(dropped)}. "
+            "The fit saw no such combination of columns, as with a new category, and takes the "
+            "coefficient as 0. Drop those rows, or fit on data that have some."
+        ]
+
+    def _locate(self, absorb: Any, n_rows: int) -> Terms:
         effects = kept_effects(self.effects)
         columns = split_columns(absorb, n_rows)
         if len(columns) != len(self.factors):
@@ -63,13 +93,14 @@ class Predictor:
                 raise ValueError("This model has slopes by level. Predict from a data frame.")
             loadings.append(basis.loadings(places[-1], variables))
 
-        total = np.zeros((n_rows, len(effects.total_squares)))
-        hidden = np.zeros(n_rows)
-        for term, (levels, loading) in enumerate(zip(places, loadings, strict=True)):
-            loading = np.where(levels < 0, 0, loading)
-            total += loading[:, None] * effects.values[term].T[levels]
-            hidden += loading * effects.hidden[term][levels]
-        unseen = np.min(places, axis=0) < 0
+        return list(zip(places, loadings, strict=True))
+
+    def _sum_effects(self, terms: Terms) -> Array:
+        """(n, m), with NaN for a level, or a pairing of levels, that the fit does not know."""
+        effects = kept_effects(self.effects)
+        total = _add_up(terms, effects.values)
+        hidden = _add_up(terms, [part[None] for part in effects.hidden])[:, 0]
+        unseen = np.min([levels for levels, _ in terms], axis=0) < 0
         unconnected = ~unseen & (np.abs(hidden) > IDENTIFIED)
         if self.fills_unknown:
             total[unconnected] = 0
@@ -78,8 +109,22 @@ class Predictor:
         return total
 
 
+def _add_up(terms: Terms, tables: list[Array]) -> Array:
+    """(n, _): each row's sum over the terms, from their (_, L) tables. A new level adds nothing."""
+    total = np.zeros((len(terms[0][0]), len(tables[0])))
+    for (levels, loading), table in zip(terms, tables, strict=True):
+        total += np.where(levels < 0, 0, loading)[:, None] * table.T[levels]
+    return total
+
+
 def make_predictor(fitted: Fitted, coef: Array, intercept: Any, fills_unknown: bool) -> Predictor:
-    return Predictor(coef, intercept, fitted.moments.effects, fitted.names.absorb, fills_unknown)
+    fit = fitted.moments.fit
+    names = fitted.names
+    dropped = [names.features[j] for j in np.flatnonzero(~fit.kept[:-1])]
+    effects = fitted.moments.effects
+    return Predictor(
+        coef, intercept, effects, names.absorb, fills_unknown, fit.redundancies, dropped
+    )
 
 
 def standard_errors(fitted: Fitted, X: Any) -> Array:

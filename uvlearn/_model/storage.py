@@ -64,7 +64,7 @@ KEYS: dict[type, dict[str, str]] = {
     Effects: {
         "labels": "labels", "values": "values", "hidden": "hidden", "rank": "rank",
         "counted": "counted", "exact": "exact", "total_squares": "total_squares",
-        "slopes": "slopes",
+        "slopes": "slopes", "leftovers": "leftovers",
     },
     SlopeBasis: {
         "factor": "factor", "variables": "variables", "centres": "centres", "weights": "weights",
