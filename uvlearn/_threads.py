@@ -9,7 +9,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from itertools import pairwise
@@ -28,6 +28,7 @@ Span = tuple[int, int]
 PARALLEL_COST = 1e6
 SLAB_COST = 4e6
 PIECE_COST = 5e7
+WAIT_SECONDS = 0.05
 # Up to this many columns, the threads are ours and not those of BLAS.
 SMALL_ALGEBRA = 256
 # The same for the equations of absorbed levels, which are a small part of a fit that has them.
@@ -189,6 +190,23 @@ def share_out(task: Callable[[T], None], items: Sequence[T], n_threads: int | No
         _run_all(lambda span: task(items[span[0]]), split(count, count), threads)
     for item in items[count:]:
         task(item)
+
+
+def interruptible(call: Callable[[], T]) -> T:
+    """Wait for one long call that releases the GIL. After Ctrl-C it runs out on its own."""
+    done = Future[T]()
+
+    def run() -> None:
+        try:
+            done.set_result(call())
+        except BaseException as failure:
+            done.set_exception(failure)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([done], WAIT_SECONDS).done:
+        if _worker.pulse is not None:
+            _worker.pulse()
+    return done.result()
 
 
 def add_up(parts: Iterator[Sequence[Array]]) -> Sequence[Array]:

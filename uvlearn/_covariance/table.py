@@ -33,6 +33,8 @@ class Method:
     sweeps_all_nested: bool = False
     # Whether each cluster's Gram matrix is all that it needs of the rows, where there are no waves.
     takes_grams: bool = False
+    # Whether it solves for a structure of the errors, which very unequal weights make inexact.
+    pools: bool = False
     # Each refuses a problem that is too large, as early as its size is known.
     check_features: Callable[[int], None] = lambda n_features: None
     check_size: Callable[[int, int], None] = lambda rank, n_clusters: None
@@ -80,6 +82,7 @@ def _robust(label: str, build: Build, needs: Need, dof: str, remark: str = "") -
 METHODS = {
     "blend": Method(
         label="Blend",
+        pools=True,
         builds={Engine.ONE_WAVE: blend.OneWaveBlend, Engine.OPERATORS: blend.Blend},
         needs=Need.COMPRESSED | Need.WAVES,
         default_dof="fitted",
@@ -89,6 +92,7 @@ METHODS = {
     ),
     "scaled_blend": Method(
         label="Scaled blend",
+        pools=True,
         builds={Engine.OPERATORS: scaled_blend.ScaledBlend},
         needs=Need.COMPRESSED | Need.WAVES | Need.DISTINCT,
         default_dof="fitted",
@@ -97,6 +101,7 @@ METHODS = {
     ),
     "uv1": Method(
         label="UV1",
+        pools=True,
         builds={Engine.CLUSTER_SUMS: uv1.UV1, Engine.OPERATORS: uv1.GeneralUV1},
         needs=Need.NOTHING,
         default_dof="rv1",
@@ -105,6 +110,7 @@ METHODS = {
     ),
     "uv2": Method(
         label="UV2",
+        pools=True,
         builds={Engine.ONE_WAVE: uv2.UV2},
         needs=Need.COMPRESSED,
         default_dof="rv1",
@@ -114,6 +120,7 @@ METHODS = {
     ),
     "uv3": Method(
         label="UV3",
+        pools=True,
         builds={Engine.ONE_WAVE: uv3.UV3},
         needs=Need.COMPRESSED,
         default_dof="rv1",
@@ -123,6 +130,7 @@ METHODS = {
     ),
     "panel": Method(
         label="Panel",
+        pools=True,
         builds={Engine.PANEL_SUMS: panel.PanelStructure},
         needs=Need.PANEL,
         default_dof="rv0",

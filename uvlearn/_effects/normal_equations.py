@@ -127,6 +127,14 @@ class NormalEquations(_SweptDummies):
         """With the inner terms."""
         return len(self.independent) + (0 if self.inner is None else self.inner.root.shape[1])
 
+    @property
+    def inflation(self) -> float:
+        """The largest variance of a level's effect, over what it would be without the others."""
+        if self.is_diagonal:
+            return 1
+        kept, inverse = self._factor
+        return float((np.einsum("ij,ij->i", inverse, inverse) * self.mass[kept]).max(initial=1))
+
     def root(self) -> Array:
         """(L, rank): R for which RR' is a generalised inverse of G."""
         kept, inverse = self._factor

@@ -57,6 +57,9 @@ class Index:
         mass = self._level_mass(members.shape[1] * members.shape[2], members.shape[3])
         self.metric = metric = Blocks(self.rank, effects, members, n_threads, mass)
         self.n_columns = metric.size
+        # The largest variance of a level's effect, over what it would be without the others.
+        variances = metric.metric.diagonal(axis1=1, axis2=2)[:, self.rank :]
+        self.inflation = float((variances * mass).max(initial=1))
         self.waves = self._localise(waves[None], n_waves, filled=_filled(n_waves))
         self.columns = self._localise(
             self.row_levels, metric.size - self.rank, filled=_filled(metric.size)

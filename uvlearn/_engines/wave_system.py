@@ -28,6 +28,9 @@ ROUNDING = 1e-14
 NEGLIGIBLE = 1e-8
 # Of a matrix of length 1, the iteration may leave this much.
 HIDDEN_ROUNDING = 1e-10
+# Times the square of the effects' inflation. Hidden directions were measured at 1/30 of that.
+LIFTED_ROUNDING = 2e-16
+MOST_ROUNDING = 1e-3
 # The preconditioner's diagonal keeps this share of what it would be without effects.
 LEAST_DIAGONAL = 0.01
 # Matrices this small are iterated in larger stacks.
@@ -102,6 +105,17 @@ class WaveSystem:
             self._solver = WaveSolver.DIRECT
         return self._solver == WaveSolver.ITERATED
 
+    @cached_property
+    def _rounding(self) -> float:
+        """What the scaled system shows of a Λ that the design hides.
+
+        Where little weight links the effects, Γ has entries far above those of the levels' own
+        weights, and the maps, in which Γ stands twice, cancel those.
+        """
+        return max(
+            SINGULAR, min(LIFTED_ROUNDING * self._operators.index.inflation**2, MOST_ROUNDING)
+        )
+
     @property
     def _factors(self) -> Factors:
         key = self.n_waves, self._omega.tobytes()
@@ -119,7 +133,7 @@ class WaveSystem:
                 found = self._scale * self.apply(self._scale * units)
                 matrix[:, start : start + step] = pack(found).T
                 progress.advance(len(units))
-        system = SquareSystem(matrix)
+        system = SquareSystem(matrix, self._rounding)
         null = pack(self._scale * unpack(system.null.T, self.n_waves)).T
         null = null[:, null.any(axis=0)]  # a pair of waves that no cluster has stays zero
         return system, np.linalg.qr(null)[0] if null.size else null
@@ -133,7 +147,7 @@ class WaveSystem:
         shown = self._errors.sums.expect(self._omega)
         scale = np.sqrt(self._scale.diagonal())
         values, axes = np.linalg.eigh(shown * scale * scale[:, None])
-        return np.linalg.qr(scale[:, None] * axes[:, values <= SINGULAR])[0]
+        return np.linalg.qr(scale[:, None] * axes[:, values <= self._rounding])[0]
 
     @cached_property
     def _preconditioner(self) -> Array:

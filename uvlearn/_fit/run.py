@@ -24,6 +24,7 @@ from .._typing import asked_for
 from .choice import Choice
 from .dummies import as_columns, takes_levels, with_columns, with_levels
 from .plan import dummy_terms, plan_layout, plan_reading, plan_route, sums_by_cluster
+from .precision import precision_cautions
 from .problem import Problem
 
 K = TypeVar("K")
@@ -79,6 +80,7 @@ def read_problem(
     moments, reading = _finish(problem, laid, first, [choice] if tests else [], extra)
     merged = first.waves if Need.WAVES in reading.needs else None
     cautions = doubt_labels(data, first)
+    cautions += precision_cautions(first, [choice] if tests else [])
     cautions += merging_cautions(data.names.time, merged, first.wave_order)
     return Read(moments, choice, reading, cautions)
 
@@ -110,7 +112,9 @@ def read_together(problem: Problem, choices: dict[str, Choice], psd: bool) -> Sh
                     parts = _grouped(group, lambda c: Need.PANEL in METHODS[c.cov_type].needs)
                     refusals |= dict.fromkeys(parts[True], str(refusal))
                     group = parts.get(False, {})
-    return Shared(laid.data, first, found, refusals, doubt_labels(laid.data, first))
+    cautions = doubt_labels(laid.data, first)
+    cautions += precision_cautions(first, [c for _, group in found for c in group.values()])
+    return Shared(laid.data, first, found, refusals, cautions)
 
 
 def _grouped(choices: dict[str, Choice], key: Callable[[Choice], K]) -> dict[K, dict[str, Choice]]:

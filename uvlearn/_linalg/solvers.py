@@ -1,8 +1,11 @@
 """Linear systems that may be singular. Their null vectors decide which estimates exist."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
+from .._threads import interruptible
 from .._typing import Array
 from .packed import unpack
 from .tolerances import FORM_ROUNDING, SATURATION
@@ -13,6 +16,7 @@ SINGULAR = 1e-10
 MARGIN = 0.05
 ONE_STEP = 2500
 BLOCK = 256
+LONG_QR = 1000
 
 
 class SemidefiniteSystem:
@@ -84,13 +88,13 @@ def _pivoted_cholesky(a: Array) -> tuple[Array, int]:
 class SquareSystem:
     """Solves Ax = b and A'x = b for b in their ranges, by a pivoted QR that overwrites A.
 
-    The columns of `null` span the solutions of Ax = 0.
+    The columns of `null` span the solutions of Ax = 0. A pivot up to `rounding` counts as zero.
     """
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, rounding: float = SINGULAR) -> None:
         size = len(matrix)
-        basis, upper, order = qr(matrix, overwrite_a=True, pivoting=True, check_finite=False)
-        rank = int((np.abs(upper.diagonal()) > SINGULAR).sum())
+        basis, upper, order = _pivoted_qr(matrix)
+        rank = int((np.abs(upper.diagonal()) > rounding).sum())
         self._basis = basis[:, :rank]
         self._upper = np.ascontiguousarray(upper[:rank, :rank])
         self._pivots = order[:rank]
@@ -110,6 +114,12 @@ class SquareSystem:
         if not rhs.size:
             return rhs
         return solve_triangular(self._upper, rhs, trans=trans, check_finite=False)
+
+
+def _pivoted_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """LAPACK holds off Ctrl-C, so a large one runs beside the thread that hears it."""
+    factor = partial(qr, matrix, overwrite_a=True, pivoting=True, check_finite=False)
+    return factor() if len(matrix) < LONG_QR else interruptible(factor)
 
 
 def invert_pair(psi: Array, size: float) -> tuple[Array, Array | None]:

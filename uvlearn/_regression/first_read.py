@@ -37,7 +37,7 @@ class FirstRead(NamedTuple):
     projection: Projection
     table: Array  # see ResidualPass
     mass: Array  # (C,): ι'ι, also where effects are absorbed
-    quartic: Array  # (C,): Σι⁴
+    quartic: Array  # (C,): Σι⁴, likewise
     waves: Array | None
     wave_order: Array | None  # the user's own
     straddles: bool
@@ -95,7 +95,7 @@ def first_read(
         projection=Projection(view, to_rows, 1 / fit.unit, rank, scale),
         table=basis.sums.sums,
         mass=mass,
-        quartic=first.counts[:, 1] * design.iota_scale**4,
+        quartic=first.counts[:, 1] * scale**4,
         waves=None if first.waves is None else in_merging_order(first.waves, first.wave_order),
         wave_order=first.wave_order,
         straddles=first.straddles,
