@@ -1,6 +1,8 @@
 """Which treated rows count, what is not guessed, and subgroups and anticipation."""
 
 import pickle
+import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -203,3 +205,15 @@ def test_a_rare_category_is_no_second_treatment(rare):
 def test_a_control_that_is_text_is_called_so():
     with pytest.raises(ValueError, match=r"x is text.*DIV"):
         fit(D.assign(x=D.x.astype(str).mask(D.index == 0, "#DIV/0!")), "y ~ x")
+
+
+def test_memory_does_not_grow_with_the_steps_between_waves():
+    seconds = D.assign(t=1_600_000_000 + 7_776_000 * D.t + D.t % 2)
+    tracemalloc.start()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        model = uvlearn.did("y ~ 1", seconds, unit="g", time="t", treated="law")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6
+    np.testing.assert_allclose(model.average().estimate, fit().average().estimate)

@@ -53,7 +53,12 @@ class Cells:
 
         # A *group* is a subgroup's cohort, or its controls, which come first.
         self._width = width = int(steps.max()) + 2
-        self._waves = np.flatnonzero(np.bincount(steps))
+        if (int(cohorts.groups.max()) + 1) * width**2 >= 2**53:
+            raise ValueError(
+                f"The waves of {cohorts.timeline.calendar.name!r} span {width - 2:,} steps, which "
+                "is too many to number the cells. Make it dates or an ordered category."
+            )
+        self._waves = encode(steps, "time").values
         self._groups = cohorts.groups[units] * width
         self._groups += np.where(self.adopts, onsets + 1, 0).astype(np.int64)
         self.in_cell = self.treated
@@ -71,8 +76,8 @@ class Cells:
         return self._waves[np.searchsorted(self._waves, onsets) - 1]
 
     def check_references(self) -> None:
-        has_one = np.bincount(self._groups, ~self.in_cell) > 0
-        lacking = ~has_one[self._groups]
+        groups = encode(self._groups, "time").codes
+        lacking = np.bincount(groups, ~self.in_cell)[groups] == 0
         if lacking.any():
             onsets = self._cohorts.onsets[self.units[lacking]]
             names = ", ".join(map(self._cohorts.name_cohort, np.unique(onsets)))
