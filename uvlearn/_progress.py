@@ -8,6 +8,8 @@ from ._threads import swap_pulse
 
 QUIET_SECONDS = 3
 PAUSE_SECONDS = 0.2
+# Where standard error is no terminal, all progress together writes a line in so many seconds.
+LOG_SECONDS = 10
 
 
 class Progress:
@@ -16,6 +18,8 @@ class Progress:
     Long kernels refresh it, unless `pulses` is off. A generator must turn that off, as other work
     runs while it waits.
     """
+
+    _next_in_log = 0.0
 
     def __init__(
         self, total: int | None, what: str, wanted: bool = True, pulses: bool = True
@@ -43,10 +47,15 @@ class Progress:
     def advance(self, count: int) -> None:
         self._done += count
         now = monotonic()
-        if self._wanted and (now > self._next or (self._shown and self._done == self._total)):
+        if not (self._wanted and (now > self._next or (self._shown and self._done == self._total))):
+            return
+        self._next = now + PAUSE_SECONDS
+        line = f"{self._what}: {now - self._start:.0f} s"
+        if self._total is not None:
+            line = f"{self._done:,} of {self._total:,} {self._what}"
+        if getattr(sys.stderr, "isatty", bool)():
             self._shown = True
-            self._next = now + PAUSE_SECONDS
-            line = f"{self._what}: {now - self._start:.0f} s"
-            if self._total is not None:
-                line = f"{self._done:,} of {self._total:,} {self._what}"
             print(f"\r{line}", end="", file=sys.stderr, flush=True)
+        elif now >= Progress._next_in_log:
+            Progress._next_in_log = now + LOG_SECONDS
+            print(line, file=sys.stderr, flush=True)
