@@ -11,11 +11,12 @@ from .._fit.problem import Problem
 from .._fit.run import infer, read_problem
 from .._inputs import Block, Data
 from .._moments.panel import RepeatedCellError
-from .._time.merging import MAX_WAVES, in_merging_order, merge_waves
+from .._time.merging import in_merging_order, merge_waves
 from .._typing import Array
 
 BATCH_VALUES = 2**23
-PANEL_WAVES = MAX_WAVES
+# Beyond these, "panel" takes hundreds of times as long as the blend to fit the errors.
+PANEL_WAVES = 40
 
 
 def check_in_memory(data: Data, caller: str) -> Block:
