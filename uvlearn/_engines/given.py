@@ -38,6 +38,8 @@ class Given:
         self.names = names
         self.n_threads = n_threads
         self.systems = {} if systems is None else systems
+        # Where many outcomes of one design are tested in turn, the traces of their joint tests.
+        self.traces: dict[object, Any] | None = None
         self.n_tested = moments.design.rank
         self._level_directions: Array | None = None
         self._shared: dict[object, Any] = {}

@@ -190,20 +190,35 @@ def _wishart_dof(
     only rescales the contrasts, so all outcomes share the traces.
     """
     ratio = reference.ratio
-    contrasts, means = _diagonalise(contrasts, _for_pairs(covariance.means, contrasts, ratio))
+    known = covariance.given.traces
+    if known is None:
+        known = {}
+    elif reference.rule != "rv0":
+        ratio = None  # so that they serve every outcome
+    key = contrasts.shape, contrasts.tobytes(), ratio
+    if key in known:
+        contrasts, means, _ = known[key]
+    else:
+        contrasts, means = _diagonalise(contrasts, _for_pairs(covariance.means, contrasts, ratio))
     products = reference.products if len(reference.products) == 1 else reference.products[outcomes]
     sigma2 = np.sqrt(products[:, 0])
     tau2 = np.copysign(np.sqrt(products[:, 2]), products[:, 1])
     scales = np.column_stack([sigma2, tau2]) @ means
     scales[~_is_regular(scales)] = means[0] if _is_regular(means[0]) else 1
 
-    if len(contrasts) >= MANY and all(
-        _is_hopeless(covariance, contrasts / np.sqrt(scale)[:, None], noise, shared, ratio)
-        for scale, noise, shared in zip(scales, sigma2, tau2, strict=True)
+    if (
+        key not in known
+        and len(contrasts) >= MANY
+        and all(
+            _is_hopeless(covariance, contrasts / np.sqrt(scale)[:, None], noise, shared, ratio)
+            for scale, noise, shared in zip(scales, sigma2, tau2, strict=True)
+        )
     ):
         return np.zeros(len(products))
 
-    p, q, t0, t1, t2 = _for_pairs(covariance.traces, contrasts, ratio)
+    if key not in known:
+        known[key] = contrasts, means, _for_pairs(covariance.traces, contrasts, ratio)
+    p, q, t0, t1, t2 = known[key][2]
     pairs = (0.5, p, p), (1, p, q), (0.5, q, q)
     squared_means = [part * (np.outer(a.diagonal(), b.diagonal()) + a * b) for part, a, b in pairs]
     inverse = 1 / scales

@@ -1,6 +1,7 @@
 """Least squares of any mixture of y and D on the instruments, from one fit's sums."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -32,12 +33,14 @@ class ReducedForm:
     slopes: Array  # (q,): β
     scales: Array  # (1 + q,)
     _stages: dict[str, Fitted] = field(default_factory=dict, init=False)
+    _traces: dict[object, Any] = field(default_factory=dict, init=False)
     _sets: dict[float, tuple[Intervals, bool]] = field(default_factory=dict, init=False)
 
     def _mixed(self, weights: Array, outcomes: list[str], many: bool) -> Fitted:
         names = replace(self.probes.names, outcomes=outcomes, many_outcomes=many)
         mixed = replace(self.probes, moments=combine(self.probes.moments, weights), names=names)
         mixed.given.systems = self.probes.given.systems  # they depend on the design alone
+        mixed.given.traces = self._traces
         return mixed
 
     def first_stage(self, column: int, name: str) -> Fitted:
