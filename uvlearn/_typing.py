@@ -14,7 +14,7 @@ CovType: TypeAlias = Literal[
     "hc0", "hc1", "hc2", "hc3", "plugin1", "plugin2", "plugin_panel",
 ]  # fmt: skip
 Dof: TypeAlias = Literal["auto", "fitted", "rv0", "rv1", "ik", "clusters", "residual", "normal"]
-WeightType: TypeAlias = Literal["precision", "sampling"]
+WeightType: TypeAlias = Literal["precision", "sampling", "frequency"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 
 

@@ -41,6 +41,12 @@ class White(Covariance):
         chunks = [slice(start, start + step) for start in range(0, len(z), step)]
         return SparseRows(z, iota, levels, len(sums.metric), sums.loadings), metric, chunks
 
+    @cached_property
+    def _copies(self) -> Array:
+        """A row of z has the sums of products of so many identical ones."""
+        counts = self._sums.counts
+        return np.ones(len(asked_for(self._sums.z))) if counts is None else counts
+
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """Only p and T₀, for A = diag(c) with c = stretch·(Z left)(Z right)."""
         out = np.zeros((len(left), 5))
@@ -59,15 +65,16 @@ class White(Covariance):
         stretched: list[int] = []
         for chunk in chunks:
             part = rows[chunk]
-            leverage = part.forms(whole)
+            copies = self._copies[chunk]
+            leverage = part.forms(whole) / copies
             spread = 0 if middle is None else part.forms(middle)
             factor = stretch(part, leverage, middle, self.kind)
             stretched += list(chunk.start + np.flatnonzero(factor > STRETCHED))
             forms = (left @ part.z.T) * (right @ part.z.T) * np.where(factor > STRETCHED, 0, factor)
-            for c, grams, total in zip(forms, sums, totals, strict=True):
+            for c, grams, total in zip(forms / copies, sums, totals, strict=True):
                 grams[0] += part.gram(c)
                 if middle is None:
-                    total += c.sum(), (c * c) @ (1 - 2 * leverage)
+                    total += c @ copies, (c * c * copies) @ (1 - 2 * leverage)
                     continue
                 d = part.iota**2
                 total += c @ d, (c * c * d) @ (d - 4 * d * leverage + 2 * spread)
@@ -86,8 +93,9 @@ class White(Covariance):
         """These rows are taken one by one, against every row."""
         (rows, metric, _) = self._rows
         middle = self._sums.middle
-        factor = stretch(rows, rows.forms(metric.matrix()), middle, self.kind)
+        factor = stretch(rows, rows.forms(metric.matrix()) / self._copies, middle, self.kind)
         counts = np.where(factor > STRETCHED, 1, 2)
+        factor /= self._copies
         out = np.zeros((len(left), 2))
         for i in stretched:
             column = np.zeros((len(factor), 1))

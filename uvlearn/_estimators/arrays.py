@@ -59,8 +59,9 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
     psd : bool, default=False
         Whether to replace negative eigenvalues of the covariance by the classical variance,
         which makes the estimate err on the large side.
-    weight_type : {"precision", "sampling"}, default="precision"
-        Whether a weight says how precise a row is, or how many others it stands for.
+    weight_type : {"precision", "sampling", "frequency"}, default="precision"
+        Whether a weight says how precise a row is, how many others of a population it stands for,
+        or how many identical rows the data have. The last gives the results of those rows.
     n_threads : int, default=None
         Threads for the compiled passes. None uses the available cores, up to OMP_NUM_THREADS.
         It does not govern BLAS.

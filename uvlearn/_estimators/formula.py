@@ -194,7 +194,8 @@ class FormulaOLS(ClusterRobustOLS):
                     f"This formula model does not know which column its {name} came from. Name "
                     f"one with set_params({name}=...), or set it to None."
                 )
-        return self._specify().request(self.formula, data, labels)
+        request = self._specify().request(self.formula, data, labels)
+        return replace(request, has_counts=self.weight_type == "frequency")
 
     def _namespace(self, frame: Frame | None = None, more: Any = None) -> Mapping[str, Any]:
         """`more` is a further context, and `frame` the data of a fit."""

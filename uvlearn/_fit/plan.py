@@ -110,7 +110,7 @@ def plan_reading(
     )
     fourth = Fourth.NONE
     if Need.FOURTH in needs and first.design.identifies_tau:
-        fourth = Fourth.THIRD_READ if general else Fourth.SECOND_READ
+        fourth = Fourth.THIRD_READ if general or data.has_counts else Fourth.SECOND_READ
     sweep = "none" if first.layout is None else first.layout.sweep_route
     return Reading(needs, compression, from_grams, fourth, sweep, dummies)
 
@@ -121,7 +121,7 @@ def _needs(choice: Choice, data: Data, general: bool) -> Need:
     if not method.clustered:
         return needs if choice.dof in FIXED_RULES else needs | Need.ROWS
     if choice.dof == "rv1":
-        needs |= Need.FOURTH
+        needs |= Need.FOURTH | Need.COMPRESSED if data.has_counts else Need.FOURTH
     if _engine(method, general) == Engine.OPERATORS:
         needs |= Need.COMPRESSED
     return needs ^ Need.WAVES if Need.WAVES in needs and not data.has_time else needs
@@ -154,6 +154,7 @@ def _plan_compression(data: Data, first: FirstRead, needs: Need) -> Compression:
         rank=rank,
         large=(first.design.rows > most_kept) & (not sampling),
         sampling=sampling,
+        has_counts=data.has_counts,
         waves=waves,
         nested=cross(layout, nested),
         inner=cross(layout, inner),

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .._inputs import Data
 from .._typing import Array
 from .dummies import Dummies
+
+MOST_REPEATED_VALUES = 2**29
 
 
 @dataclass(frozen=True)
@@ -38,3 +42,39 @@ class Problem:
         """They must be zero in the same rows as before."""
         data = self.data.with_rows(weights=weights)
         return replace(self, data=data.with_slopes(data.slope_variables))
+
+    def repeated(self) -> "Problem":
+        """With each row as often as it counts, for a study that draws noise for every one."""
+        block = self.data.block
+        if block.counts is None or block.weights is None:
+            return self
+        if block.counts.sum() * (4 + block.X.shape[1]) > MOST_REPEATED_VALUES:
+            raise ValueError(
+                f"This draws noise for each of {block.counts.sum():,.0f} rows, which is too many. "
+                "Divide the counts by a common factor, and the variance of the noise by it too."
+            )
+        rows = np.repeat(np.arange(len(block.X)), block.counts.astype(np.int64))
+        taken = self.take(rows)
+        data = taken.data.with_rows(weights=None, counts=None)
+        data = replace(data, has_counts=False).with_slopes(data.slope_variables)
+        first = taken.instruments
+        if first is not None:
+            first = replace(
+                data.with_rows(X=first.block.X), names=first.names, categorical=first.categorical
+            )
+        return replace(taken, data=data, instruments=first)
+
+    def take(self, rows: Array) -> "Problem":
+        """These rows in this order. Every label must be among them."""
+        dummies = self.dummies
+        if dummies is not None:
+            dummies = replace(
+                dummies, of_rows=dummies.of_rows[rows], levels=dummies.levels.take(rows)
+            )
+        return replace(
+            self,
+            data=self.data.take(rows),
+            dummies=dummies,
+            instruments=self.instruments and self.instruments.take(rows),
+            rows=rows if self.rows is None else self.rows[rows],
+        )

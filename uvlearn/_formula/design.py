@@ -21,7 +21,7 @@ from .captured import capture
 from .events import event_axis
 from .expressions import Expressions
 from .factors import Category, Event
-from .frames import Frame
+from .frames import Frame, simplify
 from .labels import Argument, Arguments, by_name, named_columns, read_argument, read_slopes
 from .lags import PanelRows
 from .matrices import Matrix, build
@@ -30,6 +30,7 @@ from .sample import Narrow, Sample, choose_sample
 from .syntax import Parsed, parse
 from .text import category_cautions, stray_text
 from .variables import Variables
+from .weighted import Weights
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Request:
     parsed: Parsed
     given: dict[str, Argument]
     effects: list[list[str]]  # the columns of those that `predict` reads from a frame
+    has_counts: bool = False  # whether the weights count identical rows
 
 
 def read_request(formula: Any, data: Any, columns: dict[str, Any]) -> Request:
@@ -126,7 +128,7 @@ def evaluate_sides(
     panel = PanelRows(given.get("unit") or given.get("groups", {}), given.get("time", {}))
     arguments = Arguments(given, read_slopes(frame, parsed.slopes))
     variables = Variables(frame, namespace, [])
-    expressions = Expressions(parsed, variables, panel, None)
+    expressions = Expressions(parsed, variables, panel, None, _weights(request))
     terms = parsed.outcomes + parsed.terms
     sample = choose_sample(parsed, terms, expressions, arguments, frame.n_rows, None, narrow)
     sample.check_not_empty(frame.n_rows, panel.cautions())
@@ -134,6 +136,11 @@ def evaluate_sides(
     y = build(parsed, parsed.outcomes, sample.factors, sample.n_rows)
     lags = panel.recipe()
     cautions = [caution for group in expressions.cautions.values() for caution in group]
+    if lags and (weights := _weights(request)) and weights.are_counts and weights.values.max() > 1:
+        raise ValueError(
+            'A lag needs one row for each unit and wave, but with weight_type="frequency" some '
+            'count several. If the weights are numbers of people, use "precision".'
+        )
     cautions += panel.cautions() + _cautions(parsed, sample)
     if lags and not panel.unit.keys() & {*given.get("groups", ()), *given.get("absorb", ())}:
         ((name, parts),) = panel.unit.items()
@@ -196,6 +203,14 @@ def evaluate_sides(
             )
         )
     return found
+
+
+def _weights(request: Request) -> Weights | None:
+    for (column,) in request.given.get("sample_weight", {}).values():
+        values = simplify(column)
+        if values.dtype.kind in "biuf":
+            return Weights(values.to_numpy(float, na_value=0), request.has_counts)
+    return None
 
 
 def absent_outcomes(request: Request, y: Any) -> dict[str, Array]:

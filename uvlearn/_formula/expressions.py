@@ -25,6 +25,9 @@ from .rewriting import CALL, COMPARE, DATES, OPERATE, Rewriter, name_node, names
 from .shifts import doubt_shift, is_ordered, looks_back
 from .syntax import Parsed
 from .variables import Variables
+from .weighted import Weights, learn_with_weights
+
+_TEXT = "str", "string"
 
 
 class Expressions:
@@ -33,11 +36,18 @@ class Expressions:
     """
 
     def __init__(
-        self, parsed: Parsed, variables: Variables, panel: PanelRows, states: dict[str, Any] | None
+        self,
+        parsed: Parsed,
+        variables: Variables,
+        panel: PanelRows,
+        states: dict[str, Any] | None,
+        weights: Weights | None = None,
     ) -> None:
         self._parsed = parsed
         self._variables = variables
         self._panel = panel
+        self._weights = weights
+        self._rows: Array | None = None  # those that the code sees
         self._learning = states is None
         self.states = states or {}
         self.cautions: dict[int, list[str]] = {}  # by the place of the call
@@ -45,7 +55,6 @@ class Expressions:
         self._trees: dict[str, ast.expr] = {}
         self._filled: dict[str, set[str]] = {}
         self._by_position: set[str] = set()  # the factors that take other rows by their position
-        self._sees_all_rows = True
         self._passes_blanks = False
         self._probed = -1  # the place of the call that is being tried for its dependence on order
 
@@ -76,7 +85,7 @@ class Expressions:
             raise _explain(shown, error) from error
 
     def _run(self, tree: ast.expr, rows: Array | None) -> Any:
-        self._sees_all_rows = rows is None
+        self._rows = rows
         columns = self._variables.columns
         scope = {
             OPERATE: arithmetic.operate,
@@ -105,9 +114,9 @@ class Expressions:
         if isinstance(function, LagFunction):
             return function(self._panel, *arguments, **keywords)
         if getattr(function, "__is_stateful_transform__", False):
-            return self._transform(text.whole, function, *arguments, **keywords)
+            return self._transform(place, function, *arguments, **keywords)
         if is_ordered(text.name):
-            if self._learning and self._sees_all_rows and not self.cautions.get(place):
+            if self._learning and self._rows is None and not self.cautions.get(place):
                 parts = text.whole, text.name, function, list(arguments)
                 self.cautions[place] = doubt_shift(self._panel, *parts)
         elif text.fills:
@@ -117,20 +126,31 @@ class Expressions:
         return arithmetic.call(function, list(arguments), keywords)
 
     def _transform(
-        self, text: str, function: Callable[..., Any], data: Any, /, *rest: Any, **keywords: Any
+        self, place: int, function: Callable[..., Any], data: Any, /, *rest: Any, **keywords: Any
     ) -> Any:
         """formulaic's transforms would let one missing value spoil their state."""
+        text = self._rewriter.calls[place].whole
+        is_text = getattr(getattr(data, "dtype", None), "name", "") in _TEXT
+        takes_text = getattr(function, "__name__", "") == "hashed"
+        if isinstance(data, Category | Event) or (is_text and not takes_text):
+            raise ValueError(
+                "it takes numbers. For a category, transform a dummy for each level but one, as "
+                "in center(kind == 'a') + center(kind == 'b')"
+            )
         if self._learning:
             self.states[text] = {}
         # Format 1 has the text with formulaic's aliases for quoted names.
         older = re.sub(r"`([^`]*)`", lambda name: re.sub(r"\W|^(?=\d)", "_", name[1]), text)
         state = self.states[text if text in self.states else older]
         state = state if self._learning else copy.deepcopy(state)
-        if not isinstance(data, dict) and getattr(function, "__name__", "") != "hashed":
+        if not (isinstance(data, dict) or takes_text):
             data = arithmetic.as_float(data)
         blank = missing_rows(data) if hasattr(data, "dtype") else None
         if getattr(getattr(data, "dtype", None), "kind", "") == "f" and np.isinf(data).any():
             raise ValueError("it is infinite in some rows, as the log of zero is. Drop those rows")
+        if self._learning and self._weights is not None and np.ndim(data) == 1:
+            arguments = function, data, rest, keywords, self._rows
+            self.cautions[place] = learn_with_weights(self._weights, state, text, *arguments)
         if blank is None:
             return function(data, *rest, _state=state, **keywords)
         part = function(take(data, np.flatnonzero(~blank)), *rest, _state=state, **keywords)

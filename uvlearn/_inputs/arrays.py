@@ -155,6 +155,17 @@ def as_weights(sample_weight: Any, n_rows: int, name: str = "sample_weight") -> 
     return weights
 
 
+def as_counts(weights: Array) -> Array:
+    if count := np.count_nonzero((weights != np.floor(weights)) | (weights > 2.0**53)):
+        raise bad_rows(
+            'With weight_type="frequency", a weight counts identical rows, but it is no whole '
+            'number in {rows}. For a mean of several rows use "precision", and for a survey\'s '
+            'weights "sampling".',
+            int(count),
+        )
+    return weights
+
+
 def check_values(values: Array, name: str) -> None:
     """Raise if the matrix holds NaN or infinity, or a column is of unworkable size."""
     finite = np.isfinite(values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._typing import Array
 from .._wording import OF_ARRAYS, Words
-from .arrays import as_matrix, as_outcomes, as_weights, check_values
+from .arrays import as_counts, as_matrix, as_outcomes, as_weights, check_values
 from .columns import split_columns
 from .labels import Labels, encode
 from .slopes import Slope
@@ -45,6 +45,8 @@ class Block:
     n_threads: int | None
     slopes: tuple[Slope, ...] = ()
     words: Words = OF_ARRAYS
+    # How many identical rows each stands for, where that is not 1. `weights` is their sum.
+    counts: Array | None = None
 
     @property
     def parents(self) -> tuple[int, ...]:
@@ -77,6 +79,8 @@ class Block:
             tuple(labels.take(rows) for labels in self.factors),
             self.n_threads,
             tuple(slope.take(rows) for slope in self.slopes),
+            self.words,
+            None if self.counts is None else self.counts[rows],
         )
 
     def check_values(self) -> None:
@@ -101,6 +105,7 @@ def make_block(
     time: Any = None,
     absorb: Any = None,
     n_threads: int | None = None,
+    are_counts: bool = False,
 ) -> Block:
     """Validate the arguments of a fit. Without `groups`, all rows form one cluster."""
     X = as_matrix(X)
@@ -130,7 +135,8 @@ def make_block(
     factors = read_all(absorb, "absorb")
     clusters = clusterings[0] if clusterings else read(np.zeros(n_rows, np.int64), "groups")
     waves = None if time is None else read(time, "time")
-    block = Block(X, Y, weights, clusters, clusterings, waves, factors, n_threads)
+    counts = as_counts(weights) if are_counts and weights is not None else None
+    block = Block(X, Y, weights, clusters, clusterings, waves, factors, n_threads, counts=counts)
     # The passes skip deleted rows, so they would not notice.
     if deleted is not None and not (np.isfinite(X[deleted]).all() & np.isfinite(Y[deleted]).all()):
         block.check_values()

@@ -57,6 +57,7 @@ class Data:
     names: Names
     n_threads: int | None
     sampling: bool = False  # whether there are weights, and they are sampling weights
+    has_counts: bool = False  # whether a row may stand for several
     categorical: tuple[int, ...] = ()  # the features that code categories alone
     slopes: tuple[SlopeBasis, ...] = ()
     loading_values: dict[int, Array] = field(default_factory=dict)  # of each slope, by its term
@@ -71,6 +72,16 @@ class Data:
         if not isinstance(self.source, Intersections):
             return replace(self, source=block)
         return replace(self, source=self.source.with_block(block))
+
+    def take(self, rows: Array) -> "Data":
+        """Some rows of the block in memory, none of them deleted."""
+        variables = {
+            factor: {name: values[rows] for name, values in columns.items()}
+            for factor, columns in self.slope_variables.items()
+        }
+        block = self.block.take(rows)
+        source = Intersections(block) if self.two_way else block
+        return replace(self, source=source).with_slopes(variables)
 
     def with_slopes(self, variables: dict[int, dict[str, Array]]) -> "Data":
         """With these factors' slopes, which are orthogonal under the block's weights."""
@@ -142,10 +153,11 @@ def read_data(
         "absorb": absorb,
     }
     source: Source
+    are_counts = weight_type == "frequency" and sample_weight is not None
     if is_lazy(X):
         from .partitions import Partitions
 
-        source = partitions = Partitions(X, others, n_threads)
+        source = partitions = Partitions(X, others, n_threads, are_counts)
         n_rows = -1
         n_features = partitions.n_features
         outcome_shape = partitions.outcome_shape
@@ -154,7 +166,7 @@ def read_data(
         others = {name: v.compute() if is_lazy(v) else v for name, v in others.items()}
         warn_if_reordered(X, others)
         others["y"] = values = as_outcomes(others["y"])
-        source = block = make_block(X, **others, n_threads=n_threads)
+        source = block = make_block(X, **others, n_threads=n_threads, are_counts=are_counts)
         (n_rows, n_features) = block.X.shape
         outcome_shape = values.shape[1:]
     names = Names(
@@ -174,7 +186,8 @@ def read_data(
         )
     if len(names.groups) == 2:
         source = Intersections(source)
-    data = Data(source, names, n_threads, weight_type == "sampling" and sample_weight is not None)
+    sampling = weight_type == "sampling" and sample_weight is not None
+    data = Data(source, names, n_threads, sampling, are_counts)
     if not (isinstance(absorb, Columns) and absorb.slopes):
         return data
     factors = enumerate(absorb)

@@ -54,7 +54,9 @@ class _Pieces:
 
 
 class Partitions:
-    def __init__(self, X: Any, others: dict[str, Any], n_threads: int | None) -> None:
+    def __init__(
+        self, X: Any, others: dict[str, Any], n_threads: int | None, are_counts: bool
+    ) -> None:
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions; got {X.ndim}.")
         self.n_features = _trailing_shape(X)[0]
@@ -67,7 +69,9 @@ class Partitions:
             if isinstance(value, str):
                 raise ValueError(f"{name} is {value!r}. Pass the column itself, not its name.")
         constants = {name: given.pop(name) for name in list(given) if np.isscalar(given[name])}
-        self._make = partial(make_block, **constants, n_threads=n_threads or 1)
+        self._make = partial(
+            make_block, **constants, n_threads=n_threads or 1, are_counts=are_counts
+        )
         self._given = given
         self._has_warned = False
 

@@ -193,4 +193,5 @@ def _fitted_from_format_4(fitted: State) -> State:
     weight_type = "sampling" if names["sampling"] else "precision"
     moments = dict(fitted["moments"])
     moments["effects"] = moments["effects"] and {**moments["effects"], "leftovers": None}
+    moments["row_sums"] = moments["row_sums"] and {**moments["row_sums"], "counts": None}
     return {**fitted, "moments": moments, "names": {**names, "weight_type": weight_type}}

@@ -93,6 +93,7 @@ KEYS: dict[type, dict[str, str]] = {
     RowSums: {
         "squares": "squares", "fitted_rows": "fitted_rows", "z": "z", "iota": "iota",
         "levels": "levels", "metric": "metric", "middle": "middle", "loadings": "loadings",
+        "counts": "counts",
     },
 }
 # The keys whose values are themselves such tables, or None.

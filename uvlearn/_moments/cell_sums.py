@@ -22,6 +22,7 @@ class Compression:
     rank: int
     large: Array  # (C,): the clusters that are summed by cell; the others keep their rows
     sampling: bool
+    has_counts: bool
     waves: Array | None
     nested: Crossing
     inner: Crossing

@@ -24,7 +24,8 @@ def finish_compressed(
     k = plan.rank
     large = np.flatnonzero(plan.large)
     values = rows.values
-    if not plan.sampling and ((np.diff(rows.offsets) != design.rows) & ~plan.large).any():
+    keeps_each = not (plan.sampling or plan.has_counts)
+    if keeps_each and ((np.diff(rows.offsets) != design.rows) & ~plan.large).any():
         raise ValueError(
             "The rows changed between two reads of the data. "
             "Make the data deterministic, or persist them first."

@@ -90,16 +90,14 @@ def _read(block: Block, plan: _Plan) -> _Sums:
     observed = np.zeros((3, plan.totals.shape[1]))
     step = max(256, CHUNK_VALUES // (len(plan.metric) + plan.totals.shape[1]))
     for index, values in plan.projection.chunks(block, order, step):
+        counts = np.ones(len(index)) if block.counts is None else block.counts[index]
+        values /= np.sqrt(counts)[:, None]  # those of one copy
         rows = plan.crossing.rows(levels.take(index), values[:, :k], values[:, k])
         vectors = _vectors(plan, rows, *np.unique(codes[index], return_inverse=True))
-        products += vectors @ vectors.T
+        products += (vectors * counts) @ vectors.T
         squares = values[:, k + 1 :] ** 2
         shared = (values[:, k, None] * plan.totals[codes[index]]) ** 2
-        observed += [
-            (squares * squares).sum(axis=0),
-            (squares * shared).sum(axis=0),
-            (shared**2).sum(axis=0),
-        ]
+        observed += counts @ np.array([squares * squares, squares * shared, shared**2])
     return _Sums(products, observed)
 
 

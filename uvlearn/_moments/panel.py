@@ -69,7 +69,8 @@ def read_panel(readers: Readers, projection: Projection, plan: PanelPlan) -> tup
         count = min(step, n_units - offset)
         index = order[start[offset] : start[offset + count]]
         cell = (block.clusters.codes[index] - offset) * n_waves + waves[index]
-        _check_single(cell, block.clusters.values[offset:], plan.waves)
+        copies = None if block.counts is None else block.counts[index]
+        _check_single(cell, copies, block.clusters.values[offset:], plan.waves)
 
         def spread(values: Array, cell: Array = cell, count: int = count) -> Array:
             padded = np.zeros((count * n_waves, *values.shape[1:]), values.dtype)
@@ -127,8 +128,8 @@ def _add_coupling(coupling: Array, z: Array) -> None:
         coupling[rows] += scale[rows, None] * pack(cross)
 
 
-def _check_single(cell: Array, units: Array, waves: Array) -> None:
-    counts = np.bincount(cell)
+def _check_single(cell: Array, copies: Array | None, units: Array, waves: Array) -> None:
+    counts = np.bincount(cell, copies).round().astype(np.int64)
     if counts.max() > 1:
         unit, wave = divmod(int(counts.argmax()), len(waves))
         raise RepeatedCellError(

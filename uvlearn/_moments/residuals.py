@@ -117,6 +117,9 @@ def read_residuals(block: Block, plan: ReadTask) -> ResidualSums:
             values[places.cell_places] = cell_sums
         cells = CellSums(plan.cells, places.offsets, places.labels, values)
         cells = cells.weigh() if plan.cells.sampling else cells
+    alone = np.sort(np.concatenate(fitted))
+    if block.counts is not None:  # a row's copies share its leverage
+        alone = alone[block.counts[alone] == 1]
     squares, weighted, weighted_squares = clusters.swapaxes(0, 1)
     return ResidualSums(
         squares,
@@ -127,7 +130,7 @@ def read_residuals(block: Block, plan: ReadTask) -> ResidualSums:
         grams,
         scores,
         () if plan.panel is None else read_panel(readers, projection, plan.panel),
-        (projection.rows(readers, np.sort(np.concatenate(fitted)))[:, :rank],),
+        (projection.rows(readers, alone)[:, :rank],),
         cells,
         read_distinct(block) if plan.wants_distinct else None,
     )

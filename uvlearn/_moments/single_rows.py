@@ -33,10 +33,14 @@ class _Sums:
     total: Array
     fitted: tuple[Array, ...] = ()
     kept: tuple[SparseRows, ...] = ()
+    counts: tuple[Array, ...] = ()
 
     def merge(self, other: Self) -> Self:
         return type(self)(
-            self.total + other.total, self.fitted + other.fitted, self.kept + other.kept
+            self.total + other.total,
+            self.fitted + other.fitted,
+            self.kept + other.kept,
+            self.counts + other.counts,
         )
 
 
@@ -76,7 +80,8 @@ def read_single_rows(data: Data, first: FirstRead, kinds: list[str], keeps_rows:
     z = sums.kept[0].z if len(sums.kept) == 1 else np.concatenate([part.z for part in sums.kept])
     iota, levels = (np.hstack([getattr(p, name) for p in sums.kept]) for name in ("iota", "levels"))
     # Only data in memory have slopes, and those are one block.
-    return RowSums(squares, fitted, z, iota, levels, effects, middle, sums.kept[0].loadings)
+    counts = np.concatenate(sums.counts) if sums.counts else None
+    return RowSums(squares, fitted, z, iota, levels, effects, middle, sums.kept[0].loadings, counts)
 
 
 def _step(plan: _Plan) -> int:
@@ -112,8 +117,12 @@ def _read_squares(block: Block, plan: _Plan) -> _Sums:
         z = np.ascontiguousarray(values[:, :k])
         rows = plan.crossing.rows(terms.take(index), z, values[:, k])
         leverage = rows.forms(plan.metric)
+        counts = 1 if block.counts is None else block.counts[index]
+        leverage /= counts  # that of one copy
         for kind, sums in zip(plan.kinds, total, strict=True):
-            weights = values[:, k + 1 :].T ** 2 * stretch(rows, leverage, plan.middle, kind)
+            weights = (
+                values[:, k + 1 :].T ** 2 * stretch(rows, leverage, plan.middle, kind) / counts
+            )
             for weight, out in zip(weights, sums, strict=True):
                 out += (z.T * weight) @ z
         alone = z[leverage >= 1 - SATURATION]
@@ -125,4 +134,5 @@ def _read_squares(block: Block, plan: _Plan) -> _Sums:
             kept.levels[:, span] = rows.levels
             if needs_iota:
                 kept.iota[span] = rows.iota
-    return _Sums(total, (np.concatenate(fitted),), (kept,))
+    copies = () if block.counts is None else (block.counts[block.clusters.codes >= 0],)
+    return _Sums(total, (np.concatenate(fitted),), (kept,), copies * plan.keeps_rows)

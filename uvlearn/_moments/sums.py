@@ -194,6 +194,7 @@ class RowSums:
     metric: Array  # as in CompressedRows, with every factor crossed
     middle: Array | None  # (K, K): Γ(C'DC)Γ, for sampling weights
     loadings: Array | None = None  # (f, n), unless all are 1
+    counts: Array | None = None  # (n,): the identical rows that each stands for, unless all are 1
 
 
 @dataclass(frozen=True)

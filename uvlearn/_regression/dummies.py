@@ -49,7 +49,9 @@ def read_with_dummies(
     factors = tuple(sorted({layout.sums.parents[f] for f in layout.live if f not in terms}))
     columns = _Columns(cross(layout, terms), places, fit.kept[:-1], factors)
     names = replace(data.names, absorb=[data.names.absorb[f] for f in factors])
-    wide = Data(_WithDummies(data.source, columns), names, data.n_threads, data.sampling)
+    wide = Data(
+        _WithDummies(data.source, columns), names, data.n_threads, data.sampling, data.has_counts
+    )
     found = first_read(wide, False, read_layout(wide, layout.max_levels))
 
     basis = np.zeros((len(fit.kept), found.design.rank))

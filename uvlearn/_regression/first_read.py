@@ -70,7 +70,7 @@ def first_read(
         norms = _norms(first, solution)
         candidates = np.arange(len(first.gram)) >= (not intercept)
         basis = find_basis(first, candidates, norms, reread)
-        rows = first.counts[:, 0].astype(np.int64)
+        rows = np.rint(first.counts[:, 0]).astype(np.int64)
         mean_weight = first.gram[0, 0] / rows.sum()
         scale = math.ldexp(1, -math.frexp(math.sqrt(mean_weight) / 2**0.5)[1])
         mass = first.sums[:, 0] * scale**2

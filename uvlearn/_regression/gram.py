@@ -151,6 +151,10 @@ def read_gram(block: Block, view: View, by_cluster: bool = False) -> GramSums:
             raise ValueError("The weighted squares of the variables overflow. Rescale the weights.")
     if block.weights is None:
         counts = sums[:, :1].repeat(2, axis=1)
+    elif block.counts is not None:
+        codes = block.clusters.codes + 1  # a deleted row's is −1
+        each = block.counts, block.weights**2 / np.where(block.counts > 0, block.counts, 1)
+        counts = np.column_stack([np.bincount(codes, part, n_clusters + 1)[1:] for part in each])
     labels = block.clusters.values
     waves = None if block.waves is None else block.waves.values
     order = None if block.waves is None else block.waves.order

@@ -82,7 +82,9 @@ def read_model(
     changed = {name: value for name, value in options.items() if value != usual[name]}
     request = model._request(data, _one_name_for_weights(labels))
     namespace = model._namespace(request.frame, context)
-    return FormulaSubject(model, request, namespace, replace(model._options(), **changed))
+    chosen = replace(model._options(), **changed)
+    request = replace(request, has_counts=chosen.weight_type == "frequency")
+    return FormulaSubject(model, request, namespace, chosen)
 
 
 def read_subject(

@@ -27,6 +27,14 @@ def check_in_memory(data: Data, caller: str) -> Block:
     return data.source
 
 
+def for_rows(variance: Any, given: Problem, taken: Problem) -> Any:
+    """A variance for each row of a frame or an array, on the rows that a study has taken of it."""
+    if not np.ndim(variance) or taken.rows is None or len(variance) <= taken.rows.max():
+        return variance
+    is_for_frame = given.rows is not None or len(variance) == len(given.data.block.X)
+    return np.asarray(variance)[taken.rows] if is_for_frame else variance
+
+
 def draws_per_batch(block: Block, n_contrasts: int) -> int:
     (n_rows, n_features) = block.X.shape
     n_clusters = len(block.clusters.values)

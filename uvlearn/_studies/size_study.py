@@ -20,7 +20,7 @@ from .._results.printing import Columns, Tabular, grid
 from .._typing import Array, WeightType
 from .arguments import Subject, is_model, read_model, read_subject
 from .candidates import Candidate, read_methods, run_methods
-from .error_models import check_in_memory, choose_errors, draws_per_batch
+from .error_models import check_in_memory, choose_errors, draws_per_batch, for_rows
 
 BOOTSTRAP_DRAWS = 399
 
@@ -139,8 +139,10 @@ def size_study(
     options = {"fit_intercept": fit_intercept, "psd": psd, "weight_type": weight_type}
     has_errors = not (sigma2 is None and tau2 is None and wave_cov is None)
     subject = _read_design(X, data, y, has_errors, labels, context, n_threads=n_threads, **options)
-    problem = subject.problem
-    block = check_in_memory(problem.data, "size_study")
+    check_in_memory(subject.problem.data, "size_study")
+    problem = subject.problem.repeated()
+    block = problem.data.block
+    sigma2, tau2 = (for_rows(value, subject.problem, problem) for value in (sigma2, tau2))
     choices = read_methods(methods, problem.data)
     contrasts = subject.contrasts(contrast)
     fitted = not has_errors if is_model(X) else y is not None

@@ -121,9 +121,10 @@ def structure_test(
     options = {"weight_type": weight_type, "n_threads": n_threads}
     subject = read_subject(Use.STRUCTURE_TEST, X, y, labels, context, **options)
     subject = subject._replace(options=replace(subject.options, psd=False))
-    problem = subject.problem
+    check_in_memory(subject.problem.data, "structure_test")
+    problem = subject.problem.repeated()
     data = problem.data
-    block = check_in_memory(data, "structure_test")
+    block = data.block
     if not data.has_groups or block.Y.shape[1] != 1:
         raise ValueError("structure_test takes one outcome, and needs a cluster per row in groups.")
     contrasts = subject.contrasts(contrast)
