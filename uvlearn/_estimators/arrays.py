@@ -47,9 +47,10 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
     ----------
     cov_type : str, default="auto"
         How the standard errors are estimated. "auto" looks at the design, and may learn to choose
-        better, so name a type to pin it. It is "scaled_blend" if `time` is given; "blend" if the
-        design can tell the cluster effect from the noise, and otherwise "cr2"; "cr3" for two
-        clusterings; and "cr1" for very many fixed effects. The others are the unbiased "uv1",
+        better, so name a type to pin it. It is "scaled_blend" if `time` is given. Otherwise, if the
+        design can tell the cluster effect from the noise, it is "blend", or "scaled_blend" with
+        under two rows to a cluster; and if it cannot, "cr2". It is "cr3" for two
+        clusterings, and "cr1" for very many fixed effects. The others are the unbiased "uv1",
         "uv2", "uv3" and "panel"; the sandwiches "cr0" to "cr3", of which "cr1" is Stata's; "hc0"
         to "hc3", which use no groups; and "plugin1", "plugin2" and "plugin_panel".
     dof : {"auto", "fitted", "rv0", "rv1", "ik", "clusters", "residual", "normal"}, default="auto"

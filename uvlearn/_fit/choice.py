@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._covariance.blend import has_floor
 from .._covariance.table import METHODS
 from .._effects.layout import TOO_MANY_LEVELS, Layout
 from .._exceptions import check_option
@@ -142,7 +143,11 @@ def _choose(data: Data, first: FirstRead) -> str:
         return "scaled_blend"
     # Without waves, fixed effects or single rows leave no cluster effect to borrow.
     single_rows = data.sampling and first.design.rows.max() == 1
-    return "blend" if first.design.identifies_tau and not single_rows else "cr2"
+    design = first.design
+    if single_rows or not design.identifies_tau:
+        return "cr2"
+    # In thin clusters the blend has no floor, and so often no answer.
+    return "blend" if has_floor(design.n_rows, design.n_clusters) else "scaled_blend"
 
 
 def default_dof(cov_type: str, data: Data) -> str:
