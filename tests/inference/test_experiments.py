@@ -17,3 +17,22 @@ def test_weighted_means_of_regions_always_have_a_test(dof):
     model.fit(geo[:, None] % 2, means, users, groups=geo)
     assert np.isfinite(model.t_test(0).pvalue).all()
     assert model.variance_components_.keys() >= {"sigma2", "tau2"}
+
+
+def test_twenty_outcomes_in_six_clusters():
+    """Each test is exact on 4 d.f., and the outcomes are independent."""
+    rng = np.random.default_rng(0)
+    groups = np.arange(6).repeat(20)
+    X = 1.0 * (groups < 3)[:, None]
+    rates = []
+    for _ in range(10):
+        y = rng.normal(size=(120, 20)) + rng.normal(size=(6, 20))[groups]
+        model = ClusterRobustOLS(cov_type="cr2").fit(X, y, groups=groups)
+        tests = model.t_test(0, simultaneous=True)
+        critical = (tests.confidence_interval().high - tests.estimate) / tests.stderr
+        rates.append(1 - np.prod(1 - 2 * stats.t.sf(critical, 4)))
+    assert 0.045 < np.mean(rates) < 0.065
+    copies = ClusterRobustOLS(cov_type="cr2").fit(X, y[:, [0] * 8], groups=groups)
+    assert_allclose(copies.t_test(0, simultaneous=True).pvalue, copies.t_test(0).pvalue, atol=2e-3)
+    by_row = ClusterRobustOLS(cov_type="hc2").fit(X, y).t_test(0, simultaneous=True)
+    assert "independent" in str(by_row)

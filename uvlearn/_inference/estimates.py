@@ -161,10 +161,15 @@ class Inference:
             self.covariance, estimates.stderr**2, estimates.directions, scales
         )
 
+    @property
+    def has_scores(self) -> bool:
+        moments = self.covariance.moments
+        return moments.compressed is not None and moments.rows is None
+
     def scores(self, estimates: Estimates) -> Array | None:
         """(m, q, C): each cluster's g'e, where the fit keeps those."""
         given = self.covariance.given
-        if given.moments.compressed is None or given.moments.rows is not None:
+        if not self.has_scores:
             return None
         scores = given.operators.scores(given.tested(given.operators, estimates.directions))
         return scores.swapaxes(1, 2) * np.outer(self.fit.unit, estimates.lengths)[:, :, None]

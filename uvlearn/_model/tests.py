@@ -11,7 +11,7 @@ from .._inference.estimates import Estimates, Inference
 from .._inference.wald import joint_test
 from .._inputs import Names
 from .._results import student
-from .._results.family import Family, make_family, root_of, root_of_scores
+from .._results.family import Family, make_family, root_of, root_of_scores, shrink_between
 from .._results.tests import (
     TTestResult,
     WaldTestResult,
@@ -115,6 +115,11 @@ class Tests:
         if simultaneous:
             answered = np.isfinite(estimates.stderr) & (estimates.df > 0)
             family = _family(inference, found, answered, alternative == "two-sided")
+            if len(answered) > 1 and not inference.has_scores:
+                notes.append(
+                    "This fit keeps no scores by cluster, so the adjustment takes the outcomes as "
+                    "independent. That errs on the safe side where they are correlated."
+                )
             if missing := np.count_nonzero(~answered):
                 notes.append(f"The adjustment leaves out the tests without an answer: {missing:,}.")
         variances = _each_outcome([inference.borrowed_variances(part) for part in found])
@@ -194,9 +199,9 @@ def _family(
     estimates = _by_outcome(found)
     if len(answered) > 1 and (first := inference.scores(found[0])) is not None:
         scores = _each_outcome([first, *(asked_for(inference.scores(part)) for part in found[1:])])
-        return make_family(
-            [root_of_scores(scores[answered], estimates.stderr[answered])], two_sided
-        )
+        root = root_of_scores(scores[answered], estimates.stderr[answered])
+        root = shrink_between(root, answered.nonzero()[0], estimates.df[answered])
+        return make_family([root], two_sided)
     roots = [
         root_of(cov[kept][:, kept], stderr[kept])
         for cov, stderr, kept in zip(estimates.cov, estimates.stderr, answered, strict=True)

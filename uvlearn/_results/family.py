@@ -27,6 +27,7 @@ SOBOL_DIMENSIONS = 32
 BINS = 512
 # Below this the points say too little, and the adjustment grows smoothly to Bonferroni's.
 SMALL_TAIL = 1e-3
+MANY_DOF = 20
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,18 @@ def root_of_scores(scores: Array, stderr: Array) -> Array:
     rows = np.hstack([scores * ~vanish[:, None], np.eye(len(scores))[:, vanish]])
     axes, values, _ = np.linalg.svd(_unit_rows(rows), full_matrices=False)
     return axes * values
+
+
+def shrink_between(root: Array, outcomes: Array, df: Array) -> Array:
+    """Few clusters make unrelated outcomes look correlated, so r becomes r|r|^(20/ν − 1) there.
+
+    ν is the smaller of two tests' d.f. Copies of one outcome keep r = 1.
+    """
+    powers = (MANY_DOF / np.minimum.outer(df, df) - 1).clip(0) * (outcomes[:, None] != outcomes)
+    if not powers.any():
+        return root
+    correlation = (root @ root.T).clip(-1, 1)
+    return root_of(correlation * np.abs(correlation) ** powers, np.ones(len(root)))
 
 
 def _unit_rows(matrix: Array) -> Array:
