@@ -36,3 +36,22 @@ def test_twenty_outcomes_in_six_clusters():
     assert_allclose(copies.t_test(0, simultaneous=True).pvalue, copies.t_test(0).pvalue, atol=2e-3)
     by_row = ClusterRobustOLS(cov_type="hc2").fit(X, y).t_test(0, simultaneous=True)
     assert "independent" in str(by_row)
+
+
+def test_a_lift_that_leaves_its_range_points_to_exp():
+    frame = cells(12, 8)
+    frame["y"] += 2 * np.sin(3.0 * frame.g)
+    model = uvlearn.ols("y ~ treated + x", frame, groups="g")
+    for text in "exp(treated) - 1", "1 / (1 + exp(-3 * treated))", "treated**2":
+        assert "exp()" in str(model.t_test(text))
+    assert not model.t_test("exp(x) - 1").notes
+    tests = model.t_test("treated", 0.1)
+    ratios = tests.exp()
+    assert_allclose(ratios.confidence_interval(0.9), np.exp(tests.confidence_interval(0.9)))
+    assert_allclose(
+        ratios.to_frame().iloc[0, :3],
+        [*np.exp([*tests.estimate, 0.1]), *model.t_test("exp(treated)").stderr],
+    )
+    assert ratios.pvalue == tests.pvalue
+    with pytest.raises(ValueError, match="ratios already"):
+        ratios.exp()

@@ -14,6 +14,7 @@ from .._inputs.containers import is_instance
 from .._typing import Array
 from .._wording import list_names
 from .equations import (
+    ANYWHERE,
     NotLinearError,
     Restriction,
     Tangent,
@@ -32,6 +33,8 @@ class Contrasts(NamedTuple):
     # For functions of the coefficients, the weights are a tangent's, and these are its constants.
     offsets: Array | float = 0.0
     denominators: "Contrasts | None" = None
+    reach: Array | None = None  # (q, 2): the least and the greatest value of each function
+    on_aliases: Array | None = None  # (q, _): the part of the weights that came from each alias
 
     def null_values(self, value: Any, n_outcomes: int) -> Array:
         """(m, q)"""
@@ -81,6 +84,8 @@ def read_contrasts(
             f"contrast {rows.any(axis=1).argmin()} is all zero, so there is nothing to test."
         )
     found = Contrasts([_describe(row, known) for row in rows], weigh(rows))
+    if aliases and rows.shape[1] == len(known) and len(aliases) == len(names.aliases):
+        found = found._replace(on_aliases=rows[:, len(terms) :])
     if isinstance(items, list) and any(isinstance(item, Restriction) for item in items):
         return _with_restrictions(found, items, weigh)
     return found
@@ -92,12 +97,14 @@ def _with_restrictions(
     """Add what the equations among the items say beyond their weights."""
     names = list(contrasts.names)
     constants, offsets = np.zeros((2, len(items)))
+    reach = np.tile(ANYWHERE, (len(items), 1))
     divisors: dict[str, Tangent] = {}
     for place, item in enumerate(items):
         if isinstance(item, Restriction):
             names[place] = item.tangent.text or names[place]
             constants[place] = item.value
             offsets[place] = item.tangent.constant
+            reach[place] = item.tangent.reach
             divisors |= item.denominators
     denominators = None
     if divisors:
@@ -106,7 +113,9 @@ def _with_restrictions(
             weigh(np.array([tangent.weights for tangent in divisors.values()])),
             offsets=np.array([tangent.constant for tangent in divisors.values()]),
         )
-    return Contrasts(names, contrasts.weights, constants, offsets, denominators)
+    return Contrasts(
+        names, contrasts.weights, constants, offsets, denominators, reach, contrasts.on_aliases
+    )
 
 
 def read_values(value: Any, shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,7 @@ import ast
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -21,6 +21,9 @@ FUNCTIONS: dict[str, tuple[Callable[[float], float], Callable[[float], float]]] 
     "log": (math.log, lambda value: 1 / value),
     "sqrt": (math.sqrt, lambda value: 0.5 / math.sqrt(value)),
 }
+
+
+ANYWHERE = -math.inf, math.inf
 
 
 class UnreadableError(ValueError):
@@ -42,6 +45,7 @@ class Tangent:
     weights: Array
     constant: float
     text: str | None = None
+    reach: tuple[float, float] = ANYWHERE  # the values that the expression can take
 
 
 @dataclass(frozen=True)
@@ -149,7 +153,7 @@ class _Reader:
         return tangent, self.show(tree)
 
     def number(self, value: float) -> Tangent:
-        return Tangent(np.zeros(self._count), value)
+        return Tangent(np.zeros(self._count), value, reach=(value, value))
 
     def show(self, node: ast.expr) -> str:
         try:
@@ -202,7 +206,9 @@ class _Reader:
         weights = np.sum([factor * term.weights for factor, term in terms], axis=0)
         constant = sum(factor * term.constant for factor, term in terms)
         is_linear = all(term.text is None for _, term in terms)
-        return Tangent(weights, constant, None if is_linear else self.show(node))
+        ends = [sorted(factor * end for end in term.reach) for factor, term in terms if factor]
+        reach = sum(low for low, _ in ends), sum(high for _, high in ends)
+        return Tangent(weights, constant, None if is_linear else self.show(node), reach)
 
     def _chain(self, node: ast.expr, value: float, *slopes: tuple[float, Tangent]) -> Tangent:
         """The function with this value, and these derivatives by its arguments."""
@@ -230,11 +236,24 @@ class _Reader:
         slopes = [(power * value ** (power - 1), base)]
         if exponent.weights.any() and value > 0:
             slopes.append((value**power * math.log(value), exponent))
-        return self._chain(node, value**power, *slopes)
+        found = self._chain(node, value**power, *slopes)
+        low, high = base.reach
+        if found.text is None or (low < 0 and power % 2):
+            return found
+        if low < 0 or exponent.weights.any():
+            return replace(found, reach=(0, math.inf))
+        with np.errstate(divide="ignore", over="ignore"):
+            ends = np.array([low, high], float) ** power
+        return replace(found, reach=(ends.min(), ends.max()))
 
     def _call(self, node: ast.expr, name: str, argument: Tangent) -> Tangent:
         value = self._value(argument)
         if name != "exp" and value <= 0:
             raise UndefinedError(f"{self.show(node)} needs a positive value, and has {value:.4g}")
         function, derivative = FUNCTIONS[name]
-        return self._chain(node, function(value), (derivative(value), argument))
+        found = self._chain(node, function(value), (derivative(value), argument))
+        with np.errstate(all="ignore"):
+            low, high = getattr(np, name)(
+                np.clip(argument.reach, -np.inf if name == "exp" else 0, None)
+            )
+        return replace(found, reach=(float(low), float(high)))

@@ -132,7 +132,9 @@ def standard_errors(fitted: Fitted, X: Any) -> Array:
     if fitted.names.absorb:
         raise ValueError(
             "return_std needs the error of every term, and that of an absorbed effect is unknown. "
-            "Fit those effects as columns, as with C(state) in a formula."
+            "Fit those effects as columns, as with C(year) in a formula. That does not help for "
+            "the clusters' own effects, whose error no method shows: for those, test a difference "
+            "with t_test or average_effect."
         )
     inference = fitted.inference
     fit = inference.fit

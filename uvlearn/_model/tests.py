@@ -124,6 +124,8 @@ class Tests:
                 notes.append(f"The adjustment leaves out the tests without an answer: {missing:,}.")
         variances = _each_outcome([inference.borrowed_variances(part) for part in found])
         result = t_test_result(inference, estimates, values, alternative, variances, family)
+        if tangents is not None and tangents[0].reach is not None and alternative == "two-sided":
+            notes += _reach_notes(result, tangents[0].reach)
         return with_notes(result, plain_notes(notes))
 
     def joint_tangents(self, contrast: Any) -> list[Contrasts]:
@@ -172,6 +174,20 @@ class Tests:
     def per_outcome(self, values: Array) -> Any:
         """A copy, without the axis of outcomes where y had none."""
         return values.copy() if self.names.many_outcomes else values[0].copy()
+
+
+def _reach_notes(result: TTestResult, reach: Array) -> list[str]:
+    if np.isinf(reach).all():
+        return []
+    low, high = result.confidence_interval()
+    leaves = np.atleast_2d((low < reach[:, 0]) | (high > reach[:, 1])).any(axis=0)
+    if not leaves.any():
+        return []
+    return [
+        f"The interval of {list_names([result.names[j] for j in np.flatnonzero(leaves)])} has "
+        "values that it cannot take, so the delta method's tangent is poor here. Test the "
+        "coefficient itself and map its interval, as t_test(...).exp() does for a ratio."
+    ]
 
 
 def _each_outcome(parts: list[Array]) -> Array:

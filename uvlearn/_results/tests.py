@@ -53,9 +53,33 @@ class TTestResult(WithIntervals):
     _brief: tuple[str, ...] | None = None
     _borrowed_variance: Array | None = None
     _family: Family | None = None  # where the tests are simultaneous
+    _logs: "TTestResult | None" = None  # where these are ratios
+
+    def exp(self) -> "TTestResult":
+        """The estimates and the intervals' ends through exp, with the same p-values.
+
+        After `poisson` they are rate ratios, and after `logit` odds ratios. The standard errors
+        are the delta method's, and the intervals are not symmetric.
+        """
+        if self._logs is not None:
+            raise ValueError("These are ratios already. Call exp() once.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            ratio = np.exp(self.estimate)
+            return replace(
+                self,
+                estimate=ratio,
+                stderr=ratio * self.stderr,
+                cov=self.cov * ratio[..., None] * ratio[..., None, :],
+                _value=np.exp(self._value),
+                _logs=self,
+            )
 
     def confidence_interval(self, confidence_level: float = 0.95) -> student.ConfidenceInterval:
         """The interval as `low` and `high`. A one-sided test gives a one-sided interval."""
+        if self._logs is not None:
+            with np.errstate(over="ignore"):
+                ends = np.exp(self._logs.confidence_interval(confidence_level))
+            return student.ConfidenceInterval(*ends)
         level = _level_alone(self._family, confidence_level)
         return student.interval(self.estimate, self.stderr, self.df, level, self._alternative)
 
@@ -66,6 +90,8 @@ class TTestResult(WithIntervals):
         what the test assumes, for the test just to stop rejecting. It is NaN where the test does
         not reject, and infinite where nothing is borrowed.
         """
+        if self._logs is not None:
+            return self._logs.breakdown(confidence_level)
         if self._borrowed_variance is None:
             raise ValueError("This result was saved without its borrowed part. Run the test again.")
         level = _level_alone(self._family, confidence_level)
@@ -80,7 +106,7 @@ class TTestResult(WithIntervals):
         low, high = self.confidence_interval(confidence_level)
         columns = {
             "estimate": self.estimate,
-            **({"value": self._value} if self._value.any() else {}),
+            **({"value": self._value} if (self._logs or self)._value.any() else {}),
             "stderr": self.stderr,
             "statistic": self.statistic,
             "df": self.df,
@@ -93,6 +119,8 @@ class TTestResult(WithIntervals):
 
     def _heading(self) -> list[str]:
         lines = [f"t-tests by {self._method}, alternative {self._alternative}, 95% intervals"]
+        if self._logs is not None:
+            lines.append("Ratios: the estimates and intervals are those of the tests, through exp")
         if self._family is not None:
             tests = f"{self._family.size:,} test{'s' * (self._family.size != 1)}"
             lines.append(f"Simultaneous: the p-values and intervals are adjusted for {tests}")
