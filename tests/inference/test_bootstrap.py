@@ -101,6 +101,7 @@ def test_webbs_multipliers():
 
 def test_memory_is_bounded_and_progress_shows(monkeypatch, capsys):
     monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     model = fit(DATA)
     tracemalloc.start()
     model.bootstrap_test("x0", n_draws=2_000_000, multipliers="webb")

@@ -2,7 +2,11 @@
 
 import numpy as np
 import pytest
+from designs import cells
+from numpy.testing import assert_allclose
+from scipy import stats
 
+import uvlearn
 from uvlearn import ClusterRobustOLS
 
 

@@ -87,6 +87,7 @@ def test_the_placebo_study_in_small():
 def test_an_exact_test_has_its_level_and_the_study_is_seeded(monkeypatch, capsys):
     monkeypatch.setattr(error_models, "BATCH_VALUES", 2**19)
     monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     data = make([5] * 8, treated=1, continuous=0)
     options = {"methods": ["uv1", "cr2"], "contrast": 0, "level": 0.1, "n_draws": 20_000}
     study, again = (uvlearn.size_study(data["X"], data["groups"], **options) for _ in range(2))
@@ -94,7 +95,7 @@ def test_an_exact_test_has_its_level_and_the_study_is_seeded(monkeypatch, capsys
     assert study.monte_carlo_error[0, 0] == pytest.approx(0.3 / 20_000**0.5, rel=0.05)
     np.testing.assert_allclose([study.mean_df[0], study.no_answer[0]], [[6, np.nan], [0, 1]])
     assert repr(study) == repr(again) and "CR2 does not exist" in repr(study)
-    assert " of 20,000 draws" in capsys.readouterr().err
+    assert "20,000 of 20,000 draws" in capsys.readouterr().err
 
 
 def test_errors_fitted_to_y():
