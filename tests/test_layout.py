@@ -10,7 +10,7 @@ SHARED = ["_typing", "_wording", "_exceptions", "_threads", "_progress", "_locat
 STAGES = [
     *["_kernels", "_inputs", "_time", "_linalg", "_effects", "_regression", "_moments"],
     *["_engines", "_covariance", "_inference", "_fit", "_results", "_model", "_formula"],
-    *["_staggered", "_instruments", "_estimators", "_studies", "_tables", "_plots"],
+    *["_staggered", "_instruments", "_generalised", "_estimators", "_studies", "_tables", "_plots"],
 ]
 ORDER = [*SHARED, *STAGES, "datasets", "plotting", "results", "_stored", "__init__"]
 

@@ -9,6 +9,7 @@ __path__ = _locate_build(list(__path__))
 from . import _stored, datasets, plotting, results  # noqa: F401
 from ._estimators.arrays import ClusterRobustOLS
 from ._estimators.formula import FormulaOLS, ols
+from ._estimators.generalised import FormulaGLM, logit, poisson
 from ._estimators.instruments import FormulaIV, iv
 from ._estimators.staggered import StaggeredOLS, did
 from ._exceptions import InferenceWarning
@@ -20,6 +21,7 @@ from ._tables.regression_table import regression_table
 
 __all__ = [
     "ClusterRobustOLS",
+    "FormulaGLM",
     "FormulaIV",
     "FormulaOLS",
     "InferenceWarning",
@@ -28,8 +30,10 @@ __all__ = [
     "datasets",
     "did",
     "iv",
+    "logit",
     "ols",
     "plotting",
+    "poisson",
     "regression_table",
     "results",
     "size_study",

@@ -21,5 +21,4 @@ class Effects:
     exact: bool  # whether there are few enough levels for their leverages
     total_squares: Array  # (m,): about the mean of y
     slopes: list[SlopeBasis]
-    # (_, L): the effects that each dropped feature has beyond its combination of the kept ones
-    leftovers: list[Array] | None = None
+    of_features: list[Array] | None = None  # (p, L): what the effects explain of each feature

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Literal, Self, overload
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -289,7 +288,8 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         if not return_std:
             return predicted
         design = new.spread(new.X)
-        return predicted, standard_errors(self._tested().fitted, design)
+        stderr = standard_errors(self._tested().fitted, design)
+        return predicted, stderr * model.specification.mean_slope(predicted)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, absorb: Any = None) -> float:
         """The R² of the predictions, with the rows' fixed effects.
@@ -315,7 +315,8 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         >>> round(model.score(x, data.y, absorb=data.groups), 1)
         0.1
         """
-        return float(r2_score(y, self._scored(X, absorb), sample_weight=sample_weight))
+        predicted = self._scored(X, absorb)
+        return self._model.specification.score(y, predicted, sample_weight)
 
     def _scored(self, X: Any, absorb: Any) -> Any:
         """`predict`, also that of a subclass, with the mean effect for a level that is new."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any, Literal, Self, overload
 
 import numpy as np
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._exceptions import MissingColumnError, warn
+from .._formula.average_effects import average_effect
 from .._formula.design import Request, absent_outcomes
 from .._formula.frames import Frame, is_data_frame
 from .._formula.labels import named_columns
@@ -18,7 +18,8 @@ from .._formula.recipe import Recipe
 from .._formula.specification import FormulaSpecification, LeastSquares, recipe_of
 from .._formula.variables import read_context, with_context
 from .._model.migrations import NOT_KEPT
-from .._model.specification import Arrays, NewRows, Options, Specification
+from .._model.specification import Arrays, NewRows, Options, Specification, Use
+from .._results.tests import TTestResult
 from .._typing import Array, CovType, Dof, WeightType, asked_for
 from .arrays import ClusterRobustOLS
 from .mismatches import (
@@ -294,7 +295,44 @@ class FormulaOLS(ClusterRobustOLS):
         if skipped and (y is not None or recipe.panel is None):
             doubts.append(skipped_rows(int(skipped), len(X)))
         warn(doubts)
-        return float(r2_score(observed[complete], predicted[complete], sample_weight=weights))
+        return self._model.specification.score(observed[complete], predicted[complete], weights)
+
+    def average_effect(self, variable: str, data: Any, *, over: Any = None) -> TTestResult:
+        """Test what a variable does to the predicted mean, on average over the rows.
+
+        The variable is set in every row, so its products, transforms and lags follow. The rows
+        weigh as in the fit, and count as fixed. It is for `ols`, `poisson` and `logit`.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the formula's terms use.
+        data : pandas or polars DataFrame
+        over : str or array-like of bool, default=None
+            The rows to average over, or the name of such a column. None is all complete rows.
+
+        Returns
+        -------
+        TTestResult
+            For a variable of 0 and 1, the "difference" of the two means, and the "lift", which is
+            their ratio less one. Without absorbed effects, also "mean::0" and "mean::1". Three or
+            more categories have "difference::b" and so on, against the reference. Any other number
+            has its "slope".
+
+        Examples
+        --------
+        >>> import uvlearn
+        >>> from causaldata import castle
+        >>> states = castle.load_pandas().data
+        >>> model = uvlearn.ols("homicide ~ post | sid + year", states, groups="sid", time="year")
+        >>> model.average_effect("post", states).names
+        ('difference', 'lift')
+        """
+        model = self._tested()
+        model.specification.require(Use.AVERAGE_EFFECT)
+        if recipe_of(model.specification) is None:
+            raise ValueError("average_effect needs a formula, and this model was fitted on arrays.")
+        return average_effect(model, variable, data, over, self._namespace())
 
     def _observed(self, recipe: Recipe, data: Any, y: Any) -> Array:
         """(n, m): y, or else the formula's left side. A warning says where the two differ."""

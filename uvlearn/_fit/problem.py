@@ -19,6 +19,8 @@ class Problem:
     intercept: bool
     dummies: Dummies | None = None
     instruments: Data | None = None  # the right side of a first stage
+    offset: Array | None = None  # a term of each row whose coefficient is 1
+    unbounded: Array | None = None  # as in `Fit`
     rows: Array | None = None  # those of a frame that these are; None is all of them
     n_missing: int = 0  # the rows that a formula dropped
 
@@ -65,7 +67,7 @@ class Problem:
         return replace(taken, data=data, instruments=first)
 
     def take(self, rows: Array) -> "Problem":
-        """These rows in this order. Every label must be among them."""
+        """These rows in this order. With dummies, each of their levels must be among them."""
         dummies = self.dummies
         if dummies is not None:
             dummies = replace(
@@ -75,6 +77,7 @@ class Problem:
             self,
             data=self.data.take(rows),
             dummies=dummies,
+            offset=None if self.offset is None else self.offset[rows],
             instruments=self.instruments and self.instruments.take(rows),
             rows=rows if self.rows is None else self.rows[rows],
         )

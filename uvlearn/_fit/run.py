@@ -135,6 +135,8 @@ def _lay_out(problem: Problem, as_levels: bool) -> _Laid:
 
 def _first(problem: Problem, laid: _Laid, by_cluster: bool) -> FirstRead:
     first = first_read(laid.data, problem.intercept, laid.layout, by_cluster)
+    if problem.unbounded is not None:
+        first = first._replace(fit=replace(first.fit, unbounded=problem.unbounded))
     if laid.has_levels:
         return first._replace(design=replace(first.design, tests_levels=True))
     return first

@@ -141,7 +141,8 @@ def incomplete_rows(name: str, value: Any, fitting: bool) -> list[Array]:
             if fitting:
                 raise ValueError(
                     f"The formula's {name} is infinite in {rows.sum():,} rows, as the log of zero "
-                    "is. Drop those rows from the data, or use another transform, such as np.log1p."
+                    "is. For an outcome with zeros, fit it without the log by uvlearn.poisson. "
+                    "Otherwise drop those rows, or use another transform, such as np.log1p."
                 )
             found.append(rows)
         blank = missing_rows(part)

@@ -21,8 +21,14 @@ def is_data_frame(data: Any) -> bool:
 class Frame:
     """A pandas or polars frame. Only the columns that are asked for are ever looked at."""
 
+    n_rows: int
+    names: list[str]
+
     def __init__(self, data: Any) -> None:
         pandas = import_optional("pandas", "formula")
+        if isinstance(data, Frame):
+            vars(self).update(vars(data))
+            return
         if is_instance(data, "polars", "LazyFrame"):
             raise TypeError("data is a polars LazyFrame. Call .collect() on it first.")
         if not is_data_frame(data):
@@ -34,6 +40,15 @@ class Frame:
         self._read = dict[str, Any]()
         self.index = getattr(data, "index", None) if isinstance(data, pandas.DataFrame) else None
         self.names = [name for name in data.columns if isinstance(name, str)]
+
+    def __len__(self) -> int:
+        return self.n_rows
+
+    def with_column(self, name: str, values: Any) -> "Frame":
+        """The same with other values in one column. Nothing is copied."""
+        other = Frame(self)
+        other._read = self._read | {name: as_series(values).rename(name)}
+        return other
 
     def find(self, name: str) -> str | None:
         """The column of that name. Python has normalised the Unicode of a name in code."""

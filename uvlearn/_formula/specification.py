@@ -45,7 +45,16 @@ class FormulaSpecification(Specification):
 class LeastSquares(FormulaSpecification):
     kind = "ols"
     supports = frozenset(
-        {Use.BOOTSTRAP, Use.DIAGNOSTICS, Use.COMPARE, Use.SIZE_STUDY, Use.STRUCTURE_TEST}
+        {
+            Use.BOOTSTRAP,
+            Use.DIAGNOSTICS,
+            Use.COMPARE,
+            Use.SIZE_STUDY,
+            Use.STRUCTURE_TEST,
+            Use.AVERAGE_EFFECT,
+            Use.POWER_STUDY,
+            Use.RANDOMIZATION_TEST,
+        }
     )
 
 

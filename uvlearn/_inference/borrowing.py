@@ -69,14 +69,14 @@ def describe_shares(names: list[str], borrowed: Array) -> str:
     )
 
 
-def _cluster_shares(covariance: Covariance, directions: Array) -> Array:
+def cluster_shares(covariance: Covariance, directions: Array) -> Array:
     """(C, q): each cluster's share of each contrast's squared weights."""
     given = covariance.given
     operators = given.operators if given.compressed.waves is None else given.wave_operators
     return operators.squares(given.tested(operators, directions))
 
 
-def _labels(covariance: Covariance, clusters: Array) -> list[Any]:
+def cluster_labels(covariance: Covariance, clusters: Array) -> list[Any]:
     return [plain_label(label) for label in covariance.moments.design.labels[clusters].tolist()]
 
 
@@ -84,13 +84,14 @@ def _scale_notes(
     covariance: Covariance, scales: Scales, names: list[str], directions: Array
 ) -> list[Note]:
     """What should make the reader careful about the clusters that tests rest on."""
-    shares = _cluster_shares(covariance, directions)
+    shares = cluster_shares(covariance, directions)
 
     def subject(flags: Array, least_share: float = LEADING) -> tuple[Array, str, str]:
         resting = (shares > least_share) & flags[:, None]
         clusters = np.flatnonzero(resting.any(axis=1))
         tests = list_names([names[j] for j in np.flatnonzero(resting.any(axis=0))], 4)
-        which = f"cluster{'s' * (len(clusters) > 1)} {list_names(_labels(covariance, clusters), 4)}"
+        listed = list_names(cluster_labels(covariance, clusters), 4)
+        which = f"cluster{'s' * (len(clusters) > 1)} {listed}"
         return clusters, which, f"The test of {tests} rests on {which}"
 
     notes = []
@@ -114,7 +115,7 @@ def _scale_notes(
         notes.append(Note(f"The noise in {which} is {size} the average variance.", detail))
     mean_weights = covariance.given.compressed.mass / covariance.moments.design.rows
     clusters, which, start = subject(mean_weights < 0.99 * mean_weights.mean(), 2 * LEADING)
-    if len(clusters):
+    if len(clusters) and covariance.given.names.weights is not None:
         detail = (
             f"{start}, whose weight is below the average. It rejects too often if the noise of "
             "small units persists, so compare the unweighted fit."
@@ -147,7 +148,7 @@ def breakdown_notes(
     if not len(tests):
         return []
     distinct, places = np.unique(tests, return_inverse=True)
-    leading = _cluster_shares(covariance, directions[distinct]) > LEADING
+    leading = cluster_shares(covariance, directions[distinct]) > LEADING
     values = breakdowns[outcomes, tests]
 
     def sentence(j: int) -> str:
@@ -171,7 +172,7 @@ def breakdown_notes(
 
 
 def _whose_errors(covariance: Covariance, clusters: Array) -> str:
-    labels = _labels(covariance, clusters)
+    labels = cluster_labels(covariance, clusters)
     if not labels:
         return "the borrowed errors"
     listed = " and ".join(map(str, labels))

@@ -51,6 +51,9 @@ EXPLANATIONS = {
 }
 
 
+SEPARATED = "No test for {names}: the rows that separation leaves give it no finite estimate."
+
+
 class Estimates(NamedTuple):
     """q contrasts for m outcomes."""
 
@@ -114,6 +117,7 @@ class Inference:
             problems[self.covariance.is_doubtful(directions)] = Flaw.ONE_CLUSTER
         problems[~exists] = Flaw.NO_ESTIMATOR
         if np.count_nonzero(self.fit.kept) < len(self.fit.kept):
+            problems[self.fit.is_infinite(weights)] = Flaw.COLLINEAR
             weights = self.fit.on_kept(weights)
             problems[weights[:, ~self.fit.kept].any(axis=1)] = Flaw.COLLINEAR
             problems[weights[:, self.fit.absorbed].any(axis=1)] = Flaw.ABSORBED
@@ -141,6 +145,8 @@ class Inference:
         if 0 < n_usable < len(usable):
             borrowed[usable] = self.covariance.borrowed(directions[usable])
         estimate = self.fit.coef.dot(contrasts.weights.T) + contrasts.offsets
+        if self.fit.unbounded is not None:
+            estimate[:, self.fit.is_infinite(contrasts.weights)] = np.nan
         unknown = np.full(df.shape, np.nan)
         return Estimates(
             contrasts.names,
@@ -195,9 +201,13 @@ class Inference:
         if not np.count_nonzero(problems):
             return []
         covariance = self.covariance
+        texts = EXPLANATIONS
+        if self.fit.unbounded is not None:
+            texts = texts | dict.fromkeys([Flaw.COLLINEAR, Flaw.ABSORBED], SEPARATED)
         return explain(
             names,
             problems,
+            texts,
             label=self.label,
             remedy=covariance.if_one_cluster,
             why_not=covariance.why_not.format(remedy=covariance.if_one_cluster),
@@ -245,7 +255,7 @@ class Inference:
         ]
 
 
-def explain(names: list[str], problems: Array, **words: str) -> list[str]:
+def explain(names: list[str], problems: Array, texts: dict[int, str], **words: str) -> list[str]:
     """One sentence for each kind of problem in the (m, q) array."""
     if not np.count_nonzero(problems):
         return []
@@ -255,5 +265,5 @@ def explain(names: list[str], problems: Array, **words: str) -> list[str]:
         listed = list_names([names[j] for j in np.flatnonzero(found.any(axis=0))])
         if not found.any(axis=1).all():
             listed += f" in {found.any(axis=1).sum():,} of {len(found):,} outcomes"
-        notes.append(EXPLANATIONS[problem].format(names=listed, **words))
+        notes.append(texts[problem].format(names=listed, **words))
     return notes

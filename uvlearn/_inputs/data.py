@@ -83,6 +83,10 @@ class Data:
         source = Intersections(block) if self.two_way else block
         return replace(self, source=source).with_slopes(variables)
 
+    def without_groups(self) -> "Data":
+        """For the coefficients alone, of rows that may lie in one cluster."""
+        return replace(self, source=replace(self.block, clusterings=())).named(groups=[])
+
     def with_slopes(self, variables: dict[int, dict[str, Array]]) -> "Data":
         """With these factors' slopes, which are orthogonal under the block's weights."""
         block = self.block

@@ -39,7 +39,14 @@ _FIRST_STAGE_FIXED = (
 class Instruments(FormulaSpecification):
     kind = "iv"
     supports = frozenset({Use.COMPARE, Use.SIZE_STUDY, Use.STRUCTURE_TEST})
-    reasons: ClassVar = dict.fromkeys([Use.BOOTSTRAP, Use.DIAGNOSTICS], _FIRST_STAGE_FIXED)
+    reasons: ClassVar = {
+        **dict.fromkeys([Use.BOOTSTRAP, Use.DIAGNOSTICS], _FIRST_STAGE_FIXED),
+        **dict.fromkeys(
+            [Use.POWER_STUDY, Use.RANDOMIZATION_TEST],
+            "cannot tell who would take up another offer. Study the ols of y on the instrument.",
+        ),
+        Use.AVERAGE_EFFECT: "is for ols, poisson and logit. Write the effect as a contrast.",
+    }
     simulation_notes = (
         "The errors are drawn apart from the endogenous columns. So this shows what few clusters "
         "do to the tests, and not what weak instruments do.",

@@ -192,6 +192,7 @@ def _fitted_from_format_4(fitted: State) -> State:
     names = fitted["names"]
     weight_type = "sampling" if names["sampling"] else "precision"
     moments = dict(fitted["moments"])
-    moments["effects"] = moments["effects"] and {**moments["effects"], "leftovers": None}
+    moments["effects"] = moments["effects"] and {**moments["effects"], "of_features": None}
+    moments["fit"] = {**moments["fit"], "unbounded": None}
     moments["row_sums"] = moments["row_sums"] and {**moments["row_sums"], "counts": None}
     return {**fitted, "moments": moments, "names": {**names, "weight_type": weight_type}}

@@ -49,16 +49,24 @@ class Predictor:
             warn(self._doubts(X, self.redundancies, terms))
         return values if terms is None else values + self._sum_effects(terms).reshape(values.shape)
 
+    def explained(self, absorb: Any, n_rows: int) -> Array:
+        """(n, p): what the rows' effects explain of each feature."""
+        tables = kept_effects(self.effects).of_features
+        if tables is None:
+            raise NoEffectsError("This model was saved without all that this needs. Fit it again.")
+        return _add_up(self._locate(absorb, n_rows), tables)
+
     def _doubts(self, X: Any, redundancies: Array, terms: Terms | None) -> list[str]:
         """Of the rows in which a dropped column is not what it was in all rows of the fit."""
         gaps = X @ redundancies[:, :-1].T + redundancies[:, -1]
         sizes = abs(X) @ np.abs(redundancies[:, :-1].T) + np.abs(redundancies[:, -1])
         if self.effects is not None:
-            if terms is None or self.effects.leftovers is None:
+            if terms is None or self.effects.of_features is None:
                 return []
-            gaps -= _add_up(terms, self.effects.leftovers)
+            leftovers = [redundancies[:, :-1] @ part for part in self.effects.of_features]
+            gaps -= _add_up(terms, leftovers)
             gaps[np.min([levels for levels, _ in terms], axis=0) < 0] = 0
-            sizes += sum(np.abs(part).max(axis=1) for part in self.effects.leftovers)
+            sizes += sum(np.abs(part).max(axis=1) for part in leftovers)
         odd = np.abs(gaps) > REDUNDANCY_ROUNDING * sizes
         if not odd.any():
             return []

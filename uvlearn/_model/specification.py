@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from sklearn.metrics import r2_score
 
 from .._covariance.table import METHODS
 from .._exceptions import check_flag
@@ -31,6 +32,9 @@ class Use(enum.StrEnum):
     COMPARE = "compare"
     SIZE_STUDY = "size_study"
     STRUCTURE_TEST = "structure_test"
+    AVERAGE_EFFECT = "average_effect"
+    POWER_STUDY = "power_study"
+    RANDOMIZATION_TEST = "randomization_test"
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,7 @@ class Specification:
     reasons: ClassVar[Mapping[Use, str]] = {}
     # What a study that draws this model's outcome leaves out.
     simulation_notes: ClassVar[tuple[str, ...]] = ()
+    is_linear: ClassVar[bool] = True  # whether an effect moves the estimate alone
     kinds: ClassVar[dict[str, type["Specification"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -142,6 +147,13 @@ class Specification:
 
     def predict_arrays(self, predictor: Predictor, X: Any, absorb: Any) -> Array:
         return predictor(X, absorb)
+
+    def mean_slope(self, predicted: Array) -> Array:
+        """The derivative of each predicted mean by its row's linear predictor."""
+        return np.ones(predicted.shape)
+
+    def score(self, y: Any, predicted: Any, weights: Any) -> float:
+        return float(r2_score(y, predicted, sample_weight=weights))
 
     def describe(self, fitted: Fitted, confidence_level: float) -> Described:
         """What a summary and a table say of the fit."""

@@ -50,7 +50,7 @@ KEYS: dict[type, dict[str, str]] = {
     Fit: {
         "coef": "coef", "basis": "basis", "kept": "kept", "absorbed": "absorbed", "unit": "unit",
         "noise": "rounding", "total_squares": "total_squares", "outcome_mean": "outcome_mean",
-        "redundancies": "redundancies",
+        "redundancies": "redundancies", "unbounded": "unbounded",
     },
     Design: {
         "labels": "labels", "rows": "rows", "free_rows": "free_rows", "mass": "effect_mass",
@@ -64,7 +64,7 @@ KEYS: dict[type, dict[str, str]] = {
     Effects: {
         "labels": "labels", "values": "values", "hidden": "hidden", "rank": "rank",
         "counted": "counted", "exact": "exact", "total_squares": "total_squares",
-        "slopes": "slopes", "leftovers": "leftovers",
+        "slopes": "slopes", "of_features": "of_features",
     },
     SlopeBasis: {
         "factor": "factor", "variables": "variables", "centres": "centres", "weights": "weights",

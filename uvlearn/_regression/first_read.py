@@ -226,7 +226,9 @@ def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effect
     design = fit.coef.shape[1]
     outcomes = len(fit.unit)
     values = [np.zeros((outcomes, size)) for size in layout.sizes]
+    of_features = [np.zeros((design - 1, size)) for size in layout.sizes]
     for f, table in zip(solution.sweep.terms, solution.sweep.tables, strict=True):
+        of_features[f] = table[:, 1:design].T
         effects = table[:, design : design + outcomes].T - fit.coef[:, :-1] @ table[:, 1:design].T
         mass = layout.sums.mass((f,))
         values[f] = (
@@ -241,16 +243,5 @@ def _effects(data: Data, layout: Layout, solution: Solution, fit: Fit) -> Effect
         exact=layout.is_exact(data.has_groups),
         total_squares=fit.total_squares + solution.between[design:] / fit.unit**2,
         slopes=list(data.slopes),
-        leftovers=_leftovers(layout, solution, fit),
+        of_features=of_features,
     )
-
-
-def _leftovers(layout: Layout, solution: Solution, fit: Fit) -> list[Array] | None:
-    """A row is of the kind that the fit saw where these add up to its redundancies."""
-    if fit.redundancies is None:
-        return None
-    redundancies = fit.redundancies[:, :-1]
-    found = [np.zeros((len(redundancies), size)) for size in layout.sizes]
-    for f, table in zip(solution.sweep.terms, solution.sweep.tables, strict=True):
-        found[f] = redundancies @ table[:, 1 : fit.coef.shape[1]].T
-    return found

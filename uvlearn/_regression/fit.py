@@ -27,6 +27,8 @@ class Fit:
     outcome_mean: Array  # (m,): weighted
     # (_, p + 1): each dropped feature as a combination of the kept terms, less itself
     redundancies: Array | None = None
+    # (_, p + 1): those along which the likelihood of `poisson` or `logit` rises without end
+    unbounded: Array | None = None
 
     @property
     def has_intercept(self) -> bool:
@@ -36,9 +38,13 @@ class Fit:
         """(q,): whether each contrast is the same whichever collinear columns are dropped."""
         if self.redundancies is None:
             return np.asarray(~weights[:, ~self.kept].any(axis=1))
-        gaps = np.abs(weights @ self.redundancies.T)
-        terms = np.abs(weights) @ np.abs(self.redundancies.T)
-        return np.asarray((gaps <= LOADING_ROUNDING * terms).all(axis=1))
+        return _are_orthogonal(weights, self.redundancies)
+
+    def is_infinite(self, weights: Array) -> Array:
+        """(q,): whether separation leaves a contrast without a finite estimate."""
+        if self.unbounded is None:
+            return np.zeros(len(weights), bool)
+        return ~_are_orthogonal(weights, self.unbounded)
 
     def on_kept(self, weights: Array) -> Array:
         """The same contrasts, with the estimable ones written in the kept terms alone."""
@@ -98,6 +104,12 @@ class Design:
     def identifies_tau(self) -> bool:
         """Whether σ² and τ² can be told apart: Ψ is regular."""
         return self.shows_cluster_effects and is_regular(*self.powers[:3].tolist())
+
+
+def _are_orthogonal(weights: Array, directions: Array) -> Array:
+    gaps = np.abs(weights @ directions.T)
+    terms = np.abs(weights) @ np.abs(directions.T)
+    return np.asarray((gaps <= LOADING_ROUNDING * terms).all(axis=1))
 
 
 def is_regular(first: float, shared: float, second: float) -> bool:

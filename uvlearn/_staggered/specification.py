@@ -30,8 +30,17 @@ from .prediction import NO_CELL, UNKNOWN, find_cells
 class Staggered(FormulaSpecification):
     kind = "did"
     supports = frozenset(
-        {Use.BOOTSTRAP, Use.DIAGNOSTICS, Use.COMPARE, Use.SIZE_STUDY, Use.STRUCTURE_TEST}
+        {
+            Use.BOOTSTRAP,
+            Use.DIAGNOSTICS,
+            Use.COMPARE,
+            Use.SIZE_STUDY,
+            Use.STRUCTURE_TEST,
+            Use.POWER_STUDY,
+            Use.RANDOMIZATION_TEST,
+        }
     )
+    reasons: ClassVar = {Use.AVERAGE_EFFECT: "sets a variable of the formula. Use average()."}
     labels: ClassVar = (*FormulaSpecification.labels, "treated", "cohort", "subgroups")
 
     comparison: str = "never"

@@ -15,6 +15,7 @@ from .._inference.contrasts import Contrasts
 from .._inference.dof import RULES
 from .._inference.estimates import Inference
 from .._inputs import Data
+from .._model.specification import Use
 from .._regression.fit import Fit
 from .arguments import Subject
 
@@ -93,6 +94,8 @@ def run_methods(
     systems: KnownSystems,
 ) -> Results:
     """`problem` is the subject's, or a draw of it. Each inference can test the `contrasts`."""
+    if any(candidate.bootstrap for candidate in candidates.values()):
+        subject.specification.require(Use.BOOTSTRAP)
     problem = subject.specification.least_squares(problem)
     psd = bool(subject.options.psd)
     shared = read_together(problem, {label: c.choice for label, c in candidates.items()}, psd)

@@ -145,6 +145,7 @@ def compare(
     notes += explain_lost_levels(names, candidates.fit)
 
     estimate = np.repeat((candidates.fit.coef @ contrasts.weights.T)[..., None], len(choices), -1)
+    estimate[:, candidates.fit.is_infinite(contrasts.weights)] = np.nan
     values = contrasts.null_values(0.0, len(estimate))
     stderr, df = np.full((2, *estimate.shape), np.nan)
     reason = np.empty(estimate.shape, object)

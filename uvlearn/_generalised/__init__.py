@@ -1,0 +1,1 @@
+"""Poisson and logit, as a loop of least squares."""
