@@ -78,7 +78,11 @@ def test_several_outcomes_are_joined_by_their_scores_or_else_independent():
     correlation = products / np.sqrt(np.outer(*[products.diagonal()] * 2))
     powers = (20 / np.minimum.outer(*[alone.df.ravel()] * 2) - 1).clip(0)
     correlation *= np.abs(correlation) ** (powers * np.kron(1 - np.eye(2), np.ones((2, 2))))
+    values, axes = np.linalg.eigh(correlation)
+    correlation = (axes * values.clip(0)) @ axes.T
+    correlation /= np.sqrt(np.outer(*[correlation.diagonal()] * 2))
     assert_allclose(together.pvalue.ravel(), by_simulation(alone.pvalue, correlation), atol=0.002)
+
     model = uvlearn.ols("y + other ~ x + law", D, cov_type="hc1")
     alone, together = (model.t_test("x", 0.2, simultaneous=s).pvalue for s in (False, True))
     assert_allclose(together, 1 - (1 - alone) ** 2, atol=1e-4)
