@@ -15,6 +15,8 @@ from ._estimators.staggered import StaggeredOLS, did
 from ._exceptions import InferenceWarning
 from ._studies.compare import compare
 from ._studies.linear_structure import unbiased_covariance
+from ._studies.power import power_study
+from ._studies.randomization import randomization_test
 from ._studies.size_study import size_study
 from ._studies.structure_test import structure_test
 from ._tables.regression_table import regression_table
@@ -34,6 +36,8 @@ __all__ = [
     "ols",
     "plotting",
     "poisson",
+    "power_study",
+    "randomization_test",
     "regression_table",
     "results",
     "size_study",

@@ -1,19 +1,19 @@
-"""The simulation designs of Boot, Niccodemi and Wansbeek (2023, section 5)."""
+"""The designs of Boot, Niccodemi and Wansbeek (2023, section 5), and frames of planned trials."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.utils import Bunch
 
-from ._exceptions import check_option
+from ._exceptions import check_option, import_optional
 
-__all__ = ["make_design"]
+__all__ = ["make_design", "make_trial"]
 
 
 def make_design(
     n_treated: int = 1,
     *,
-    errors: str = "SV1",
+    errors: Literal["SV1", "SV2", "SV3"] = "SV1",
     balanced: bool = True,
     n_clusters: int = 14,
     n_samples: int = 2800,
@@ -67,3 +67,71 @@ def make_design(
     y += np.sqrt(tau2) * rng.standard_normal(n_clusters)[groups]
     X = np.column_stack([groups < n_treated, x])
     return Bunch(X=X, y=y, groups=groups, sigma2=sigma2, tau2=tau2)
+
+
+def make_trial(
+    n_clusters: int,
+    size: Any = 1,
+    *,
+    n_treated: int | None = None,
+    stratum_size: int | None = None,
+    n_periods: int = 1,
+    design: Literal["parallel", "stepped", "switchback"] = "parallel",
+    start: int = 0,
+) -> Any:
+    """Make the frame of a trial that has no data yet, for `power_study`.
+
+    Parameters
+    ----------
+    n_clusters : int
+    size : int or array-like of shape (n_clusters,), default=1
+        The rows of a cluster in each period.
+    n_treated : int, default=None
+        In a parallel trial. None is half. They are spread evenly over the strata.
+    stratum_size : int, default=None
+        So many clusters in a row form a stratum: 2 gives matched pairs. None is one stratum.
+    n_periods : int, default=1
+    design : {"parallel", "stepped", "switchback"}, default="parallel"
+        In a stepped wedge all clusters start untreated, and an equal share crosses over in each
+        later period. In a switchback each is treated in half of the periods, drawn from seed 0.
+    start : int, default=0
+        The first treated period of a parallel trial. Earlier ones are a baseline.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns "cluster", "stratum", "period" and "treated".
+
+    Examples
+    --------
+    >>> import uvlearn
+    >>> uvlearn.datasets.make_trial(12, 20, n_periods=5, design="stepped").shape
+    (1200, 4)
+    """
+    check_option("design", design, ["parallel", "stepped", "switchback"])
+    sizes = np.asarray(size)
+    if sizes.shape not in ((), (n_clusters,)) or (sizes < 1).any() or (sizes % 1).any():
+        raise ValueError(f"size must be a positive whole number, or {n_clusters} of them.")
+    n_treated = n_clusters // 2 if n_treated is None else n_treated
+    if not 0 < n_treated < n_clusters:
+        raise ValueError(f"n_treated must be from 1 to {n_clusters - 1}; got {n_treated}.")
+    if not 0 <= start < n_periods or (design != "parallel" and n_periods < 2):
+        raise ValueError(f"A {design} trial that starts in period {start} needs more n_periods.")
+    clusters = np.arange(n_clusters)
+    periods = np.arange(n_periods)
+    if design == "parallel":
+        is_treated = clusters * n_treated % n_clusters < n_treated
+        paths = is_treated[:, None] & (periods >= start)
+    elif design == "stepped":
+        paths = periods > clusters[:, None] % (n_periods - 1)
+    else:
+        paths = np.random.default_rng(0).permuted(np.tile(periods % 2, (n_clusters, 1)), axis=1)
+    counts = np.broadcast_to(sizes, n_clusters).astype(np.int64).repeat(n_periods)
+    cluster, period = np.divmod(np.arange(len(counts)).repeat(counts), n_periods)
+    columns = {
+        "cluster": cluster,
+        "stratum": cluster // (stratum_size or n_clusters),
+        "period": period,
+        "treated": paths[cluster, period].astype(np.int64),
+    }
+    return import_optional("pandas", "pandas").DataFrame(columns)

@@ -18,6 +18,7 @@ from ._plots.drawing import (
     wrap,
 )
 from ._plots.event_curves import Curve, label_periods, lay_out, read_curves
+from ._plots.experiments import plot_power, plot_randomization
 from ._results.diagnostics import ClusterDiagnostics
 from ._results.family import make_family, root_of
 from ._results.tests import TTestResult
@@ -31,6 +32,8 @@ __all__ = [
     "plot_comparison",
     "plot_diagnostics",
     "plot_event_study",
+    "plot_power",
+    "plot_randomization",
     "plot_size_study",
 ]
 

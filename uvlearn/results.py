@@ -7,6 +7,8 @@ from ._results.student import ConfidenceInterval
 from ._results.tests import Summary, TTestResult, WaldTestResult
 from ._studies.compare import Comparison
 from ._studies.linear_structure import UnbiasedCovariance
+from ._studies.power import PowerStudy
+from ._studies.randomization import RandomizationTest
 from ._studies.size_study import SizeStudy
 from ._studies.structure_test import StructureTest
 from ._tables.publication import RegressionTable
@@ -17,6 +19,8 @@ __all__ = [
     "ClusterDiagnostics",
     "Comparison",
     "ConfidenceInterval",
+    "PowerStudy",
+    "RandomizationTest",
     "RegressionTable",
     "SizeStudy",
     "StructureTest",

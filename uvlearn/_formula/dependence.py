@@ -4,6 +4,7 @@ import ast
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from .factors import OWN_FUNCTIONS
 from .lags import LAG_FUNCTIONS
 from .syntax import Parsed
 
@@ -17,6 +18,19 @@ def variables_of(parsed: Parsed, terms: Iterable[Any], own_row: bool = False) ->
         elif factor.eval_method.value == "python":
             found |= set(map(parsed.column, _names(_tree(parsed, factor), own_row)))
     return found
+
+
+def is_row_by_row(parsed: Parsed, variable: str) -> bool:
+    """Whether all that the terms make of a variable comes from its value in their own row."""
+    for term in parsed.terms:
+        if variable in variables_of(parsed, [term]):
+            codes = [f for f in term.factors if f.eval_method.value == "python"]
+            for tree in (_tree(parsed, factor) for factor in codes):
+                for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+                    uses_it = variable in map(parsed.column, _names(call, own_row=False))
+                    if uses_it and getattr(call.func, "id", "") not in OWN_FUNCTIONS:
+                        return False
+    return True
 
 
 def _tree(parsed: Parsed, factor: Any) -> ast.expr:

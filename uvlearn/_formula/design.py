@@ -76,6 +76,19 @@ class Request:
     effects: list[list[str]]  # the columns of those that `predict` reads from a frame
     has_counts: bool = False  # whether the weights count identical rows
 
+    def with_column(self, name: str, values: Any) -> "Request":
+        """With other values in one of the frame's columns, wherever that is used."""
+        old = self.frame.column(name, "The request has")
+        frame = self.frame.with_column(name, values)
+        new = frame.column(name, "")
+        given = {
+            key: {
+                label: [new if p is old else p for p in parts] for label, parts in columns.items()
+            }
+            for key, columns in self.given.items()
+        }
+        return replace(self, frame=frame, given=given)
+
 
 def read_request(formula: Any, data: Any, columns: dict[str, Any]) -> Request:
     """`columns` has groups, sample_weight, time, absorb and unit, and perhaps more."""

@@ -13,8 +13,12 @@ from .._exceptions import check_flag
 from .._fit.problem import Problem
 from .._formula.dependence import variables_of
 from .._formula.design import Request
+from .._formula.frames import simplify
 from .._inference.contrasts import Contrasts, read_contrasts
+from .._inputs.arrays import as_counts, as_weights
 from .._model.specification import Arrays, Options, Specification, Use
+
+MOST_REPEATED_ROWS = 50_000_000
 
 
 class Subject(NamedTuple):
@@ -108,3 +112,35 @@ def _one_name_for_weights(labels: dict[str, Any]) -> dict[str, Any]:
     if weights is not None and labels.get("sample_weight") is not None:
         raise ValueError("weights and sample_weight are the same argument. Pass one of them.")
     return labels if weights is None else labels | {"sample_weight": weights}
+
+
+def read_experiment(
+    use: Use,
+    model: Any,
+    data: Any,
+    labels: dict[str, Any],
+    context: Any,
+    draws_noise: bool,
+    **options: Any,
+) -> FormulaSubject:
+    """Rows with counts are repeated where each copy gets a treatment or noise of its own."""
+    source = read_model(use, model, data, labels, context, **options)
+    given = source.request.given
+    has_clusters = bool(given.get("groups") or given.get("treated") or given.get("cohort"))
+    if not (source.request.has_counts and "sample_weight" in given):
+        return source
+    if has_clusters and not draws_noise:
+        return source
+    ((name, (column,)),) = given["sample_weight"].items()
+    counts = as_counts(as_weights(simplify(column).fillna(0), len(column), "weights"))
+    if counts.sum() > MOST_REPEATED_ROWS or name not in source.request.frame.names:
+        raise ValueError(
+            f"{use} draws for each of the rows that the weights count. So weights must name a "
+            f"column, and count at most {MOST_REPEATED_ROWS:,} rows."
+        )
+    rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+    if hasattr(data, "iloc"):
+        repeated = data.iloc[rows].assign(**{name: 1})
+    else:
+        repeated = data[rows].with_columns(**{name: 1})
+    return read_model(use, model, repeated, labels, context, **options)

@@ -1,6 +1,7 @@
 """Normal errors for simulations. With precision weights w, a row's own variance is divided by w."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from .._engines.given import Given
 from .._fit.choice import Choice
 from .._fit.problem import Problem
 from .._fit.run import infer, read_problem
+from .._inference.estimates import Inference
 from .._inputs import Block, Data
 from .._moments.panel import RepeatedCellError
 from .._time.merging import in_merging_order, merge_waves
 from .._typing import Array
+from .refits import Refits
 
 BATCH_VALUES = 2**23
 # Beyond these, "panel" takes hundreds of times as long as the blend to fit the errors.
@@ -147,15 +150,14 @@ def _fit_structure(problem: Problem) -> tuple[str, dict[str, Any]]:
         is_plain = not data.sampling and problem.dummies is None
         cov_type = "panel" if is_plain and len(block.waves.values) <= PANEL_WAVES else "blend"
     try:
-        moments, choice, *_ = read_problem(problem, Choice(cov_type, "clusters"))
+        inference = _fit_errors(problem, Choice(cov_type, "clusters"))
     except RepeatedCellError:
-        moments, choice, *_ = read_problem(problem, Choice("blend", "clusters"))
-    given = Given(moments, data.names, data.n_threads)
-    (inference,) = infer(given.testing(np.eye(1, len(moments.fit.kept))), [choice], False)
+        cov_type = "blend"
+        inference = _fit_errors(problem, Choice(cov_type, "clusters"))
     found = inference.covariance.components()
-    if not found or inference.perfect[0]:
+    if not found:
         raise ValueError("X fits y perfectly, so y says nothing about the errors.")
-    return choice.cov_type, found
+    return cov_type, found
 
 
 def _read_structure(found: dict[str, Any]) -> tuple[Any, Any, Any]:
@@ -192,3 +194,57 @@ def _root(matrix: Array, n_waves: int, clip: bool) -> Array:
     if not clip and values[0] < -1e-10 * values[-1]:
         raise ValueError(f"wave_cov has a negative eigenvalue, {values[0]:.3g}.")
     return vectors * np.sqrt(values.clip(0))
+
+
+def errors_in_order(
+    refits: Refits, fitted: bool, sigma2: Any, tau2: Any, wave_cov: Any
+) -> tuple[str, Callable[[np.random.Generator, int], Array]]:
+    """What the errors are, and a function that draws some for the rows of the frame.
+
+    They are drawn in the order of the assignments, which is that of what the rows hold.
+    """
+    assignments = refits.assignments
+    real = refits.real.problem
+    clusters = assignments.clusters[refits.rows]
+    order = np.lexsort([assignments.row_marks[refits.rows], clusters])
+    problem = real.take(order)
+    sigma2, tau2 = (for_rows(value, real, problem) for value in (sigma2, tau2))
+    scales = np.ones((len(order), 1))
+    if not problem.data.has_groups:
+        if np.any(tau2) or wave_cov is not None:
+            raise ValueError("icc, tau2 and wave_cov need groups=, the clusters that share errors.")
+        if fitted:
+            inference = _fit_errors(problem, Choice("hc0", "residual"))
+            sigma2 = (inference.classical * inference.fit.unit**2).item()
+        errors = choose_errors(problem, False, sigma2, 0, None)
+    elif fitted:
+        cov_type = "scaled_blend" if problem.data.has_time else "blend"
+        found = _fit_errors(problem, Choice(cov_type, "clusters")).covariance.components()
+        if not found:
+            raise ValueError("The outcome does not show its errors' structure. Give icc or sigma2.")
+        errors = blend_errors(problem.data.block, found, problem.data.sampling)
+        if "scale" in found:
+            scales = np.sqrt(found["scale"][0][problem.data.block.clusters.codes, None])
+    else:
+        errors = choose_errors(problem, False, sigma2, tau2, wave_cov)
+    errors = replace(errors, clusters=clusters[order].clip(0))
+    if isinstance(errors, Waves):  # the symmetric root has no signs that rounding could turn
+        axes, values, _ = np.linalg.svd(errors.root)
+        errors = replace(errors, root=(axes * values) @ axes.T)
+    rows = refits.rows[order]
+
+    def draw(rng: np.random.Generator, count: int) -> Array:
+        out = np.full((len(assignments.clusters), count), np.nan)
+        out[rows] = scales * errors.draw(rng, count)
+        return out
+
+    return errors.description.replace("to y", "to the outcome"), draw
+
+
+def _fit_errors(problem: Problem, choice: Choice) -> Inference:
+    moments, choice, *_ = read_problem(problem, choice)
+    given = Given(moments, problem.data.names, problem.data.n_threads)
+    (inference,) = infer(given.testing(np.eye(1, len(moments.fit.kept))), [choice], False)
+    if inference.perfect[0]:
+        raise ValueError("X fits y perfectly, so y says nothing about the errors.")
+    return inference
