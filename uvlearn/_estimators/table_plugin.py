@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from .._kernels.inference import Flaw
 from .._model.model import Model
-from .._model.statistics import table_statistics
+from .._model.statistics import look_up_statistic, table_statistics
 from .._results.tests import TTestResult
 
 
@@ -24,6 +24,9 @@ class TablePlugin:
         "comparison": "Compared with",
         "first_stage_f": "First-stage F",
         "effective_f": "Effective F",
+        "conditional_f": "Conditional F",
+        "overidentification": "Overidentification p",
+        "endogeneity": "Endogeneity p",
         "anderson_rubin": "Anderson-Rubin 95% set",
     }
 
@@ -77,7 +80,7 @@ class TablePlugin:
         return {"vcov_type": fitted.inference.method, "clustervar": groups}
 
     def __maketables_stat__(self, key: str) -> Any:
-        return self._table_statistics(self._outcome)[0].get(key)
+        return look_up_statistic(self._table_statistics(self._outcome)[0], key)
 
 
 def coefficient_frame(tests: TTestResult, outcome: int) -> Any:

@@ -1,11 +1,13 @@
 """Least squares of any mixture of y and D on the instruments, from one fit's sums."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._fit.problem import Problem
+from .._inference.contrasts import Contrasts
 from .._inference.wald import joint_test
 from .._model.fitted import Fitted
 from .._model.specification import Options
@@ -49,12 +51,37 @@ class ReducedForm:
             self._stages[name] = self._mixed(weights, [name], many=False)
         return self._stages[name]
 
-    def _test(self, mixed: Fitted) -> WaldTestResult:
-        """Of all the instruments, without a warning."""
+    def _test(self, mixed: Fitted, combinations: Array | None = None) -> WaldTestResult:
+        """Of all the instruments, or of some combinations of their coefficients."""
         contrasts = mixed.contrasts(np.eye(len(mixed.names.features))[self.instruments])
-        zeros = np.zeros((len(mixed.names.outcomes), len(self.instruments)))
-        test = joint_test(mixed.inference, contrasts, zeros)
-        return wald_test_result(mixed.inference, test, contrasts.names, mixed.names.axis)
+        weights = contrasts.weights if combinations is None else combinations @ contrasts.weights
+        return quiet_joint_test(mixed, Contrasts(contrasts.names, weights))
+
+    @cached_property
+    def _whitened(self) -> tuple[Array, Array]:
+        """W, and W times the instruments' coefficients for each column of D over its scale."""
+        fit = self.probes.moments.fit
+        white = whitening(fit, self.instruments)
+        return white, white @ fit.coef[1 : 1 + len(self.slopes)][:, self.instruments].T
+
+    def _leftover_test(self, weights: Array, explaining: Array) -> WaldTestResult:
+        """Whether the instruments explain more of a mixture than some fitted columns of D do."""
+        white, _ = self._whitened
+        others = np.linalg.qr(explaining, mode="complete")[0][:, explaining.shape[1] :]
+        mixed = self._mixed(weights[None], ["y - Db"], many=False)
+        return self._test(mixed, others.T @ white)
+
+    @cached_property
+    def overidentification(self) -> WaldTestResult:
+        """With the other instruments, D̂ spans them all, so the regression is that of the probes."""
+        return self._leftover_test(np.eye(len(self.scales))[0] * self.scales, self._whitened[1])
+
+    def conditional_strength(self, column: int) -> WaldTestResult:
+        """The same test for the instrumental regression of one column of D on the others."""
+        fitted = self._whitened[1]
+        others = np.delete(fitted, column, axis=1)
+        slopes = np.linalg.lstsq(others, fitted[:, column], rcond=None)[0]
+        return self._leftover_test(np.append(0, np.insert(-slopes, column, 1)), others)
 
     def strength(self, first_stage: Fitted) -> WaldTestResult:
         test = self._test(first_stage)
@@ -70,6 +97,10 @@ class ReducedForm:
         white = whitening(fit, self.instruments)
         cov = first_stage.coefficients.cov[0][np.ix_(self.instruments, self.instruments)]
         noise = np.trace(white @ cov @ white.T)
+        inference = first_stage.inference
+        along = white @ fit.basis[self.instruments] * fit.unit[0]
+        for rival in inference.covariance.found.rivals:  # a test takes the largest
+            noise = np.fmax(noise, np.trace(along @ rival[0] @ along.T))
         signal = np.sum((white @ fit.coef[0, self.instruments]) ** 2)
         return float(signal / noise) if noise > 0 else np.nan
 
@@ -116,6 +147,14 @@ class ReducedForm:
         tangents = np.concatenate([centre + width * np.tan(ANGLES) for centre, width in centres])
         inner = np.arctan(tangents[np.isfinite(tangents)]).round(12)
         return np.unique([-np.pi / 2, *inner, np.pi / 2])
+
+
+def quiet_joint_test(fitted: Fitted, contrasts: Contrasts) -> WaldTestResult:
+    """That the contrasts are zero. Its notes are not warned of."""
+    zeros = np.zeros((len(fitted.names.outcomes), len(contrasts.weights)))
+    names = contrasts.names
+    test = joint_test(fitted.inference, contrasts._replace(names=names[: zeros.shape[1]]), zeros)
+    return wald_test_result(fitted.inference, test, names, fitted.names.axis)
 
 
 def fit_reduced_forms(

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +13,7 @@ from .._fit.problem import Problem
 from .._formula.design import Request, evaluate_sides
 from .._formula.recipe import Recipe
 from .._formula.specification import FormulaSpecification, LeastSquares, Prepared
-from .._inference.contrasts import read_values
+from .._inference.contrasts import Contrasts, read_values
 from .._model import storage
 from .._model.fitted import Fitted
 from .._model.model import Model
@@ -22,12 +24,12 @@ from .._results.printing import format_cell
 from .._results.student import check_probability
 from .._results.tests import WaldTestResult
 from .._typing import asked_for
-from .._wording import span_names
+from .._wording import Note, plain_notes, span_names
 from .inversion import Intervals
-from .reduced_form import ReducedForm, fit_reduced_forms
-from .reporting import describe_strength, set_cell, set_notes
-from .stages import two_stages, with_real_outcomes
-from .syntax import sides, split
+from .reduced_form import ReducedForm, fit_reduced_forms, quiet_joint_test
+from .reporting import describe_test, f_cell, pvalue_cell, set_cell, set_notes, weakness
+from .stages import two_stages, with_fitted_columns, with_real_outcomes
+from .syntax import role_cautions, sides, split
 
 _FIRST_STAGE_FIXED = (
     "is for least squares, and would hold the first stage fixed. After iv, use "
@@ -56,6 +58,7 @@ class Instruments(FormulaSpecification):
     first_recipe: Recipe | None = None
     endogenous: list[str] = field(default_factory=list)  # the first features
     reduced: list[ReducedForm] = field(default_factory=list)  # for each outcome, once fitted
+    augmented: Fitted | None = None  # y on D, the controls and D̂
 
     def request(self, formula: Any, data: Any, labels: dict[str, Any]) -> Request:
         parts = split(formula)
@@ -63,7 +66,8 @@ class Instruments(FormulaSpecification):
 
     def prepare(self, request: Request, namespace: Mapping[str, Any], options: Options) -> Prepared:
         found, first = evaluate_sides(request, namespace, sides(split(self.formula), request))
-        problem = found.problem(options)
+        names = found.names.with_cautions(role_cautions(split(self.formula), request))
+        problem = replace(found, names=names).problem(options)
         options.choice.check(problem.data)
         exogenous = problem.data.named(features=first.names.features, terms=first.names.terms)
         exogenous = replace(exogenous.with_rows(X=first.X), categorical=tuple(first.categorical))
@@ -78,7 +82,9 @@ class Instruments(FormulaSpecification):
         stages = two_stages(problem, len(self.endogenous))
         fitted = options.fit(stages.second)
         fitted.moments = with_real_outcomes(fitted.moments, stages.read)
-        return replace(self, reduced=fit_reduced_forms(problem, stages, fitted, options)), fitted
+        reduced = fit_reduced_forms(problem, stages, fitted, options)
+        augmented = options.fit(with_fitted_columns(problem, stages))
+        return replace(self, reduced=reduced, augmented=augmented), fitted
 
     def _first_stages(self) -> dict[str, Fitted]:
         return {
@@ -102,9 +108,63 @@ class Instruments(FormulaSpecification):
         first, *others = self._first_stages().values()
         return np.nan if others else self.reduced[0].effective_f(first)
 
+    @cached_property
     def _strengths(self) -> dict[str, WaldTestResult]:
         stages = self._first_stages().items()
         return {name: self.reduced[0].strength(fitted) for name, fitted in stages}
+
+    @cached_property
+    def conditional_strengths(self) -> dict[str, WaldTestResult]:
+        if len(self.endogenous) == 1:
+            return self._strengths
+        first = self.reduced[0]
+        return {name: first.conditional_strength(j) for j, name in enumerate(self.endogenous)}
+
+    @property
+    def _is_overidentified(self) -> bool:
+        return len(self.reduced[0].instruments) > len(self.endogenous)
+
+    def overidentification(self, fitted: Fitted) -> WaldTestResult:
+        if not self._is_overidentified:
+            raise ValueError(
+                "There is no overidentification to test: the model is exactly identified. It "
+                "needs more instruments than endogenous columns."
+            )
+        tests = [form.overidentification for form in self.reduced]
+        each = {
+            name: fitted.per_outcome(np.array([getattr(test, name) for test in tests]))
+            for name in ("statistic", "df_den", "pvalue")
+        }
+        return replace(
+            tests[0],
+            **each,
+            names=("the agreement of the instruments",),
+            notes=tuple(dict.fromkeys(note for test in tests for note in test.notes)),
+            _brief=None,
+            _outcomes=fitted.names.axis,
+        )
+
+    def endogeneity(self) -> WaldTestResult:
+        augmented = self.augmented
+        if augmented is None:
+            raise ValueError("This model was saved without the sums for this test. Fit it again.")
+        count = len(augmented.names.features)
+        columns = np.arange(count - len(self.endogenous), count)
+        kept = columns[augmented.moments.fit.kept[columns]]
+        if not len(kept):
+            raise ValueError(
+                "The instruments explain the endogenous columns exactly, so the fit is least "
+                "squares, and there is no endogeneity to test."
+            )
+        return quiet_joint_test(augmented, augmented.contrasts(np.eye(count)[kept]))
+
+    def notes(self, fitted: Fitted, contrasts: Contrasts) -> list[Note]:
+        used = contrasts.weights[:, : len(self.endogenous)].any(axis=0)
+        found = [
+            weakness(name, self.conditional_strengths[name], len(self.endogenous) > 1)
+            for name in compress(self.endogenous, used)
+        ]
+        return plain_notes(filter(None, found))
 
     def anderson_rubin(
         self, fitted: Fitted, value: Any, confidence_level: float
@@ -150,51 +210,63 @@ class Instruments(FormulaSpecification):
             intervals, has_gaps = reduced.confidence_set(confidence_level, stderr[outcome])
             subject = f"{fitted.names.outcomes[outcome]}: " * fitted.names.many_outcomes
             sets.append(intervals)
+            agreement = reduced.overidentification.pvalue if self._is_overidentified else np.nan
             notes += [
-                subject + n for n in set_notes(intervals, low[outcome], high[outcome], has_gaps)
+                subject + n
+                for n in set_notes(intervals, low[outcome], high[outcome], has_gaps, agreement)
             ]
         return sets, notes
 
     def describe(self, fitted: Fitted, confidence_level: float) -> Described:
         found = super().describe(fitted, confidence_level)
         names = fitted.names
-        strengths = self._strengths()
+        subjects = [f" in {outcome}" * names.many_outcomes for outcome in names.outcomes]
+        strengths = self._strengths
+        conditional = self.conditional_strengths
         lines = [f"Instruments: {span_names(strengths[self.endogenous[0]].names)}"]
-        lines += [describe_strength(name, test) for name, test in strengths.items()]
+        lines += [describe_test(f"First stage of {name}", test) for name, test in strengths.items()]
         notes = [
             f"First stage of {name}: {note}"
             for name, test in strengths.items()
-            if np.isnan(test.statistic)
+            if np.isnan(test.statistic) and test.df_num == 1
             for note in test.notes
         ]
-        first_stage_f = "; ".join(f"{test.statistic:,.1f}" for test in strengths.values())
-        usual = [part | {"first_stage_f": first_stage_f} for part in found.usual]
+        for place, (usual, optional) in enumerate(zip(found.usual, found.optional, strict=True)):
+            usual["first_stage_f"] = f_cell(test.statistic for test in strengths.values())
+            optional["conditional_f"] = f_cell(test.statistic for test in conditional.values())
+            optional["endogeneity"] = partial(self._endogeneity_cell, place)
         if len(strengths) > 1:
-            notes.append(
-                "With several endogenous columns, each F can be large though the instruments "
-                "cannot tell them apart. anderson_rubin() tests them jointly in any case."
-            )
+            lines += [
+                describe_test(f"Conditional, of {n}", test) for n, test in conditional.items()
+            ]
         else:
             effective_f = self.effective_f()
             lines.append(f"Effective F: {format_cell('', effective_f)}")
             sets, further = self._sets(fitted, confidence_level)
             notes += further
             for place, intervals in enumerate(sets):
-                subject = f" in {names.outcomes[place]}" * names.many_outcomes
-                level = f"{100 * confidence_level:g}%"
-                lines.append(
-                    f"Anderson and Rubin's {level} set{subject}: {describe_set(intervals)}"
-                )
-                usual[place]["anderson_rubin"] = set_cell(intervals)
-                found.optional[place]["effective_f"] = f"{effective_f:,.1f}"
-        title = "Two-stage least squares"
-        return replace(found, title=title, usual=usual, further_lines=lines, notes=notes)
+                title = f"Anderson and Rubin's {100 * confidence_level:g}% set{subjects[place]}"
+                lines.append(f"{title}: {describe_set(intervals)}")
+                found.usual[place]["anderson_rubin"] = set_cell(intervals)
+                found.optional[place]["effective_f"] = f_cell([effective_f])
+        for place, form in enumerate(self.reduced if self._is_overidentified else ()):
+            test = form.overidentification
+            lines.append(describe_test(f"Overidentification{subjects[place]}", test, True))
+            found.optional[place]["overidentification"] = pvalue_cell(test.pvalue)
+        return replace(found, title="Two-stage least squares", further_lines=lines, notes=notes)
+
+    def _endogeneity_cell(self, outcome: int) -> str:
+        try:
+            return pvalue_cell(np.atleast_1d(self.endogeneity().pvalue)[outcome])
+        except ValueError:
+            return pvalue_cell(np.nan)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {
             "formula": self.formula,
             "first_recipe": asked_for(self.first_recipe).dump(),
             "endogenous": self.endogenous,
+            "augmented": self.augmented and storage.dump(self.augmented),
             "reduced": [
                 [storage.dump(form.probes), form.instruments, form.slopes, form.scales]
                 for form in self.reduced
@@ -205,4 +277,6 @@ class Instruments(FormulaSpecification):
     def load(cls, state: dict[str, Any]) -> Self:
         reduced = [ReducedForm(storage.load(probes), *rest) for probes, *rest in state["reduced"]]
         first_recipe = Recipe.load(state["first_recipe"])
-        return super().load(state | {"first_recipe": first_recipe, "reduced": reduced})
+        augmented = state.get("augmented") and storage.load(state["augmented"])
+        own = {"first_recipe": first_recipe, "reduced": reduced, "augmented": augmented}
+        return super().load(state | own)

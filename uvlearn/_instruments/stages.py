@@ -125,3 +125,18 @@ def with_real_outcomes(moments: Moments, first: FirstRead) -> Moments:
     if effects is not None and first.effects is not None:
         effects = replace(effects, total_squares=first.effects.total_squares[:count] * ratio)
     return replace(moments, fit=fit, effects=effects)
+
+
+def with_fitted_columns(problem: Problem, stages: Stages) -> Problem:
+    """The regression of y on D, the controls and then D̂, for the test of endogeneity."""
+    count = stages.solution.slopes.shape[1]
+    data = problem.data
+    second = stages.second.data
+    features = data.names.features
+    X = np.empty((len(stages.errors), len(features) + count), order="F")
+    X[:, :-count] = data.block.X
+    X[:, -count:] = second.block.X[:, :count]
+    dummies = [len(features) + j for j in second.categorical if j < count]
+    data = data.named(features=features + [f"fitted {name}" for name in features[:count]])
+    data = replace(data.with_rows(X=X), categorical=(*data.categorical, *dummies))
+    return replace(problem, data=data, instruments=None)

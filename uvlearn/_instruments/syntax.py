@@ -3,6 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
+from .._formula.dependence import variables_of
 from .._formula.design import Request, Side
 from .._formula.syntax import Parsed, mask_code, parse
 from .._wording import list_names
@@ -92,6 +93,34 @@ def sides(parts: Parts, request: Request) -> list[Side]:
     return [
         Side(parts.formula(parts.endogenous), without(instruments), leading),
         Side(parts.formula(parts.instruments), without(endogenous), controls),
+    ]
+
+
+def role_cautions(parts: Parts, request: Request) -> list[str]:
+    """Whatever is computed from an endogenous variable's own row is endogenous. Its lags are
+    not.
+    """
+    parsed = request.parsed
+    endogenous = _keys(parts, parts.endogenous, [])
+
+    def variables(term: Any) -> set[str]:
+        return variables_of(parsed, [term], own_row=True) & {*request.frame.names}
+
+    suspect = [variables(t) for t in parsed.terms if _key(parsed, t) in endogenous]
+    suspect += map(variables, parsed.outcomes)
+    exogenous = {
+        ":".join(map(parsed.name, term.factors)): variables(term)
+        for term in parsed.terms
+        if _key(parsed, term) not in endogenous
+    }
+    for names in request.effects:
+        exogenous["^".join(names)] = {*names, *parsed.slopes.get("^".join(names), ())}
+    return [
+        f"{text} is computed from {list_names(sorted(used))} in its own row, so it is endogenous "
+        "too, but the fit takes it as exogenous. That biases every coefficient. Move it left of "
+        "the second ~ with an instrument of its own, or take it out."
+        for text, names in exogenous.items()
+        for used in [used for used in suspect if used and used <= names][:1]
     ]
 
 

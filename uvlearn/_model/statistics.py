@@ -8,7 +8,8 @@ import numpy as np
 from .._typing import Array
 from .fitted import Fitted
 
-Statistics = dict[str, Any]  # by their keys in `model_stats`
+# By their keys in `model_stats`. One that takes long is a function, until it is asked for.
+Statistics = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -83,3 +84,8 @@ def table_statistics(
     usual |= described.usual[outcome]
     optional = described.optional[outcome] | {"df_resid": moments.design.residual_dof}
     return usual | optional, list(usual)
+
+
+def look_up_statistic(statistics: Statistics, key: str) -> Any:
+    found = statistics.get(key)
+    return found() if callable(found) else found

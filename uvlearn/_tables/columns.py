@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._estimators.pipelines import final_model
@@ -10,6 +11,7 @@ from .._exceptions import warn
 from .._formula.matrices import Part
 from .._formula.specification import recipe_of
 from .._inference.contrasts import INTERCEPT
+from .._model.statistics import look_up_statistic
 
 INTERCEPTS = (INTERCEPT, "Intercept", "const", "_cons")
 # A colon between two factors, and not in i()'s "::" or inside brackets.
@@ -159,7 +161,15 @@ def own_columns(number: int, model: Any, labels: dict[str, str], template: str) 
             found["clustered_by"] = " and ".join(labels.get(name, name) for name in names.groups)
         if names.weights in labels:
             found["weights"] = found["weights"].replace(names.weights, labels[names.weights], 1)
-        column = Column(number, outcome, coefficients, table, model._effect_rows, found.get, usual)
+        column = Column(
+            number,
+            outcome,
+            coefficients,
+            table,
+            model._effect_rows,
+            partial(look_up_statistic, found),
+            usual,
+        )
         column.model = model
         column.place = place
         column.statistic_labels = TablePlugin.__maketables_stat_labels__
