@@ -157,6 +157,7 @@ def plot_event_study(
     window: Any = None,
     confidence_level: float = 0.95,
     simultaneous: bool = False,
+    by_subgroup: bool = False,
     ax: Any = None,
 ) -> Any:
     """Draw the effect in each period with its interval, and the reference period at zero.
@@ -170,6 +171,8 @@ def plot_event_study(
         That term, where a formula has several.
     window : (int, int), default=None
         The first and the last period to draw.
+    by_subgroup : bool, default=False
+        After `did` with subgroups, whether to draw a curve for each.
     confidence_level : float, default=0.95
     simultaneous : bool, default=False
         Whether to add a band that holds for all that is drawn of each model at once.
@@ -187,7 +190,7 @@ def plot_event_study(
     curves = []
     bands: list[Array | None] = []
     for label, fitted in _by_label(model).items():
-        found = read_curves(fitted, str(label), term, window)
+        found = read_curves(fitted, str(label), term, window, by_subgroup)
         _check_one_outcome(found[0].tests.estimate, 1)
         curves += found
         bands += (

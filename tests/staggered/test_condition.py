@@ -82,7 +82,7 @@ def test_controls_count_in_the_condition():
         (D.assign(t=D.t + 2000, start=(D.start + 2000).fillna(-99)), {}, "has -99.*never treated"),
         (D.assign(t=D.t + 2000, start=(D.start + 2000).fillna(1900)), {}, "1900.*never treated"),
         (D.assign(law=D.law * (D.start - 4).fillna(0)), {"treated": "law"}, "negative values"),
-        (D.assign(law=D.law * (1 + D.big)), {"treated": "law"}, "doses from 1 to 2.*subgroups"),
+        (D.assign(law=D.law * (1 + D.big)), {"treated": "law"}, "doses from 1 to 2.*alone"),
         (D.assign(g=D.g.mask(D.index == 0, 99)), {"treated": "law"}, "g 99 is seen in one period"),
         (D.assign(z=np.sin(D.g)), {"formula": "y ~ z"}, r"write t\[z\] after the \|"),
     ],

@@ -74,6 +74,7 @@ class StaggeredOLS(FormulaOLS):
         *,
         window: Any = None,
         simultaneous: bool = False,
+        by_subgroup: bool = False,
     ) -> TTestResult:
         """Test the average effect on the treated, overall or in parts.
 
@@ -87,7 +88,8 @@ class StaggeredOLS(FormulaOLS):
             The first and the last event time to keep. Adoption is at 0.
         simultaneous : bool, default=False
             Whether the p-values and intervals are to hold for all these averages at once.
-
+        by_subgroup : bool, default=False
+            Whether each subgroup is to have its own, with names such as "big::1:event::-2".
         Returns
         -------
         TTestResult
@@ -103,16 +105,17 @@ class StaggeredOLS(FormulaOLS):
         >>> model.average("event", window=(-2, 1)).names
         ('event::-2', 'event::0', 'event::1')
         """
-        return self.t_test(self._averages(by, window), simultaneous=simultaneous)
+        return self.t_test(self._averages(by, window, by_subgroup), simultaneous=simultaneous)
 
-    def pretrend_test(self, *, window: Any = None) -> WaldTestResult:
+    def pretrend_test(self, *, window: Any = None, by_subgroup: bool = False) -> WaldTestResult:
         """Test jointly that the average effects before adoption are zero.
 
         Parameters
         ----------
         window : (int, int), default=None
             The first and the last event time to keep. Early ones often rest on very few units.
-
+        by_subgroup : bool, default=False
+            Whether to test every subgroup's own leads jointly, and not their averages.
         Returns
         -------
         WaldTestResult
@@ -140,10 +143,10 @@ class StaggeredOLS(FormulaOLS):
                 "There is no pre-trend to test. The event times before adoption, beside the "
                 f"reference {cells.references[-1]}, are {known}."
             )
-        return self.wald_test(self._averages("event", (low, min(high, before.max()))))
+        return self.wald_test(self._averages("event", (low, min(high, before.max())), by_subgroup))
 
-    def _averages(self, by: str | None, window: Any) -> Contrasts:
-        return average_contrasts(self._cells(), self.n_features_in_ + 1, by, window)
+    def _averages(self, by: str | None, window: Any, by_subgroup: bool) -> Contrasts:
+        return average_contrasts(self._cells(), self.n_features_in_ + 1, by, window, by_subgroup)
 
     def _cells(self) -> CellTable:
         specification = self._tested().specification
@@ -200,7 +203,8 @@ def did(
         before its adoption. "not_yet" is Wooldridge's, which uses all untreated rows.
     subgroups : str or array-like, default=None
         A column that is constant within units. Each of its groups gets its own cells and period
-        effects, and `average("subgroup")` gives their average effects.
+        effects, and `average("subgroup")` gives their average effects. Their difference is no
+        triple difference, unless they have the same shares of the cohorts.
     anticipation : int, default=0
         How many steps before adoption may already show an effect. The reference is then that much
         earlier. The averages still start at adoption.

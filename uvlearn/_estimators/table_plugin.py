@@ -22,6 +22,8 @@ class TablePlugin:
         "exposure": "Exposure",
         "deviance_explained": "Deviance explained",
         "comparison": "Compared with",
+        "anticipation": "Anticipation",
+        "subgroups": "Subgroups",
         "first_stage_f": "First-stage F",
         "effective_f": "Effective F",
         "conditional_f": "Conditional F",

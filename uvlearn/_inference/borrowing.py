@@ -18,6 +18,10 @@ LEADING = 0.3
 LITTLE_FREEDOM = 2.5
 # A variance that is this many times the mean cluster's, or that many times less, is far from it.
 FAR = 2.5
+CHANGING_EFFECT = (
+    " An effect that changes over time counts as noise here, "
+    'but not in did with comparison="not_yet".'
+)
 
 
 def borrowing_notes(
@@ -112,7 +116,13 @@ def _scale_notes(
             f"{start}, whose noise has a variance that is {size} the average cluster's. The "
             "borrowed part is scaled only partly to that."
         )
-        notes.append(Note(f"The noise in {which} is {size} the average variance.", detail))
+        brief = f"The noise in {which} is {size} the average variance."
+        given = covariance.given
+        is_dummy = given.compressed.waves is not None and not given.names.aliases
+        if is_dummy and (scales.ratios[:, clusters] > FAR).any():
+            brief += CHANGING_EFFECT
+            detail += CHANGING_EFFECT
+        notes.append(Note(brief, detail))
     mean_weights = covariance.given.compressed.mass / covariance.moments.design.rows
     clusters, which, start = subject(mean_weights < 0.99 * mean_weights.mean(), 2 * LEADING)
     if len(clusters) and covariance.given.names.weights is not None:

@@ -163,7 +163,7 @@ def _equations(
         return read_equations(text, columns, _spellings(text, columns, terms), estimates)
     except UnreadableError as error:
         cause = f", but {error}" if re.search(r"[=/*(]", text) else ""
-        valid = list_names(columns, 50)
+        valid = _list_valid(columns)
         raise ValueError(f"contrast names {text!r}{cause}; the valid names are {valid}.") from None
     except UndefinedError as error:
         raise ValueError(f"contrast {text!r} cannot be tested: {error}.") from None
@@ -256,8 +256,13 @@ def _position(key: Any, terms: list[str], n_features: int) -> int:
     if isinstance(key, str) and key not in terms and len(alike := _respelled(key, terms)) == 1:
         return alike[0]
     if key not in terms:
-        raise ValueError(f"contrast names {key!r}; the valid names are {list_names(terms, 50)}.")
+        raise ValueError(f"contrast names {key!r}; the valid names are {_list_valid(terms)}.")
     return terms.index(key)
+
+
+def _list_valid(names: list[str]) -> str:
+    """The many cells of `did` come after its averages."""
+    return list_names(sorted(names, key=lambda name: ":period::" in name), 50)
 
 
 def _respelled(key: str, terms: list[str]) -> list[int]:

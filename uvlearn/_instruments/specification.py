@@ -162,7 +162,7 @@ class Instruments(FormulaSpecification):
         used = contrasts.weights[:, : len(self.endogenous)].any(axis=0)
         found = [
             weakness(name, self.conditional_strengths[name], len(self.endogenous) > 1)
-            for name in compress(self.endogenous, used)
+            for name in compress(self.endogenous, np.ravel(used))
         ]
         return plain_notes(filter(None, found))
 

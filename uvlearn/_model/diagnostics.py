@@ -37,21 +37,15 @@ def diagnose(model: Model, contrast: Any, data: Data | None, rho: float) -> Clus
     if given.moments.compressed is None:
         raise ValueError("The model has no residual degrees of freedom. Use fewer regressors.")
     leverage = _leverages(given)
+    own_weights = model.specification.without_each_cluster(fitted, contrasts)
+    without, essential = _without_each(given, fitted.moments.fit.on_kept(own_weights))
     given = given.testing(weights[None])
     fit = given.moments.fit
     design = given.moments.design
     compressed = given.compressed
     direction = weights @ fit.basis
-    length = np.hypot.reduce(direction)
-    loading = given.tested_rows(given.operators, direction[None] / length)
-
-    # β − β_(c) = Z_c'(I − H_c)⁻¹e_c
-    gain, lost, losers = adjust(given.operators, loading, 1)
-    shift = cluster_products(compressed.offsets, compressed.residuals, gain)[:, :, 0]
+    loading = given.tested_rows(given.operators, direction[None] / np.hypot.reduce(direction))
     estimate = fit.coef @ weights
-    without = estimate[:, None] - shift * length * fit.unit[:, None]
-    essential = np.unique(losers[np.abs(lost[:, 0]) > LOADING_ROUNDING])
-    without[:, essential] = np.nan
 
     partial = cluster_squares(compressed.offsets, loading)
     shares = (1 - rho) * partial
@@ -77,6 +71,32 @@ def diagnose(model: Model, contrast: Any, data: Data | None, rho: float) -> Clus
         tuple(notes),
         fitted.names.axis,
     )
+
+
+def _without_each(given: Given, weights: Array) -> tuple[Array, Array]:
+    """(m, C): the estimates without each cluster; and the clusters without which there is none.
+
+    `weights` has one contrast for all clusters, or one for each.
+    """
+    span = weights
+    if len(weights) > 1:
+        values, axes = np.linalg.eigh(weights.T @ weights)
+        span = axes[:, values > 1e-15 * values.max()].T * weights.any(axis=0)
+    given = given.testing(span)
+    fit = given.moments.fit
+    compressed = given.compressed
+    directions = np.linalg.qr((span @ fit.basis).T)[0].T
+    parts = np.broadcast_to(
+        weights @ fit.basis @ directions.T, (len(compressed.mass), len(directions))
+    )
+    # β − β_(c) = Z_c'(I − H_c)⁻¹e_c
+    gain, lost, losers = adjust(given.operators, given.tested_rows(given.operators, directions), 1)
+    shifts = (cluster_products(compressed.offsets, compressed.residuals, gain) * parts).sum(axis=2)
+    without = fit.coef @ weights.T - shifts * fit.unit[:, None]
+    loadings = np.abs((lost * parts[losers]).sum(axis=1))
+    essential = np.unique(losers[loadings > LOADING_ROUNDING * np.hypot.reduce(parts[losers], 1)])
+    without[:, essential] = np.nan
+    return without, essential
 
 
 def _leverages(given: Given) -> Array:

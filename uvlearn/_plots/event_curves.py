@@ -10,7 +10,7 @@ import numpy as np
 from .._estimators.staggered import StaggeredOLS
 from .._exceptions import warn
 from .._formula.specification import recipe_of
-from .._inference.contrasts import term_key
+from .._inference.contrasts import Contrasts, term_key
 from .._results.tests import TTestResult
 from .._staggered.averages import read_window
 from .._time.codes import read_codes
@@ -54,9 +54,13 @@ class Axis:
         return np.array([known.get(label_key(period), np.nan) for period in periods])
 
 
-def read_curves(model: Any, label: str, term: str | None, window: Any) -> list[Curve]:
+def read_curves(
+    model: Any, label: str, term: str | None, window: Any, by_subgroup: bool
+) -> list[Curve]:
     if isinstance(model, StaggeredOLS):
-        return [_from_did(model, label, window)]
+        return _from_did(model, label, window, by_subgroup)
+    if by_subgroup:
+        raise ValueError("by_subgroup is for a model from uvlearn.did with subgroups=.")
     recipe = recipe_of(model._model.specification) if hasattr(model, "_model") else None
     events = [] if recipe is None else list(recipe.events.values())
     if not events:
@@ -73,17 +77,28 @@ def read_curves(model: Any, label: str, term: str | None, window: Any) -> list[C
     return [_from_term(model, event, label, window) for event in chosen]
 
 
-def _from_did(model: StaggeredOLS, label: str, window: Any) -> Curve:
-    tests = model.average("event", window=window)
-    periods = [int(name.removeprefix("event::")) for name in tests.names]
+def _from_did(model: StaggeredOLS, label: str, window: Any, by_subgroup: bool) -> list[Curve]:
+    averages = model._averages("event", window, by_subgroup)
+    cells = model._cells()
     low, high = read_window(window)
-    references = [
-        event
-        for event in model._cells().references * (model._cells().comparison == "never")
-        if low <= event <= high and event not in periods
-    ]
-    order = sorted(periods + references)
-    return Curve(label, EVENT_TIME, periods, references, order, True, tests, list(tests.names))
+    subgroups, events = zip(*(name.rsplit("event::", 1) for name in averages.names), strict=True)
+    curves = []
+    for subgroup in dict.fromkeys(subgroups):
+        places = [j for j, other in enumerate(subgroups) if other == subgroup]
+        periods = [int(events[j]) for j in places]
+        references = [
+            event
+            for event in cells.references * (cells.comparison == "never")
+            if low <= event <= high and event not in periods
+        ]
+        weights = averages.weights[places]
+        tests = model.t_test(Contrasts([averages.names[j] for j in places], weights))
+        named = ", ".join(filter(None, [label, subgroup.rstrip(":").replace("::", " = ")]))
+        order = sorted(periods + references)
+        curves.append(
+            Curve(named, EVENT_TIME, periods, references, order, True, tests, list(weights[:, :-1]))
+        )
+    return curves
 
 
 def _from_term(model: Any, event: dict[str, Any], label: str, window: Any) -> Curve:

@@ -108,7 +108,7 @@ def _doubts_of_values(treated: Array, name: str) -> list[str]:
         found.append(
             f"{name!r} has doses from {doses.min():g} to {doses.max():g}. Any positive value "
             "counts as treated, so the effect is not one per dose. If that is meant, pass a column "
-            f"of {name} > 0. For an effect of each dose, pass each unit's as subgroups=."
+            f"of {name} > 0. For the effect of one dose, fit its units and the never treated alone."
         )
     return found
 
@@ -181,8 +181,20 @@ def read_cohorts(timeline: Timeline, column: Any, name: str) -> Adoption:
             f"give that wave as the cohort. Otherwise give the later one."
         )
     for cohort, step in zip(placed.cohorts, placed.steps, strict=True):
+        if 0 < step < last and step not in calendar.steps and cohort not in placed.between:
+            later = calendar.waves[np.searchsorted(calendar.steps, step)]
+            cautions.append(
+                f"{name!r} has {show_period(cohort)}, which is no wave. Event time counts from "
+                f"there, so that cohort has no event time 0. To count from its first treated wave, "
+                f"give {show_period(later)} as the cohort."
+            )
         if not isinstance(cohort, Real):
             continue
+        if cohort == -np.inf:
+            cautions.append(
+                f"{name!r} has -inf, which is taken as never treated, as inf is. For the always "
+                "treated, give a period before the first, or drop them."
+            )
         is_zero = cohort == 0 and step <= last and not (starts > last).any()
         is_far = step < -max(FAR_STEPS, last) or (step < 0 and cohort < 0 <= calendar.waves[0])
         if is_zero or is_far:

@@ -37,6 +37,8 @@ class CellTable:
     references: list[int] = field(default_factory=lambda: [-1])  # event times, under "never"
     lone_units: dict[str, list[int]] = field(default_factory=dict)  # cohorts of one, with cells
     time: dict[str, Any] | None = None  # how to read it again
+    # Each cluster's part of `mass`, as the values, columns and starts of sparse rows.
+    cluster_mass: tuple[Array, Array, Array] | None = None
 
 
 class Cells:

@@ -48,9 +48,11 @@ class Cohorts:
         self._dropped = []
         if always.any():
             gone = np.unique(units[always])
+            kind = "unit" if self.anticipation else "always-treated unit"
+            early = " with no row before the anticipation" * bool(self.anticipation)
             self._dropped.append(
                 (
-                    f"{count(len(gone), 'always-treated unit')}, with {count(always.sum(), 'row')}",
+                    f"{count(len(gone), kind)}{early}, with {count(always.sum(), 'row')}",
                     f"No untreated row shows the level of {self.timeline.name_units(gone)}.",
                 )
             )
@@ -104,7 +106,21 @@ class Cohorts:
         )
 
     def cautions(self) -> list[str]:
-        return [f"did dropped {what}. {why}" for what, why in self._dropped + self._reasons]
+        found = [f"did dropped {what}. {why}" for what, why in self._dropped + self._reasons]
+        if self.subgroups is not None and len(self._active()):
+            found += [
+                f"No unit of {self.name_subgroup(group)} is treated and has controls, so that "
+                "subgroup has no part in any estimate, and this is no triple difference. "
+                + triple_difference(self.subgroups.name)
+                for group in self.controls
+                if group not in self._active()
+            ]
+        return found
+
+    def _active(self) -> Array:
+        """The subgroups that have a cohort."""
+        units = self.timeline.units[self.rows]
+        return np.unique(self.groups[units[np.isfinite(self.onsets[units])]])
 
     def describe(self, comparison: str) -> list[str]:
         """Lines for the summary."""
@@ -114,7 +130,8 @@ class Cohorts:
             f"{self.name_cohort(g)} ({n:,})" for g, n in zip(onsets[:-1], sizes, strict=False)
         ]
         controls = []
-        for group, last in self.controls.items():
+        for group in self.controls if self.subgroups is None else self._active():
+            last = self.controls[group]
             size = np.count_nonzero(np.isinf(self.onsets[units]) & (self.groups[units] == group))
             kind = "never treated"
             if np.isfinite(last):
@@ -133,3 +150,10 @@ class Cohorts:
 
 def count(number: int | np.integer, thing: str) -> str:
     return f"{number:,} {thing}{'s' * int(number != 1)}"
+
+
+def triple_difference(subgroups: str) -> str:
+    return (
+        f"For one, leave subgroups= out, treat only the eligible, and fit 'y ~ 1 | state^year + "
+        f"{subgroups}^year', where state names those who adopt."
+    )

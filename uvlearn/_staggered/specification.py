@@ -6,8 +6,9 @@ from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 
-from .._exceptions import check_option
+from .._exceptions import check_option, warn
 from .._fit.problem import Problem
 from .._formula.design import Request
 from .._formula.frames import Frame
@@ -20,9 +21,10 @@ from .._model.statistics import Described
 from .._regression.fit import Fit
 from .._typing import Array, asked_for
 from .._wording import Note, list_names, plain_notes
+from .averages import without_each_cluster
 from .cells import CellTable
 from .design import FEWER_EFFECTS, TRENDS, evaluate_staggered
-from .notes import lead_notes
+from .notes import lead_notes, subgroup_notes
 from .prediction import NO_CELL, UNKNOWN, find_cells
 
 
@@ -71,6 +73,8 @@ class Staggered(FormulaSpecification):
         steps = int(self.anticipation)
         found, table, dummies = evaluate_staggered(request, self.comparison, steps, namespace)
         problem = replace(found.problem(options), dummies=dummies)
+        if len(problem.data.names.groups) == 1:
+            table = replace(table, cluster_mass=_cluster_mass(problem))
         return Prepared(replace(self, recipe=found.recipe, cells=table), problem)
 
     def check(self, problem: Problem, fit: Fit) -> None:
@@ -107,11 +111,27 @@ class Staggered(FormulaSpecification):
     def describe(self, fitted: Fitted, confidence_level: float) -> Described:
         found = super().describe(fitted, confidence_level)
         is_never = self.table.comparison == "never"
-        own = {"comparison": "never treated" if is_never else "not yet treated"}
+        own: dict[str, Any] = {"comparison": "never treated" if is_never else "not yet treated"}
+        options = {"anticipation": self.table.anticipation, "subgroups": self.table.subgroup_name}
+        own |= {key: str(value) for key, value in options.items() if value}
         return replace(found, usual=[usual | own for usual in found.usual])
 
     def notes(self, fitted: Fitted, contrasts: Contrasts) -> list[Note]:
-        return plain_notes(lead_notes(fitted, self.table, contrasts.weights))
+        found = lead_notes(fitted, self.table, contrasts.weights)
+        return plain_notes(found + subgroup_notes(self.table, contrasts))
+
+    def without_each_cluster(self, fitted: Fitted, contrast: Contrasts) -> Array:
+        if contrast.on_aliases is None or not contrast.on_aliases.any():
+            return contrast.weights
+        if self.table.cluster_mass is None:
+            warn(
+                [
+                    "This model was saved without each cluster's share of the cells, so the "
+                    "estimates without a cluster keep the shares of all. Fit it again."
+                ]
+            )
+            return contrast.weights
+        return without_each_cluster(self.table, contrast, fitted.names.aliases)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"cells": dict(vars(self.table))}
@@ -121,3 +141,13 @@ class Staggered(FormulaSpecification):
         table = CellTable(**state["cells"])
         own = {"cells": table, "comparison": table.comparison, "anticipation": table.anticipation}
         return super().load(state | own)
+
+
+def _cluster_mass(problem: Problem) -> tuple[Array, Array, Array]:
+    block = problem.data.block
+    dummies = asked_for(problem.dummies)
+    (rows,) = (dummies.of_rows >= 0).nonzero()
+    weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
+    places = block.clusters.codes[rows].astype(np.int32), dummies.of_rows[rows].astype(np.int32)
+    table = sparse.csr_array((weights, places), (len(block.clusters.values), len(dummies.places)))
+    return table.data, table.indices, table.indptr
