@@ -11,7 +11,7 @@ Part = TypeVar("Part")
 # The options of the public functions.
 CovType: TypeAlias = Literal[
     "auto", "blend", "scaled_blend", "uv1", "uv2", "uv3", "panel", "cr0", "cr1", "cr2", "cr3",
-    "hc0", "hc1", "hc2", "hc3", "plugin1", "plugin2", "plugin_panel",
+    "hc0", "hc1", "hc2", "hc3", "classical", "plugin1", "plugin2", "plugin_panel",
 ]  # fmt: skip
 Dof: TypeAlias = Literal["auto", "fitted", "rv0", "rv1", "ik", "clusters", "residual", "normal"]
 WeightType: TypeAlias = Literal["precision", "sampling", "frequency"]

@@ -1,4 +1,4 @@
-"""HC0 to HC3: the sandwiches with each row as its own cluster."""
+"""Independent rows: the classical estimate, and the sandwiches HC0 to HC3."""
 
 from functools import cached_property
 
@@ -15,6 +15,20 @@ from .base import SINGLE_ROW, Covariance, Found
 CHUNK_VALUES = 2**16
 # A row whose squared residual is stretched beyond this would cancel in the traces.
 STRETCHED = 1e3
+
+
+class Classical(Covariance):
+    """s²I, as Z is orthonormal."""
+
+    def estimate(self) -> Found:
+        variances = self.moments.residuals.totals[0] / self.moments.design.residual_dof
+        return Found(variances[:, None, None] * np.eye(self.rank))
+
+    def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
+        out = np.zeros((len(left), 5))
+        out[:, P] = (left * right).sum(axis=1)
+        out[:, T0] = out[:, P] ** 2 / self.moments.design.residual_dof
+        return out
 
 
 class White(Covariance):

@@ -176,6 +176,14 @@ METHODS = {
     "hc1": _robust("HC1", hc.Hinkley, Need.HC0, "residual"),
     "hc2": _robust("HC2", hc.HornHornDuncan, Need.HC2, "rv0"),
     "hc3": _robust("HC3", hc.RowJackknife, Need.HC3, "residual", _LARGE),
+    "classical": Method(
+        label="Classical",
+        builds={Engine.SINGLE_ROWS: hc.Classical},
+        needs=Need.HC0,
+        default_dof="residual",
+        assumption="Assumes that rows are independent and have one variance.",
+        needs_leverages=False,
+    ),
     "plugin1": Method(
         label="Plug-in 1",
         builds={Engine.CLUSTER_SUMS: uv1.PlugIn1},

@@ -51,7 +51,7 @@ class ClusterRobustOLS(Testing, Pickling, TablePlugin, RegressorMixin, BaseEstim
         under two rows to a cluster; and if it cannot, "cr2". It is "cr3" for two
         clusterings, and "cr1" for very many fixed effects. The others are the unbiased "uv1",
         "uv2", "uv3" and "panel"; the sandwiches "cr0" to "cr3", of which "cr1" is Stata's; "hc0"
-        to "hc3", which use no groups; and "plugin1", "plugin2" and "plugin_panel".
+        to "hc3" and "classical", which use no groups; and "plugin1", "plugin2" and "plugin_panel".
     dof : {"auto", "fitted", "rv0", "rv1", "ik", "clusters", "residual", "normal"}, default="auto"
         The degrees of freedom. "auto" is the rule that usually goes with `cov_type`.
     fit_intercept : bool, default=True

@@ -41,6 +41,11 @@ class Choice:
                 f'dof="fitted" goes with cov_type="blend" or "scaled_blend" only. For '
                 f'"{self.cov_type}", leave dof="auto".'
             )
+        if self.cov_type == "classical" and data.sampling:
+            raise ValueError(
+                'cov_type="classical" takes weights as precisions or frequencies. With '
+                'weight_type="sampling", use "hc1".'
+            )
         if not data.has_groups:
             return
         if data.two_way:

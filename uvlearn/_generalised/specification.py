@@ -65,6 +65,11 @@ class Generalised(FormulaSpecification):
         return super().request(formula, data, labels)
 
     def prepare(self, request: Request, namespace: Mapping[str, Any], options: Options) -> Prepared:
+        if options.cov_type == "classical":
+            raise ValueError(
+                'cov_type="classical" is the variance of least squares, and not that of poisson or '
+                'logit. For independent rows, use "hc1".'
+            )
         specification, problem = super().prepare(request, namespace, options)
         for name, (column, *_) in request.given.get("exposure", {}).items():
             exposure = _read_exposure(take(column, problem.rows), name)

@@ -15,6 +15,8 @@ def summarise(
     method = METHODS[fitted.choice.cov_type]
     subject = f"{len(names.outcomes):,} outcomes" if names.many_outcomes else names.outcomes[0]
     kind = "clustered" if method.clustered else "heteroskedasticity-robust"
+    if fitted.choice.cov_type == "classical":
+        kind = "classical"
     lines = [
         f"{described.title} for {subject}, with {kind} standard errors",
         f"Rows: {moments.n_rows:,}",
