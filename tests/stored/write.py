@@ -41,6 +41,15 @@ models["staggered"] = uvlearn.did("y ~ x", waves, cohort="start", **design), wav
 models["lags and trends"] = uvlearn.ols("y ~ l(x) | g[t] + t", waves, groups="g", time="t"), waves
 models["instruments"] = uvlearn.iv("y ~ 1 | g + t | x ~ l(x)", waves, groups="g", time="t"), waves
 
+counts = waves.assign(n=(3 * waves.y).abs().round(), w=1 + waves.index % 3)
+clustered = {"groups": "g", "time": "t"}
+models["poisson"] = uvlearn.poisson("n ~ x | g + t", counts, exposure="w", **clustered), counts
+models["logit"] = uvlearn.logit("I(n > 2) ~ x", counts, groups="g"), counts
+frequency = {"weights": "w", "weight_type": "frequency"}
+models["counted rows"] = uvlearn.ols("y ~ center(x)", counts, groups="g", **frequency), counts
+models["classical"] = uvlearn.ols("y ~ x", counts, cov_type="classical"), counts
+models["context"] = uvlearn.ols("y ~ I(x > cut)", counts, groups="g", context={"cut": 0.2}), counts
+
 cases = {
     name: {
         "model": model,

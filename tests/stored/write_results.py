@@ -51,6 +51,16 @@ if number >= 4:
     }
 
 
+if number >= 5:
+    design = {"treatment": "law", "groups": "g", "time": "t", "n_draws": 50}
+    makers |= {
+        "ratios": lambda: model.t_test().exp(),
+        "power_study": lambda: uvlearn.power_study("y ~ law | g + t", frame, **design),
+        "randomization": lambda: uvlearn.randomization_test("y ~ law | g + t", frame, **design),
+        "balance": lambda: uvlearn.balance_table(frame, ["x"], treatment="law", groups="g"),
+    }
+
+
 def stored(result):
     """Pickled before its table is asked for, which may fill caches."""
     pickled = pickle.dumps(result, protocol=4)
