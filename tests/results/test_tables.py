@@ -149,7 +149,7 @@ def test_every_format_keeps_the_note_on_borrowing(tmp_path):
     word = docx.Document(str(tmp_path / "table.docx"))
     cells = " ".join(cell.text for row in word.tables[0].rows for cell in row.cells)
     for text in cells, *((tmp_path / f"table.{e}").read_text("utf-8") for e in ("tex", "html")):
-        assert "Mine. (2): Part of the variance is borrowed" in text and "(1):" not in text
+        assert "(2): Part of the variance is borrowed" in text and "(1):" not in text
         assert f"{models[1].coef_[1]:.3f}" in text
     assert "borrowed" not in repr(uvlearn.regression_table(models, keep=["x"]))
     with pytest.raises(ValueError, match=r"'\.docx'"):

@@ -24,6 +24,9 @@ class TablePlugin:
         "comparison": "Compared with",
         "anticipation": "Anticipation",
         "subgroups": "Subgroups",
+        "time": "Waves",
+        "psd": "Covariance made positive",
+        "instruments": "Instruments",
         "first_stage_f": "First-stage F",
         "effective_f": "Effective F",
         "conditional_f": "Conditional F",
@@ -90,5 +93,6 @@ def coefficient_frame(tests: TTestResult, outcome: int) -> Any:
     count = len(tests.names)
     frame = tests.to_frame().iloc[outcome * count : (outcome + 1) * count]
     frame.index = frame.index.get_level_values("term")
+    frame = frame.drop(columns="value", errors="ignore")
     frame.columns = ["b", "se", "t", "df", "p", "ci95l", "ci95u"]
     return frame

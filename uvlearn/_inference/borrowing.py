@@ -18,6 +18,8 @@ LEADING = 0.3
 LITTLE_FREEDOM = 2.5
 # A variance that is this many times the mean cluster's, or that many times less, is far from it.
 FAR = 2.5
+BORROWED = "Part of the variance is borrowed from other clusters, which are taken to be alike"
+HOLDS = "stays significant unless"
 CHANGING_EFFECT = (
     " An effect that changes over time counts as noise here, "
     'but not in did with comparison="not_yet".'
@@ -29,9 +31,7 @@ def borrowing_notes(
     names: list[str],
     borrowed: Array,
     directions: Array,
-    with_shares: bool = True,
 ) -> list[Note]:
-    """A table leaves out the shares, as it has one note on those for all its columns."""
     notes = []
     compressed = covariance.moments.compressed
     if compressed is not None and compressed.n_waves_given > compressed.n_waves:
@@ -44,9 +44,8 @@ def borrowing_notes(
     if not len(much):
         return notes
     names = [names[j] for j in much]
-    if with_shares:
-        shares = borrowed[much]
-        notes.append(Note(brief_shares(names, shares), describe_shares(names, shares)))
+    shares = borrowed[much]
+    notes.append(Note(brief_shares(names, shares), describe_shares(names, shares)))
     if covariance.found.scales is not None:
         notes += _scale_notes(covariance, covariance.found.scales, names, directions[much])
     return notes
@@ -56,10 +55,7 @@ def brief_shares(names: list[str], borrowed: Array) -> str:
     shares = " to ".join(
         dict.fromkeys(f"{share:.0%}" for share in (borrowed.min(), borrowed.max()))
     )
-    return (
-        "Part of the variance is borrowed from other clusters, which are taken to be alike: "
-        f"{shares} for {list_names(names, 3)}."
-    )
+    return f"{BORROWED}: {shares} for {list_names(names, 3)}."
 
 
 def describe_shares(names: list[str], borrowed: Array) -> str:
@@ -167,9 +163,7 @@ def breakdown_notes(
             subject += f" for {covariance.given.names.outcomes[outcomes[j]]}"
         whose = _whose_errors(covariance, np.flatnonzero(leading[:, places[j]]))
         size = f"{values[j]:.{1 if values[j] >= 1.1 else 2}f}"
-        return (
-            f"{subject} stays significant unless {whose} are over {size} times as large as assumed."
-        )
+        return f"{subject} {HOLDS} {whose} are over {size} times as large as assumed."
 
     brief = sentence(int(values.argmin()))
     if len(values) > 1:

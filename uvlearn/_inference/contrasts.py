@@ -41,6 +41,10 @@ class Contrasts(NamedTuple):
         return read_values(value, (n_outcomes, len(self.names))) + self.constants
 
 
+class UnknownNameError(ValueError):
+    """A contrast has a name that the model does not."""
+
+
 class FunctionContrastError(ValueError):
     """A function of the coefficients was given where only a linear contrast can go."""
 
@@ -164,7 +168,8 @@ def _equations(
     except UnreadableError as error:
         cause = f", but {error}" if re.search(r"[=/*(]", text) else ""
         valid = _list_valid(columns)
-        raise ValueError(f"contrast names {text!r}{cause}; the valid names are {valid}.") from None
+        message = f"contrast names {text!r}{cause}; the valid names are {valid}."
+        raise UnknownNameError(message) from None
     except UndefinedError as error:
         raise ValueError(f"contrast {text!r} cannot be tested: {error}.") from None
     except NotLinearError:
@@ -218,11 +223,17 @@ def _rows(contrast: Any, terms: list[str], n_features: int, n_coefficients: int)
         contrast = contrast.to_dict()
     single = isinstance(contrast, str | Integral | Mapping) or not np.iterable(contrast)
     items = [contrast] if single else list(contrast)
-    if single or all(isinstance(item, str | Mapping | Restriction) for item in items):
+    whole = (n_coefficients,)
+    others = [item for item in items if not isinstance(item, str | Mapping | Restriction)]
+    is_mixed = len(others) < len(items) and all(np.shape(item) == whole for item in others)
+    if single or not others or is_mixed:
         rows = np.zeros((len(items), len(terms)))
         for row, item in zip(rows, items, strict=True):
             if isinstance(item, Restriction):
                 row[:] = item.tangent.weights
+                continue
+            if is_mixed and np.shape(item) == whole:
+                row[:n_coefficients] = item
                 continue
             for key, weight in item.items() if isinstance(item, Mapping) else [(item, 1)]:
                 row[_position(key, terms, n_features)] += float(weight)
@@ -256,7 +267,7 @@ def _position(key: Any, terms: list[str], n_features: int) -> int:
     if isinstance(key, str) and key not in terms and len(alike := _respelled(key, terms)) == 1:
         return alike[0]
     if key not in terms:
-        raise ValueError(f"contrast names {key!r}; the valid names are {_list_valid(terms)}.")
+        raise UnknownNameError(f"contrast names {key!r}; the valid names are {_list_valid(terms)}.")
     return terms.index(key)
 
 

@@ -68,6 +68,21 @@ class Estimates(NamedTuple):
     directions: Array  # (q, k)
     lengths: Array  # (q,): of the contrasts, of which those are the unit vectors
 
+    def take(self, places: list[int], names: list[str]) -> "Estimates":
+        """Some of the contrasts, under other names."""
+        return Estimates(
+            names,
+            self.estimate[:, places],
+            self.cov[:, places][:, :, places],
+            self.stderr[:, places],
+            self.df[:, places],
+            self.is_testable[:, places],
+            self.problems[:, places],
+            self.borrowed[places],
+            self.directions[places],
+            self.lengths[places],
+        )
+
 
 class Inference:
     """One covariance estimate with one d.f. rule."""

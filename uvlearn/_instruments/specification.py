@@ -223,7 +223,8 @@ class Instruments(FormulaSpecification):
         subjects = [f" in {outcome}" * names.many_outcomes for outcome in names.outcomes]
         strengths = self._strengths
         conditional = self.conditional_strengths
-        lines = [f"Instruments: {span_names(strengths[self.endogenous[0]].names)}"]
+        instruments = span_names(strengths[self.endogenous[0]].names)
+        lines = [f"Instruments: {instruments}"]
         lines += [describe_test(f"First stage of {name}", test) for name, test in strengths.items()]
         notes = [
             f"First stage of {name}: {note}"
@@ -234,6 +235,7 @@ class Instruments(FormulaSpecification):
         for place, (usual, optional) in enumerate(zip(found.usual, found.optional, strict=True)):
             usual["first_stage_f"] = f_cell(test.statistic for test in strengths.values())
             optional["conditional_f"] = f_cell(test.statistic for test in conditional.values())
+            optional["instruments"] = instruments
             optional["endogeneity"] = partial(self._endogeneity_cell, place)
         if len(strengths) > 1:
             lines += [

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._inference.contrasts import Contrasts
+import numpy as np
+
+from .._inference.contrasts import Contrasts, UnknownNameError
 from .._results.student import check_probability
 from .._results.tests import Summary, TTestResult, WaldTestResult, with_notes
 from . import storage
@@ -32,6 +34,31 @@ class Model:
         """Those of a summary."""
         result = self.fitted.shown_tests(confidence_level)
         return self.noted(result, self.fitted.contrasts(self.fitted.names.shown))
+
+    def labelled_tests(self, contrasts: list[Any], labels: list[str]) -> TTestResult:
+        """Whose notes speak of the labels. An integer is a place among the shown tests."""
+        fitted = self.fitted
+        shown = fitted.names.shown
+        count = len(fitted.shown.names)
+        written = [
+            (np.eye(1, count, item)[0] if shown is None else shown[item])
+            if isinstance(item, int)
+            else item
+            for item in contrasts
+        ]
+        tangents = [part._replace(names=labels) for part in fitted.tangents(written)]
+        if all(isinstance(item, int) for item in contrasts):
+            result = fitted.against_zero(fitted.shown.take(contrasts, labels))
+        else:
+            result = fitted.t_test(tangents, 0.0, "two-sided", simultaneous=False)
+        return self.noted(result, tangents[0])
+
+    def has_terms(self, contrast: Any) -> bool:
+        try:
+            self.fitted.tangents(contrast)
+        except UnknownNameError:
+            return False
+        return True
 
     def noted(self, result: Any, contrasts: Contrasts) -> Any:
         return with_notes(result, self.specification.notes(self.fitted, contrasts))

@@ -10,6 +10,7 @@ from .fitted import Fitted
 
 # By their keys in `model_stats`. One that takes long is a function, until it is asked for.
 Statistics = dict[str, Any]
+WITH_WAVES = ("blend", "scaled_blend", "panel", "plugin_panel")
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,9 @@ def table_statistics(
     usual["se_type"] = fitted.inference.method
     usual |= described.usual[outcome]
     optional = described.optional[outcome] | {"df_resid": moments.design.residual_dof}
+    optional["psd"] = "yes" if fitted.psd else None
+    if fitted.choice.cov_type in WITH_WAVES:
+        optional["time"] = names.time
     return usual | optional, list(usual)
 
 

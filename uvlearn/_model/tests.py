@@ -76,10 +76,13 @@ class Tests:
         shown = self.shown
         if self.names.shown is None:
             self._warn_of_dof()
-        variances = self.inference.borrowed_variances(shown)
-        zeros = np.zeros(shown.estimate.shape)
+        return self.against_zero(shown, confidence_level)
+
+    def against_zero(self, estimates: Estimates, confidence_level: float = 0.95) -> TTestResult:
+        variances = self.inference.borrowed_variances(estimates)
+        zeros = np.zeros(estimates.estimate.shape)
         return t_test_result(
-            self.inference, shown, zeros, "two-sided", variances, None, confidence_level
+            self.inference, estimates, zeros, "two-sided", variances, None, confidence_level
         )
 
     def _warn_of_dof(self) -> None:

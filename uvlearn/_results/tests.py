@@ -13,7 +13,7 @@ from .._inference.wald import JointTest
 from .._typing import Array
 from .._wording import Note, span_names
 from . import student
-from .family import Family
+from .family import Family, make_family, root_of
 from .printing import Columns, Tabular, WithIntervals, grid
 
 Result = TypeVar("Result", "TTestResult", "WaldTestResult", "Summary")
@@ -101,6 +101,43 @@ class TTestResult(WithIntervals):
         with np.errstate(divide="ignore", invalid="ignore"):
             spare = self.stderr**2 * ((gap / critical.clip(0)) ** 2 - 1)
             return np.where(gap > critical, np.sqrt(1 + spare / self._borrowed_variance), np.nan)
+
+    def _of_outcome(self, place: int) -> "TTestResult":
+        if self._outcomes is None:
+            return self
+        fields = ["estimate", "stderr", "statistic", "df", "pvalue", "cov", "_value"]
+        fields += ["_borrowed_variance"] * (self._borrowed_variance is not None)
+        own = {name: getattr(self, name)[place] for name in fields}
+        logs = self._logs and self._logs._of_outcome(place)
+        return replace(self, **own, _outcomes=None, _logs=logs)
+
+    def _adjusted(self, count: int | None = None) -> "TTestResult":
+        """One outcome's tests, made simultaneous for the first so many."""
+        if self._logs is not None:
+            return self._logs._adjusted(count).exp()
+        answered = np.flatnonzero(np.isfinite(self.stderr + np.sign(self.df))[:count])
+        if not len(answered):
+            return self
+        root = root_of(self.cov[answered[:, None], answered], self.stderr[answered])
+        family = make_family([root], self._alternative == "two-sided")
+        alone = student.pvalue(self.statistic, self.df, self._alternative)
+        return replace(self, pvalue=family.adjust(alone), _family=family)
+
+    def _readings(self) -> list[str]:
+        """What a table or a plot must say, where these are not the usual tests against zero."""
+        found = []
+        if self._logs is not None:
+            found.append("The estimates are ratios, and were tested on the scale of their logs.")
+        if (self._logs or self)._value.any():
+            values = ", ".join(dict.fromkeys(f"{value:g}" for value in self._value.ravel()))
+            found.append(f"The values under the null hypothesis are {values}.")
+        if self._alternative != "two-sided":
+            found.append(f"The tests are one-sided, with the alternative {self._alternative}.")
+        if self._family is not None:
+            found.append(
+                f"The p-values and intervals are adjusted for {self._family.size:,} tests."
+            )
+        return found
 
     def _table_at(self, confidence_level: float) -> tuple[Columns, Columns]:
         low, high = self.confidence_interval(confidence_level)

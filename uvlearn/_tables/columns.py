@@ -1,9 +1,12 @@
 """The final columns of a table: one for each outcome of each model, ours or another package's."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._estimators.pipelines import final_model
 from .._estimators.table_plugin import TablePlugin, coefficient_frame
@@ -11,8 +14,13 @@ from .._exceptions import warn
 from .._formula.matrices import Part
 from .._formula.specification import recipe_of
 from .._inference.contrasts import INTERCEPT
+from .._kernels.inference import Flaw
 from .._model.statistics import look_up_statistic
+from .._results.printing import Tabular
+from .._results.tests import Summary, TTestResult
+from .._wording import list_names
 
+_OURS = (TablePlugin, TTestResult)
 INTERCEPTS = (INTERCEPT, "Intercept", "const", "_cons")
 # A colon between two factors, and not in i()'s "::" or inside brackets.
 _PRODUCT = re.compile(r"(?<!:):(?!:)(?![^([]*[)\]])")
@@ -25,6 +33,11 @@ class Coefficient(NamedTuple):
     terms: tuple[str, ...] = ()  # other names that select it
     is_intercept: bool = False
     place: int | None = None  # in the column's table; None for an average that must be asked for
+    contrast: Any = None  # of a row that the user has added
+
+    @property
+    def written(self) -> Any:
+        return self.name if self.contrast is None else self.contrast
 
 
 @dataclass
@@ -40,16 +53,82 @@ class Column:
     place: int = 0  # among that model's outcomes
     head: str = ""
     statistic_labels: dict[str, str] = field(default_factory=dict)
+    tests: TTestResult | None = None  # where the column is a result, and not a model
 
-    def values(self, chosen: list[Coefficient]) -> Any:
-        """The table with a row for each of these."""
-        averages = [term.name for term in chosen if term.place is None]
-        table = self.table
-        if averages:
-            further = coefficient_frame(self.model.t_test(averages), self.place)
-            table = type(table)([*table.to_numpy(), *further.to_numpy()], columns=table.columns)
-        later = iter(range(len(self.table), len(table)))
-        return table.iloc[[next(later) if term.place is None else term.place for term in chosen]]
+    def show(self, chosen: list[Coefficient], labels: list[str], simultaneous: bool) -> "Body":
+        if self.model is None or not chosen:
+            places = [term.place for term in chosen]
+            names = dict(zip(places, labels, strict=True))
+            tests = self.tests and replace(
+                self.tests, names=tuple(names.get(j, "") for j in range(len(self.table)))
+            )
+            return Body(self.table.iloc[places], tests if chosen else None)
+        model = self.model._tested()
+        published = np.flatnonzero(model.fitted.shown.problems[self.place] < Flaw.COLLINEAR)
+        contrasts = [
+            term.written if term.place is None else int(published[term.place]) for term in chosen
+        ]
+        tests = model.labelled_tests(contrasts, labels)._of_outcome(self.place)
+        tests = tests._adjusted() if simultaneous else tests
+        return Body(coefficient_frame(tests, 0), tests)
+
+
+class Body(NamedTuple):
+    """What a column shows beside its rows."""
+
+    values: Any
+    tests: TTestResult | None  # under the rows' labels; one that is not shown has none
+
+
+def add_contrasts(columns: list[Column], contrasts: Any) -> None:
+    """A further row in each of our models that has the terms."""
+    if not isinstance(contrasts, Mapping):
+        raise TypeError('contrasts must be a dict from labels, such as {"Total": "a + a:b"}.')
+    ours = [column for column in columns if column.model is not None]
+    if contrasts and not ours:
+        raise ValueError("contrasts needs one of uvlearn's fitted models among the models.")
+    for label, contrast in contrasts.items():
+        if isinstance(contrast, int):
+            contrast = {contrast: 1}
+        able = [column for column in ours if column.model._tested().has_terms([contrast])]
+        for column in able or ours:  # where none has the terms, this raises the reason
+            names = column.model._tested().fitted.tangents([contrast])[0].names
+            if len(names) > 1:
+                raise ValueError(
+                    f"The contrast {label!r} has {len(names)} tests, {list_names(names)}. Give "
+                    "each its own label."
+                )
+            text = str(label)
+            column.coefficients.append(Coefficient(text, (text,), text, contrast=contrast))
+
+
+def result_columns(number: int, tests: TTestResult, labels: dict[str, str]) -> list[Column]:
+    """A column of its tests for each outcome, as they are."""
+    coefficients = [
+        Coefficient(
+            name,
+            split_product(name),
+            labels.get(name, name.replace("::", "=")),
+            (name.partition("::")[0],),
+            name == INTERCEPT,
+            place,
+        )
+        for place, name in enumerate(tests.names)
+    ]
+    return [
+        Column(
+            number,
+            outcome,
+            list(coefficients),
+            coefficient_frame(tests, place),
+            [],
+            {"se_type": tests._method}.get,
+            ["se_type"],
+            statistic_labels=TablePlugin.__maketables_stat_labels__,
+            tests=tests._of_outcome(place),
+        )
+        for place, outcome in enumerate(tests._outcomes or [""])
+    ]
 
 
 def split_product(name: str) -> tuple[str, ...]:
@@ -61,6 +140,13 @@ def spread_models(models: Any) -> list[tuple[int, Any]]:
     listed: Any = models if isinstance(models, list | tuple | type({}.values())) else [models]
     if not len(listed):
         raise ValueError("There is no model to put in a table.")
+    listed = [model._tests if isinstance(model, Summary) else model for model in listed]
+    for model in listed:
+        if isinstance(model, Tabular) and not isinstance(model, TTestResult):
+            raise TypeError(
+                f"A {type(model).__name__} makes no column: that takes a fitted model, or the "
+                "result of a t_test. Put its numbers at the foot, with custom_model_stats."
+            )
     return [
         (number, final_model(part))
         for number, model in enumerate(listed)
@@ -70,7 +156,7 @@ def spread_models(models: Any) -> list[tuple[int, Any]]:
 
 def default_labels(maketables: Any, models: list[Any]) -> dict[str, str]:
     labels = dict(maketables.MTable.DEFAULT_LABELS)
-    for model in reversed([model for model in models if not isinstance(model, TablePlugin)]):
+    for model in reversed([model for model in models if not isinstance(model, _OURS)]):
         labels |= _ask(maketables.get_extractor(model), "var_labels", model) or {}
     return {name: label for name, label in labels.items() if label}
 

@@ -103,7 +103,9 @@ class RegressionTable:
     def __repr__(self) -> str:
         cells = self.to_frame().map(lambda cell: " ".join(str(cell).split()))
         caption = f"{self._table.caption}\n" if self._table.caption else ""
-        notes = textwrap.fill(self._table.notes or "", WIDTH)
+        notes = "\n".join(
+            textwrap.fill(line, WIDTH) for line in (self._table.notes or "").split("\n")
+        )
         return f"{caption}{cells.to_string()}\n{notes}".rstrip("\n")
 
     def _repr_html_(self) -> str:

@@ -1,65 +1,85 @@
 """Several models side by side, laid out by maketables."""
 
 import inspect
-import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._estimators.table_plugin import TablePlugin
-from .._exceptions import import_optional, warn
-from .._inference.borrowing import NOTED, borrowing_notes, brief_shares
+from .._exceptions import check_flag, import_optional, warn
+from .._results.tests import TTestResult
 from .._wording import list_names
 from .columns import (
     Coefficient,
     Column,
+    add_contrasts,
     by_column,
     default_labels,
     other_column,
     own_columns,
+    result_columns,
     spread_models,
 )
+from .foot import MOST_DECIMALS, Statistics, decimals_for, differences, format_row, gather_notes
 from .publication import STYLES, RegressionTable
-from .rows import Cells, Row, choose_rows, gather_coefficients, gather_effects
+from .rows import choose_rows, gather_coefficients, gather_effects
 
 # The options that are settled here, and not by maketables.
 _OURS = ("keep", "drop", "order", "exact_match", "labels", "cat_template", "felabels", "feorder")
-USUAL_DECIMALS = 3
-MOST_DECIMALS = 8
 
 
 class _Shown:
     """A column as maketables is to see it. Its rows and effects have numbers for names."""
 
-    def __init__(self, column: Column, table: Any, effects: list[int], outcome: str) -> None:
+    def __init__(
+        self, column: Column, table: Any, effects: list[int], outcome: str, statistic: Any
+    ) -> None:
         self.__maketables_coef_table__ = table
         self.__maketables_depvar__ = outcome
         self.__maketables_fixef_string__ = "+".join(f"e{place}" for place in effects) or None
         self.__maketables_default_stat_keys__ = column.default_statistics
-        self.__maketables_stat__ = column.statistic
+        self.__maketables_stat__ = statistic
 
 
-def regression_table(models: Any, **options: Any) -> RegressionTable:
+def regression_table(
+    models: Any,
+    *,
+    contrasts: Mapping[str, Any] | None = None,
+    simultaneous: bool = False,
+    **options: Any,
+) -> RegressionTable:
     """Set fitted models side by side, for a paper.
 
     Parameters
     ----------
     models : list of fitted models
         uvlearn's, pipelines that end in one, and any others that maketables reads. A model with
-        several outcomes has a column for each.
+        several outcomes has a column for each. So has the result of a `t_test`, an `average` or an
+        `average_effect`, with its tests as they are. The keys of a dict are the columns' heads.
+    contrasts : dict, default=None
+        Further rows by their labels, such as {"Total": "a + a:b"}. Each is written as for `t_test`,
+        and is filled in for those of uvlearn's models that have its terms.
+    simultaneous : bool, default=False
+        Whether to adjust the p-values, stars and intervals of each of uvlearn's models for all the
+        rows that it shows.
     **options
         Those of `maketables.ETable`, such as `keep`, `labels` and `caption`. In `keep` and `drop`,
         the name of a coefficient or a term selects it, and other text is a regular expression.
         After `did`, "event", "cohort", "period" and "subgroup" select those averages. In
         `coef_fmt`, the token "df" is a test's degrees of freedom. `model_stats` chooses the rows
         at the foot, from "N", "n_clusters", "clustered_by", "weights", "se_type", "r2",
-        "r2_within", "adj_r2", "adj_r2_within", "y_mean", "df_resid", "comparison",
-        "first_stage_f", "effective_f" and "anderson_rubin".
+        "r2_within", "adj_r2", "adj_r2_within", "y_mean", "df_resid", "time" and "psd";
+        after `did`, "comparison", "anticipation" and "subgroups"; after `poisson` and `logit`,
+        "model", "exposure" and "deviance_explained"; and after `iv`, "instruments",
+        "first_stage_f", "effective_f", "conditional_f", "overidentification", "endogeneity" and
+        "anderson_rubin".
 
     Returns
     -------
     RegressionTable
-        Its notes say where a test borrows from other clusters.
+        Its notes are those of the tests that it shows, and what else tells its columns apart.
 
     Examples
     --------
@@ -74,6 +94,10 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
     """
     maketables = import_optional("maketables", "tables")
     defaults = maketables.ETable
+    check_flag("simultaneous", simultaneous)
+    if isinstance(models, Mapping):
+        options = {"model_heads": [str(head) for head in models], **options}
+        models = list(models.values())
     numbered = spread_models(models)
     labels = options.get("labels")
     if labels is None:
@@ -84,9 +108,11 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
     for number, model in numbered:
         if isinstance(model, TablePlugin):
             columns += own_columns(number, model, labels, template)
+        elif isinstance(model, TTestResult):
+            columns += result_columns(number, model, labels)
         else:
             columns.append(other_column(maketables, number, model, labels, template))
-
+    add_contrasts(columns, {} if contrasts is None else contrasts)
     cells = gather_coefficients(columns, labels)
     rows, unmatched = choose_rows(cells, options)
     effect_labels = options.get("felabels")
@@ -102,12 +128,17 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
         for place in range(len(columns))
     ]
     shown = []
+    bodies = []
+    statistics = Statistics(columns)
     for place, (column, terms) in enumerate(zip(columns, chosen, strict=True)):
+        row_labels = [row.label for row in rows if place in cells[row]]
+        bodies.append(column.show(list(terms.values()), row_labels, simultaneous))
         # maketables needs a coefficient in each column, so each has a spare one.
-        values = column.values(list(terms.values())).set_axis(list(terms))
+        values = bodies[-1].values.set_axis(list(terms))
         values = values.reindex([*terms, "spare"], fill_value=1)
         absorbed = [j for j, places in enumerate(effects.values()) if place in places]
-        shown.append(_Shown(column, values, absorbed, labels.get(column.outcome, column.outcome)))
+        outcome = labels.get(column.outcome, column.outcome)
+        shown.append(_Shown(column, values, absorbed, outcome, partial(statistics.cell, place)))
     passed = _passed_options(options, columns, chosen) | {
         "labels": {},
         "cat_template": "",
@@ -119,9 +150,12 @@ def regression_table(models: Any, **options: Any) -> RegressionTable:
     table = _lay_out(defaults, shown, passed)
     foot = table.df.index[len(rows) :]
     table.df.index = type(foot).from_tuples([*(("coef", row.label) for row in rows), *foot])
-    notes = _differences(columns, options.get("model_stats")) + _notes(columns, cells, rows)
+    # A result does not know its model's effects, and a dash would say that it had none.
+    results = [place for place, column in enumerate(columns) if column.tests is not None]
+    table.df.iloc[np.flatnonzero(table.df.index.get_level_values(0) == "fe"), results] = ""
+    notes = differences(columns, options.get("model_stats")) + gather_notes(columns, bodies)
     if table.notes is not None and notes:
-        table.notes = " ".join([table.notes.rstrip(". ") + ".", *notes])
+        table.notes = "\n".join([table.notes.rstrip(". ") + ".", *notes])
     return RegressionTable(table, {name: options[name] for name in STYLES if name in options})
 
 
@@ -159,7 +193,11 @@ def _passed_options(
     levels = heads if len(heads) and isinstance(heads[0], list | tuple) else [heads]
     passed["model_heads"] = [by_column("model_heads", level, columns) for level in levels]
     passed["custom_model_stats"] = {
-        label: by_column(f"The custom row {label!r}", entries, columns, pads=True)
+        label: format_row(
+            by_column(f"The custom row {label!r}", entries, columns, pads=True),
+            options.get("digits"),
+            groups_thousands=False,
+        )
         for label, entries in (options.get("custom_model_stats") or {}).items()
     }
     passed["custom_stats"] = {}
@@ -179,14 +217,9 @@ def _passed_options(
     return passed
 
 
-def _formats(estimate: float, stderr: float) -> tuple[str, ...]:
+def cell_formats(estimate: float, stderr: float) -> tuple[str, ...]:
     """Three decimals; or else two digits of a number that they would round to zero."""
-    needed = [
-        1 - math.floor(math.log10(size))
-        if 0 < size <= 0.5 * 10.0**-USUAL_DECIMALS
-        else USUAL_DECIMALS
-        for size in (abs(estimate), stderr)
-    ]
+    needed = [decimals_for(size) for size in (abs(estimate), stderr)]
     shared = max((count for count in needed if count <= MOST_DECIMALS), default=0)
     return tuple(".1e" if count > MOST_DECIMALS else f".{shared}f" for count in needed)
 
@@ -204,60 +237,16 @@ def _lay_out(make: Any, shown: list[_Shown], options: dict[str, Any]) -> Any:
         return make(shown, **options)
     if options.get("digits") is not None:
         return with_formats(*[f".{max(options['digits'], 0)}f"] * 2)
-    usual = _formats(1, 1)
+    usual = cell_formats(1, 1)
     table = with_formats(*usual)
     others = {usual: table.df}
     cells = table.df.astype(object)
     for place, column in enumerate(shown):
         for name, values in column.__maketables_coef_table__.iloc[:-1].iterrows():
-            formats = _formats(values["b"], values["se"])
+            formats = cell_formats(values["b"], values["se"])
             if formats not in others:
                 others[formats] = with_formats(*formats).df
             row = int(name[1:])
             cells.iloc[row, place] = others[formats].iloc[row, place]
     table.df = cells
     return table
-
-
-def _differences(columns: list[Column], shown: Any) -> list[str]:
-    """What tells the columns apart, where the chosen rows at the foot leave it out."""
-    found: dict[str, list[str]] = {}
-    for place, column in enumerate(columns, 1):
-        if column.model is not None and (value := column.statistic("comparison")):
-            found.setdefault(value, []).append(f"({place})")
-    if len(found) < 2 or shown is None or "comparison" in shown:
-        return []
-    return [f"{', '.join(numbers)}: Compared with the {v}." for v, numbers in found.items()]
-
-
-def _notes(columns: list[Column], cells: Cells, rows: list[Row]) -> list[str]:
-    """Each once, with the numbers of the columns that it holds for."""
-    found: dict[str, list[str]] = {}
-    borrowers = []
-    shares: list[tuple[str, float]] = []
-    for place, column in enumerate(columns):
-        renamed = {cells[row][place].name: row.label for row in rows if place in cells[row]}
-        if column.model is None or not renamed:
-            continue
-        fitted = column.model._tested().fitted
-        if not fitted.inference.covariance.blends:
-            continue
-        inference, tests = fitted.inference, fitted.shown
-        if not renamed.keys() <= set(tests.names):
-            contrasts = fitted.contrasts(list(renamed))
-            inference = fitted.inference_for(contrasts.weights)
-            tests = inference.examine(contrasts)
-        places = [j for j, name in enumerate(tests.names) if name in renamed]
-        texts = [renamed[tests.names[j]] for j in places]
-        borrowed = tests.borrowed[places]
-        much = [pair for pair in zip(texts, borrowed, strict=True) if pair[1] > NOTED]
-        shares += much
-        borrowers += [f"({place + 1})"] * bool(much)
-        for note in borrowing_notes(
-            inference.covariance, texts, borrowed, tests.directions[places], with_shares=False
-        ):
-            found.setdefault(note.brief, []).append(f"({place + 1})")
-    if shares:
-        names = list(dict.fromkeys(name for name, _ in shares))
-        found = {brief_shares(names, np.array([share for _, share in shares])): borrowers, **found}
-    return [f"{', '.join(numbers)}: {note}" for note, numbers in found.items()]

@@ -9,6 +9,8 @@ from .._inference.contrasts import INTERCEPT, term_key
 from .._wording import list_names
 from .columns import INTERCEPTS, Coefficient, Column, split_product
 
+_PERIOD = re.compile(r"(.*::)(-?\d+(?:\.\d+)?)(:.*|)")
+
 
 class Row(NamedTuple):
     """One label is one row, unless it stands for several things in one column."""
@@ -39,15 +41,43 @@ def gather_coefficients(columns: list[Column], labels: dict[str, str]) -> Cells:
             shared.setdefault(term.factors, default)
 
     cells: Cells = {}
+    order: list[Row] = []
+    periods: dict[tuple[str, str], dict[Row, float]] = {}
     for place, column in enumerate(columns):
         seen = Counter[str]()
         for term in sorted(column.coefficients, key=lambda term: not term.is_intercept):
             label = (
                 constant_label if term.is_intercept else labels.get(term.name, shared[term.factors])
             )
-            cells.setdefault(Row(label, seen[label]), {})[place] = term
+            label = term.label if term.contrast is not None else label
+            row = Row(label, seen[label])
+            if row not in cells:
+                order.insert(_position(row, term.name, order, periods, place > 0), row)
+            cells.setdefault(row, {})[place] = term
             seen[label] += 1
-    return cells
+    return {row: cells[row] for row in order}
+
+
+def _position(
+    row: Row,
+    name: str,
+    order: list[Row],
+    periods: dict[tuple[str, str], dict[Row, float]],
+    joins: bool,
+) -> int:
+    """A new row goes last, but a period goes among its like. `periods` has those so far."""
+    found = _PERIOD.fullmatch(name)
+    if found is None:
+        return len(order)
+    alike = periods.setdefault((found[1], found[3]), {})
+    later = [other for other, period in alike.items() if period > float(found[2])]
+    position = len(order)
+    if later:
+        position = min(map(order.index, later))
+    elif alike and joins:
+        position = 1 + max(map(order.index, alike))
+    alike[row] = float(found[2])
+    return position
 
 
 def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[str]]:
@@ -113,6 +143,8 @@ def choose_rows(cells: Cells, options: dict[str, Any]) -> tuple[list[Row], list[
     dropped = select("drop", takes_patterns)
     first = select("order", takes_patterns=False)
     rows = [row for row in (kept if kept or "keep" in unmatched else usual) if row not in dropped]
+    added = having(lambda term: term.contrast is not None)
+    rows += [row for row in added if row not in rows + dropped]
     constants = having(lambda term: term.is_intercept)
     rows.sort(key=lambda row: first.index(row) if row in first else len(first) + (row in constants))
     names = list(dict.fromkeys(term.name for row in usual for term in cells[row].values()))
