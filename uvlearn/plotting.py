@@ -1,14 +1,12 @@
 """Pictures of results. Each function draws on matplotlib axes, new or given, and returns them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ._estimators.pipelines import final_model
 from ._exceptions import check_flag
-from ._inference.contrasts import INTERCEPT, term_key
 from ._plots.drawing import (
     GUIDE,
     Series,
@@ -16,12 +14,12 @@ from ._plots.drawing import (
     draw_rows,
     make_axes,
     wrap,
+    write_notes,
 )
 from ._plots.event_curves import Curve, label_periods, lay_out, read_curves
 from ._plots.experiments import plot_power, plot_randomization
+from ._plots.points import notes_of, read_points
 from ._results.diagnostics import ClusterDiagnostics
-from ._results.family import make_family, root_of
-from ._results.tests import TTestResult
 from ._studies.compare import Comparison
 from ._studies.size_study import SizeStudy
 from ._typing import Array
@@ -46,6 +44,8 @@ def plot_coefficients(
     *,
     confidence_level: float = 0.95,
     simultaneous: bool = False,
+    labels: Mapping[str, str] | None = None,
+    notes: bool = True,
     ax: Any = None,
 ) -> Any:
     """Draw estimates with their confidence intervals.
@@ -53,13 +53,18 @@ def plot_coefficients(
     Parameters
     ----------
     model : fitted model or the result of its `t_test`, or a list or dict of these
-        A dict's keys go into the legend.
+        A dict's keys go into the legend. Several outcomes are drawn as several models. A result of
+        `average`, `average_effect` or `exp` is drawn as it is, and ratios against a line at 1.
     contrast : default=None
         As in `t_test`. None is every feature, without the intercept. Among several models, a name
         is drawn for those that have it.
     confidence_level : float, default=0.95
     simultaneous : bool, default=False
         Whether to add a band that holds for all that is drawn of each model at once.
+    labels : dict, default=None
+        Other names for the rows, such as {"a + a:b": "Total"}.
+    notes : bool, default=True
+        Whether to write the tests' notes under the axes.
     ax : matplotlib Axes, default=None
 
     Examples
@@ -70,22 +75,21 @@ def plot_coefficients(
     >>> ax = uvlearn.plotting.plot_coefficients(model)
     """
     check_flag("simultaneous", simultaneous)
-    models = _by_label(model)
-    found = _coefficients(list(models.values()), contrast, confidence_level, simultaneous)
-    names = list(dict.fromkeys(name for rows in found for name in rows))
-    if not names:
+    check_flag("notes", notes)
+    found = read_points(_by_label(model), contrast, dict(labels or {}))
+    rows = list(dict.fromkeys(row for points in found for row in points.rows))
+    if not rows:
         raise ValueError(
             "There is nothing to draw: the model has no coefficient beside its effects."
         )
-    series = []
-    for label, rows in zip(models, found, strict=True):
-        centre, low, high, df, *band = np.reshape([*rows.values()], (-1, 4 + 2 * simultaneous)).T
-        places = np.array([names.index(name) for name in rows])
-        series.append(
-            Series(places, centre, low, high, df, str(label), np.array(band) if band else None)
-        )
-    ax = draw_rows(ax, [name for name, _ in names], series, 0)
-    ax.set_xlabel(f"Estimate and {100 * confidence_level:g}% interval")
+    series = [points.series(rows, confidence_level, simultaneous) for points in found]
+    are_ratios = {points.tests._logs is not None for points in found if points.tests is not None}
+    if len(are_ratios) > 1:
+        raise ValueError("Ratios and differences need axes of their own. Draw each kind alone.")
+    is_ratio = are_ratios.pop()
+    ax = draw_rows(ax, [name for name, _ in rows], series, int(is_ratio))
+    ax.set_xlabel(f"{'Ratio' if is_ratio else 'Estimate'} and {100 * confidence_level:g}% interval")
+    write_notes(ax, [(points.label, points.notes) for points in found if notes])
     return ax
 
 
@@ -99,57 +103,6 @@ def _by_label(models: Any) -> Mapping[Any, Any]:
     return {label: final_model(model) for label, model in models.items()}
 
 
-def _coefficients(
-    models: list[Any], contrast: Any, level: float, simultaneous: bool
-) -> list[dict[tuple[str, int], Array]]:
-    """Each model's estimates, intervals, d.f. and any band, by name and the count of that name."""
-    wanted = [contrast] if isinstance(contrast, str) else contrast
-    by_name = (
-        len(models) > 1
-        and isinstance(wanted, list | tuple)
-        and all(isinstance(w, str) for w in wanted)
-    )
-    found: list[dict[tuple[str, int], Array]] = []
-    unknown = set(wanted) if by_name else set()
-    for model in models:
-        is_model = hasattr(model, "t_test")
-        terms = contrast
-        if by_name and hasattr(model, "_tested"):
-            names = model._tested().fitted.names
-            terms = [
-                w
-                for w in wanted
-                if w in (*names.features, *names.aliases, INTERCEPT) or term_key(w) in names.terms
-            ]
-        unknown -= set(terms) if by_name else set()
-        if by_name and not terms:
-            found.append({})
-            continue
-        if terms is None and hasattr(model, "_tested"):
-            terms = model._tested().fitted.names.shown
-        result = model.t_test(terms) if is_model else model
-        _check_one_outcome(result.estimate, 1)
-        values = np.column_stack([result.estimate, *result.confidence_interval(level), result.df])
-        shown = list(result.names)
-        if is_model and contrast is None and shown[1:][-1:] == [INTERCEPT]:
-            shown.pop()
-        if simultaneous:
-            values = np.column_stack([values[: len(shown)], *_band(result, len(shown), level)])
-        found.append({(name, shown[:j].count(name)): values[j] for j, name in enumerate(shown)})
-    if unknown:
-        raise ValueError(f"contrast names {min(unknown)!r}, which none of the models has.")
-    return found
-
-
-def _band(tests: TTestResult, count: int, level: float) -> Array:
-    """(2, count): the intervals that hold for the first so many tests at once."""
-    answered = np.flatnonzero(np.isfinite(tests.stderr + np.sign(tests.df))[:count])
-    if len(answered):
-        root = root_of(tests.cov[answered[:, None], answered], tests.stderr[answered])
-        tests = replace(tests, _family=make_family([root], tests._alternative == "two-sided"))
-    return np.array(tests.confidence_interval(level))[:, :count]
-
-
 def plot_event_study(
     model: Any,
     term: str | None = None,
@@ -158,6 +111,7 @@ def plot_event_study(
     confidence_level: float = 0.95,
     simultaneous: bool = False,
     by_subgroup: bool = False,
+    notes: bool = True,
     ax: Any = None,
 ) -> Any:
     """Draw the effect in each period with its interval, and the reference period at zero.
@@ -176,8 +130,9 @@ def plot_event_study(
     confidence_level : float, default=0.95
     simultaneous : bool, default=False
         Whether to add a band that holds for all that is drawn of each model at once.
+    notes : bool, default=True
+        Whether to write the tests' notes under the axes.
     ax : matplotlib Axes, default=None
-
     Examples
     --------
     >>> import uvlearn
@@ -187,12 +142,15 @@ def plot_event_study(
     >>> ax = uvlearn.plotting.plot_event_study(model, window=(-5, 3))
     """
     check_flag("simultaneous", simultaneous)
+    check_flag("notes", notes)
     curves = []
+    remarks = []
     bands: list[Array | None] = []
     for label, fitted in _by_label(model).items():
         found = read_curves(fitted, str(label), term, window, by_subgroup)
         _check_one_outcome(found[0].tests.estimate, 1)
         curves += found
+        remarks += [(curve.label, notes_of(fitted, curve.tests)) for curve in found if notes]
         bands += (
             _curve_bands(fitted, found, confidence_level) if simultaneous else [None] * len(found)
         )
@@ -210,6 +168,7 @@ def plot_event_study(
     label_periods(ax, axis, curves[0])
     ax.set_xlabel(wrap(curves[0].variable, 60), parse_math=False)
     ax.set_ylabel(f"Estimate and {100 * confidence_level:g}% interval")
+    write_notes(ax, remarks)
     return ax
 
 
@@ -219,7 +178,7 @@ def _curve_bands(model: Any, curves: list[Curve], level: float) -> list[Array]:
     if len(curves) > 1:
         tests = model.t_test([contrast for curve in curves for contrast in curve.contrast])
     ends = np.cumsum([len(curve.periods) for curve in curves])
-    return np.split(_band(tests, ends[-1], level), ends[:-1], axis=1)
+    return np.split(np.array(tests._adjusted().confidence_interval(level)), ends[:-1], axis=1)
 
 
 def plot_comparison(

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary, ref
+from weakref import WeakKeyDictionary, WeakSet, ref
 
 import numpy as np
 
@@ -16,6 +16,10 @@ NO_ANSWER = {"color": "0.4", "style": "italic", "ha": "center", "va": "center"}
 _REFERENCE = {"linestyle": "", "marker": "o", "markerfacecolor": "white", "markersize": 5}
 _BAND = {"alpha": 0.25, "linewidth": 7, "zorder": 1.5}
 _FEW_DOF = 1
+_NOTE_LETTERS_PER_INCH = 18
+_NOTE_LINE_INCHES = 0.115
+_MOST_NOTE_LINES = 14
+_OUR_FIGURES: WeakSet[Any] = WeakSet()  # which may grow, unlike a user's
 # The names of the rows that each axes has, and the locator that was set for them.
 _ROWS: WeakKeyDictionary[Any, tuple[list[str], Any]] = WeakKeyDictionary()
 
@@ -35,6 +39,7 @@ def make_axes(ax: Any, height: float) -> Any:
         pyplot = import_optional("matplotlib.pyplot", "plot")
         _, ax = pyplot.subplots(figsize=(7, height), layout="constrained")
         ax.spines[["top", "right"]].set_visible(False)
+        _OUR_FIGURES.add(ax.figure)
     return ax
 
 
@@ -135,6 +140,44 @@ def add_legend(ax: Any, entries: list[tuple[Any, str]], **style: Any) -> None:
     legend = ax.legend(handles, [" "] * len(handles), frameon=False, bbox_to_anchor=(1, 1), **style)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=wrap(label, 24), parse_math=False)
+
+
+def write_notes(ax: Any, notes: list[tuple[str, list[str]]]) -> None:
+    """Each once, under the axis' label, with the series that it holds for unless that is all."""
+    owners: dict[str, list[str]] = {}
+    for label, texts in notes:
+        for text in dict.fromkeys(texts):
+            owners.setdefault(text, []).append(label)
+    if not owners:
+        return
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    lines = [
+        line
+        for text, labels in owners.items()
+        for line in textwrap.wrap(
+            text if len(labels) == len(notes) else f"{', '.join(labels)}: {text}",
+            max(int(inches * _NOTE_LETTERS_PER_INCH), 20),
+            subsequent_indent="  ",
+        )
+    ]
+    if len(lines) > _MOST_NOTE_LINES:
+        lines[_MOST_NOTE_LINES - 1 :] = ["The printed tests have further notes."]
+    boxes = import_optional("matplotlib.offsetbox", "plot")
+    style = {"fontsize": 7, "color": "0.3", "parse_math": False}
+    box = boxes.AnnotationBbox(
+        boxes.TextArea("\n".join(lines), textprops=style),
+        (0.5, 0),
+        xybox=(0, -6),
+        xycoords=("axes fraction", ax.xaxis.label),
+        boxcoords="offset points",
+        box_alignment=(0.5, 1),
+        frameon=False,
+        pad=0,
+        annotation_clip=False,
+    )
+    ax.add_artist(box)
+    if ax.figure in _OUR_FIGURES:
+        ax.figure.set_figheight(ax.figure.get_figheight() + _NOTE_LINE_INCHES * (len(lines) + 1))
 
 
 def find_reach(series: list[Series], guide: float) -> float:
