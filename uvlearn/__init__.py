@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from ._location import locate_build as _locate_build
+from ._tables.balance import balance_table
 
 __path__ = _locate_build(list(__path__))
 
@@ -28,6 +29,7 @@ __all__ = [
     "FormulaOLS",
     "InferenceWarning",
     "StaggeredOLS",
+    "balance_table",
     "compare",
     "datasets",
     "did",
