@@ -1,4 +1,9 @@
-"""Any linear structure Σ = Σ π_j D_j (the paper's section 2)."""
+"""Any linear structure Σ = Σ π_j D_j (the paper's section 2).
+
+With Z'Z = I, and a row vec Z'D_jZ of F for each component, its equation is
+
+    vec V̂ = F'π̂,    π̂ = [D'(M ⊗ M)D]⁻¹ D'(e ⊗ e).
+"""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -22,27 +27,28 @@ class LinearStructure(Covariance):
         "Use fewer components or fewer dummies"
     )
 
-    def __init__(
-        self, given: Given, route: Route, structure: Structure, plug_in_system: Array | None = None
-    ) -> None:
+    def __init__(self, given: Given, route: Route, structure: Structure) -> None:
         self._structure = structure
-        self._plug_in_system = plug_in_system
         super().__init__(given, route)
 
     def serial_blas(self) -> AbstractContextManager[None]:
         return nullcontext()  # its system can be large, whatever the rank
 
     def estimate(self) -> Found:
+        sums = self._structure
+        hidden = self._factor(sums.system)
+        self._parameters = self._solve(sums.observed)
+        return Found(unpack(self._parameters.T @ sums.coupling, self.rank), hidden)
+
+    def _factor(self, system: Array) -> Array:
+        """Prepare `_solve`. Returns what V loses by the parameters that the system does not see."""
         structure = self._structure
         self._scale = 1 / np.sqrt(np.where(structure.sizes > 0, structure.sizes, 1))[:, None]
-        system = structure.system if self._plug_in_system is None else self._plug_in_system
-        system = system * self._scale
-        system *= self._scale.T
-        self._solver = SemidefiniteSystem(system)
+        scaled = system * self._scale
+        scaled *= self._scale.T
+        self._solver = SemidefiniteSystem(scaled)
         coupling = structure.coupling * self._scale
-        hidden = null_forms(coupling.T @ self._solver.null, coupling, self.rank)
-        self._parameters = self._solve(structure.observed)
-        return Found(unpack(self._parameters.T @ structure.coupling, self.rank), hidden)
+        return null_forms(coupling.T @ self._solver.null, coupling, self.rank)
 
     def _solve(self, rhs: Array) -> Array:
         return self._scale * self._solver.solve(self._scale * rhs)

@@ -1,4 +1,11 @@
-"""UV1 and its plug-in version: Σ_c = σ²I + τ²ιι' in every cluster (the paper's section 3.1)."""
+"""UV1: Σ_c = σ²I + τ²ιι' in every cluster (the paper's section 3.1).
+
+With Z'Z = I, the clusters' sums z_c = Z_c'ι, T = Σ z_c z_c' and G = B'MB, its equation is
+
+    V̂ = σ̂²I + τ̂²T,    (σ̂², τ̂²)' = Ψ⁻¹(e'e, Σ(ι'e_c)²)',    Ψ = [[tr M, tr G], [tr G, tr G²]].
+
+The plug-in version neglects the regressors in Ψ.
+"""
 
 from typing import Any
 
@@ -40,16 +47,22 @@ class UV1(Covariance):
         return self.moments.design.powers[:3], self.moments.design.identifies_tau
 
     def estimate(self) -> Found:
-        powers, self._regular = self.system()
-        between = self.moments.design.between
-        null_forms = None
-        if not self._regular and between.any():
-            ratio = powers[1] / powers[0]
-            null_forms = np.diag(between - ratio)[None] / max(between.max(), ratio)
-        self._inverse = invert_psi(powers, self._regular)
+        psi, self._regular = self.system()
+        self._inverse = invert_psi(psi, self._regular)
+        # (σ̂², τ̂²)' = Ψ⁻¹(e'e, Σ(ι'e_c)²)'
         self._variances = self._inverse @ self.moments.residuals.totals
         sigma2, tau2 = self._variances[:, :, None]
-        return Found((sigma2 + tau2 * between)[:, :, None] * np.eye(self.rank), null_forms)
+        # V̂ = σ̂²I + τ̂²T, where T is diagonal.
+        diagonal = sigma2 + tau2 * self.moments.design.between
+        return Found(diagonal[:, :, None] * np.eye(self.rank), self._null_forms(psi))
+
+    def _null_forms(self, psi: Array) -> Array | None:
+        """A singular Ψ cannot tell BB' from a multiple of I. This is what V loses by that."""
+        between = self.moments.design.between
+        if self._regular or not between.any():
+            return None
+        multiple = psi[1] / psi[0]
+        return np.diag(between - multiple)[None] / max(between.max(), multiple)
 
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         design = self.moments.design
@@ -65,7 +78,7 @@ class UV1(Covariance):
 
 
 class GeneralUV1(Pooled):
-    """With crossed effects or sampling weights. All clusters weigh the same."""
+    """The same equation, summed by the general engine, for crossed effects or sampling weights."""
 
     why_not = UV1.why_not
     borrowed_share = 1.0

@@ -170,10 +170,10 @@ class BorderedSystem:
         border = self._border.solve(self._reach.T @ forms)
         return self._reduce(forms) - self._reach @ border, border
 
-    def estimate(self, safe: Array, observed: Array) -> tuple[Array, Array]:
+    def estimate(self, scores: Array, observed: Array) -> tuple[Array, Array]:
         """The packed covariance and the border's components, from the statistics s = e'De.
 
-        `safe` is ΣF's/d over the eliminated unknowns, and `observed` is the border's s.
+        `scores` is ΣF's/d over the eliminated unknowns, and `observed` is the border's s.
         """
-        border = self._border.solve(observed - self._reach.T @ safe)
-        return self._reduce(safe) + self._reach @ border, border
+        border = self._border.solve(observed - self._reach.T @ scores)
+        return self._reduce(scores) + self._reach @ border, border
