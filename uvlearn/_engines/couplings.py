@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.couplings import WaveReader, column_spaces, cut_runs
+from .._kernels.batches import column_spaces, cut_runs
+from .._kernels.couplings import WaveReader
 from .._kernels.labels import link_codes
 from .._linalg.tables import Table, scale_rows
 from .._typing import Array

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels.cells import cluster_products
-from .._kernels.couplings import add_sparse_outer, sparse_forms
+from .._kernels.sparse_rows import add_sparse_outer, sparse_forms
 from .._kernels.symmetric import add_multiples
 from .._linalg.blocks import stacked
 from .._threads import Recent

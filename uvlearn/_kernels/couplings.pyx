@@ -5,38 +5,11 @@ slopes lead, and then the levels that lie in one wave.
 """
 
 cimport cython
-from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
-from .simd cimport ADD, OVERWRITE, padded, size, vector
+from .simd cimport size
 
 import numpy as np
-
-from .simd import aligned_zeros
-
-
-def cut_runs(const int64_t[::1] order, const int64_t[::1] kinds, const int64_t[::1] start,
-             const int64_t[::1] listed, size n_codes, size most):
-    """Where to cut the clusters in `order`, so that a run has one kind and at most `most` codes.
-
-    Cluster c has the codes listed[start[c]:start[c + 1]].
-    """
-    cdef int64_t[::1] last_run = np.full(n_codes, -1, np.int64)
-    cdef size place, c, i, new, count = 0, run = 0
-    cuts = []
-    for place in range(order.shape[0]):
-        c = order[place]
-        new = 0
-        for i in range(start[c], start[c + 1]):
-            new += last_run[listed[i]] != run
-        if place and (count + new > most or kinds[c] != kinds[order[place - 1]]):
-            cuts.append(place)
-            run += 1
-            count = 0
-        for i in range(start[c], start[c + 1]):
-            count += last_run[listed[i]] != run
-            last_run[listed[i]] = run
-    return cuts
 
 
 @cython.final
@@ -148,74 +121,6 @@ cdef class WaveReader:
                                 values[entry] * self.entries[j, i]
                             )
         return found
-
-
-def sparse_forms(const int64_t[::1] start, const int64_t[::1] columns, const double[::1] values,
-                 const double[:, ::1] middle):
-    """x·middle·x' for each sparse row x, which has `values` in `columns` from start[i] on.
-
-    A matrix has a square for each block, one below the other. A row lies in one block.
-    """
-    found = np.zeros(start.shape[0] - 1)
-    cdef double[::1] out = found
-    cdef size c, i, j, top
-    cdef double total
-    with nogil:
-        for c in range(out.shape[0]):
-            for i in range(start[c], start[c + 1]):
-                top = columns[i] - columns[i] % middle.shape[1]
-                total = 0
-                for j in range(start[c], start[c + 1]):
-                    total += middle[columns[i], columns[j] - top] * values[j]
-                out[c] += values[i] * total
-    return found
-
-
-def add_sparse_outer(const int64_t[::1] start, const int64_t[::1] columns,
-                     const double[::1] values, const double[::1] weights, double[:, ::1] out):
-    """out += Σ weights·x'x, for those same rows."""
-    cdef size c, i, j, top
-    with nogil:
-        for c in range(weights.shape[0]):
-            for i in range(start[c], start[c + 1]):
-                top = columns[i] - columns[i] % out.shape[1]
-                for j in range(start[c], start[c + 1]):
-                    out[columns[i], columns[j] - top] += weights[c] * values[i] * values[j]
-
-
-def column_spaces(const double[:, :, :] matrices, double rounding):
-    """(n, _, b): orthonormal rows that span the columns of each (b, T) matrix, and then zeros.
-
-    Returns None as soon as one matrix needs b of them.
-    """
-    cdef size b = matrices.shape[1], ld = padded(b), c, i, t, _, rank, most = 0
-    found = aligned_zeros(matrices.shape[0], min(b, matrices.shape[2]) + 1, ld)
-    cdef double[:, :, ::1] spaces = found
-    cdef double[::1] along = np.empty(b)
-    cdef double before, after
-    cdef double* column
-    with nogil:
-        for c in range(matrices.shape[0]):
-            rank = 0
-            for t in range(matrices.shape[2]):
-                column = &spaces[c, rank, 0]
-                for i in range(b):
-                    column[i] = matrices[c, i, t]
-                vector().dots(1, 1, b, 1, column, ld, column, ld, &before, 1, OVERWRITE)
-                for _ in range(2):  # once more for what rounding leaves
-                    vector().dots(1, rank, b, -1, column, ld, &spaces[c, 0, 0], ld, &along[0], 1,
-                                  OVERWRITE)
-                    vector().multiply(1, rank, b, &along[0], 0, 1, &spaces[c, 0, 0], ld, column, ld,
-                                      ADD)
-                vector().dots(1, 1, b, 1, column, ld, column, ld, &after, 1, OVERWRITE)
-                after = 1 / sqrt(after) if after > rounding * rounding * before else 0
-                vector().mix(1, b, ld, after, column, 0, column, column)
-                rank += after > 0
-                if rank == b:
-                    with gil:
-                        return None
-            most = max(most, rank)
-    return found[:, :most, :b]
 
 
 cdef inline void add_scaled(size count, double factor, const double* values,

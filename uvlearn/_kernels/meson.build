@@ -61,8 +61,8 @@ cython += '--shared=uvlearn._kernels.cython_shared'
 py.install_sources('__init__.py', subdir: 'uvlearn/_kernels')
 foreach name : [
   'simd', 'labels', 'reader', 'gram', 'basis', 'residuals', 'between', 'cells', 'factors',
-  'systems', 'traces', 'blend', 'window', 'structure', 'couplings', 'waves',
-  'metric', 'symmetric', 'variances', 'inference',
+  'systems', 'traces', 'blend', 'window', 'structure', 'couplings', 'batches', 'sparse_rows',
+  'waves', 'metric', 'symmetric', 'variances', 'inference',
 ]
   source = custom_target(
     name + '.c',

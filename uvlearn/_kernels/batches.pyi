@@ -1,0 +1,6 @@
+from uvlearn._typing import Array
+
+def cut_runs(
+    order: Array, kinds: Array, start: Array, listed: Array, n_codes: int, most: int
+) -> list[int]: ...
+def column_spaces(matrices: Array, rounding: float) -> Array | None: ...

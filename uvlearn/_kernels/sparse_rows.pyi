@@ -1,0 +1,6 @@
+from uvlearn._typing import Array
+
+def sparse_forms(start: Array, columns: Array, values: Array, middle: Array) -> Array: ...
+def add_sparse_outer(
+    start: Array, columns: Array, values: Array, weights: Array, out: Array
+) -> None: ...
