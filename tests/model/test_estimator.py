@@ -21,15 +21,25 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import uvlearn
 from uvlearn import ClusterRobustOLS, InferenceWarning
 
 DATA = make([8, 12, 10, 6, 12] * 4, treated=9)
 X, Y, GROUPS = DATA["X"], DATA["y"], DATA["groups"]
 CLUSTERED = {"X": X, "y": Y, "groups": GROUPS}
+PUBLIC = [getattr(uvlearn, name) for name in uvlearn.__all__]
+ESTIMATORS = [kind() for kind in PUBLIC if hasattr(kind, "fit")]
+ESTIMATORS.append(ClusterRobustOLS(fit_intercept=False))
+
+
+def known_differences(estimator):
+    if isinstance(estimator, uvlearn.FormulaOLS):
+        return {"check_estimators_empty_data_messages": "no columns means an intercept alone"}
+    return {}
 
 
 @pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
-@parametrize_with_checks([ClusterRobustOLS(), ClusterRobustOLS(fit_intercept=False)])
+@parametrize_with_checks(ESTIMATORS, expected_failed_checks=known_differences)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
