@@ -3,12 +3,15 @@
 import html
 import textwrap
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from .._exceptions import import_optional
 from .._typing import Array
+
+if TYPE_CHECKING:
+    import pandas
 
 WIDTH = 88
 Columns = dict[str, Sequence[Any] | Array]
@@ -58,7 +61,7 @@ class Tabular:
         """Some results have a brief form of their notes."""
         return getattr(self, "_brief", None) or self.notes
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """The table as a pandas DataFrame."""
         return _as_frame(*self._table())
 
@@ -132,7 +135,7 @@ class WithIntervals(Tabular):
     def _table(self) -> tuple[Columns, Columns]:
         return self._table_at(self._level)
 
-    def to_frame(self, confidence_level: float | None = None) -> Any:
+    def to_frame(self, confidence_level: float | None = None) -> "pandas.DataFrame":
         """The table as a pandas DataFrame. The intervals are by default those that it prints."""
         return _as_frame(
             *self._table_at(self._level if confidence_level is None else confidence_level)

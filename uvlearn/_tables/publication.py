@@ -7,11 +7,14 @@ import textwrap
 from dataclasses import dataclass
 from itertools import count, groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._exceptions import check_option, import_optional
 from .._results.printing import WIDTH
 from .latex import escape, escape_cell, spell_symbols
+
+if TYPE_CHECKING:
+    import pandas
 
 STYLES = ("tex_style", "gt_style", "docx_style")
 _KEPT = ("notes", "caption", "tab_label", "rgroup_sep", "rgroup_display")
@@ -96,7 +99,7 @@ class RegressionTable:
         else:
             path.write_text(f'<!DOCTYPE html>\n<meta charset="utf-8">\n{self.to_html()}', "utf-8")
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """The cells as text, in a pandas DataFrame."""
         return self._table.df.droplevel(0).rename_axis(None)
 
