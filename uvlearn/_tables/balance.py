@@ -238,7 +238,7 @@ def _cells(found: Described, digits: int | None, heads: list[str]) -> list[str]:
         digits = 0 if all(size >= LARGE for size in sizes) else digits
 
     def number(value: float) -> str:
-        return MISSING if np.isnan(value) else f"{value:,.{max(digits, 0)}f}"
+        return MISSING if np.isnan(value) else f"{value:z,.{max(digits, 0)}f}"
 
     def pair(value: float, spread: float) -> str:
         return MISSING if np.isnan(value) else f"{number(value)} \n ({number(spread)})"

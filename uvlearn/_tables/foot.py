@@ -37,7 +37,7 @@ def format_row(
         digits = 0
     elif digits is None:
         digits = min(max(decimals_for(abs(number)) for number in numbers), MOST_DECIMALS)
-    style = f"{',' * groups_thousands}.{max(digits, 0)}f"
+    style = f"z{',' * groups_thousands}.{max(digits, 0)}f"
     return [
         MISSING if entry is None else format(entry, style) if _is_number(entry) else str(entry)
         for entry in entries
