@@ -17,6 +17,8 @@ from .choice import Choice
 MOST_DOMINANCE = 200
 # The variance of a level's effect is at most this many times what it would be alone.
 MOST_INFLATION = 3e5
+# Up to this share of a heavy cluster's own effect, the columns may fit it.
+MOST_LEVERAGE = 0.9
 
 
 def precision_cautions(first: FirstRead, choices: Iterable[Choice]) -> list[str]:
@@ -34,13 +36,8 @@ def precision_cautions(first: FirstRead, choices: Iterable[Choice]) -> list[str]
 def _cause(first: FirstRead) -> str | None:
     layout = first.layout
     has_crossed = layout is not None and bool(layout.crossed) and layout.is_exact()
-    if first.mass.max() > MOST_DOMINANCE * first.mass.min():
-        n_columns = first.design.rank + (layout.count_levels(layout.crossed) if layout else 0)
-        mass = np.sort(first.mass)
-        # So many clusters can be fitted almost exactly.
-        count = min(max(n_columns, 1), len(mass) // 2)
-        if (mass[-count:] > MOST_DOMINANCE * np.cumsum(mass)[-count - 1 : -1]).any():
-            return "a few clusters have nearly all the weight"
+    if _few_clusters_dominate(first):
+        return "a few clusters have nearly all the weight"
     several = first.design.rows > 1
     squares = first.mass[several] @ first.mass[several]
     # A cluster's own effect takes its heaviest row out, which cancels far more.
@@ -50,3 +47,22 @@ def _cause(first: FirstRead) -> str | None:
     if has_crossed and layout is not None and layout.leverage.inflation > MOST_INFLATION:
         return "rows of very little weight link the fixed effects"
     return None
+
+
+def _few_clusters_dominate(first: FirstRead) -> bool:
+    """Whether the weight is in so few clusters that the columns can fit those almost exactly."""
+    if first.mass.max() <= MOST_DOMINANCE * first.mass.min():
+        return False
+    layout = first.layout
+    design = first.design
+    n_columns = design.rank + (layout.count_levels(layout.crossed) if layout else 0)
+    count = min(max(n_columns, 1), design.n_clusters // 2)
+    order = np.argsort(first.mass)
+    mass = first.mass[order]
+    if not (mass[-count:] > MOST_DOMINANCE * np.cumsum(mass)[-count - 1 : -1]).any():
+        return False
+    if layout is not None:
+        return True
+    heaviest = order[-count:]
+    leverages = (design.sums[heaviest] ** 2).sum(axis=1) / design.effect_mass[heaviest]
+    return bool(leverages.max() > MOST_LEVERAGE)
