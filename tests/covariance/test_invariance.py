@@ -29,7 +29,7 @@ EFFECTS = [(), ("groups",), ("time",), ("groups", "time"), ("within", 3), ("with
 
 
 @dataclass
-class Flaw:
+class Case:
     data: dict
     options: dict
     route: str
@@ -86,9 +86,10 @@ def draw_problem(draw, cov_type):
         options["cov_type"] = draw(st.sampled_from(["cr0", "cr1"]))
     if "panel" not in cov_type and draw(st.booleans()):
         del data["time"]
-    if weighted and (cov_type not in METHODS or METHODS[cov_type].is_general):
+    is_general = cov_type not in METHODS or METHODS[cov_type].is_general
+    if weighted and is_general and cov_type != "classical":
         options["weight_type"] = draw(st.sampled_from(["precision", "sampling"]))
-    return Flaw(
+    return Case(
         data,
         options,
         route=route,

@@ -1,6 +1,7 @@
 """Each route is forced on small data, seen in the plan, and compared with the usual one."""
 
 import dataclasses
+import sys
 from functools import partial
 
 import numpy as np
@@ -169,6 +170,7 @@ def test_threads_that_share_the_tests_give_the_numbers_of_one(route):
 
 def test_long_work_shows_its_progress_before_a_test_is_done(monkeypatch, capsys):
     monkeypatch.setattr(_progress, "QUIET_SECONDS", -1)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with forced("iterated", threads=True):
         uvlearn.ols("y ~ x | g + t", PANEL, groups="g", time="t").t_test()
     shown = capsys.readouterr().err

@@ -70,7 +70,7 @@ BAD_OPTIONS = [
     ),
     ({"dof": 12}, "dof must be one of 'auto', 'fitted', 'rv0'.*got 12"),
     ({"cov_type": "uv1", "dof": "fitted"}, 'goes with cov_type="blend" or "scaled_blend" only'),
-    ({"weight_type": "frequency"}, "weight_type must be one of 'precision', 'sampling'"),
+    ({"weight_type": "analytic"}, "weight_type must be one of 'precision', 'sampling'"),
     ({"cov_type": "uv3", "weight_type": "sampling"}, "precisions only.*the default"),
     ({"dof": "rv1"}, '"scaled_blend" does not support dof="rv1"'),
     ({"cov_type": "plugin_panel", "dof": "ik"}, 'does not support dof="ik"'),

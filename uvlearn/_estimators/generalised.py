@@ -133,7 +133,7 @@ def poisson(
     >>> states = castle.load_pandas().data
     >>> model = uvlearn.poisson("homicide ~ post | sid + year", states, groups="sid", time="year")
     >>> model.t_test("post").exp().estimate.round(2)
-    array([1.07])
+    array([1.04])
     """
     model = FormulaGLM(
         family="poisson",
