@@ -3,7 +3,6 @@
 from importlib.metadata import version as _version
 
 from ._location import locate_build as _locate_build
-from ._tables.balance import balance_table
 
 __path__ = _locate_build(list(__path__))
 
@@ -20,6 +19,7 @@ from ._studies.power import power_study
 from ._studies.randomization import randomization_test
 from ._studies.size_study import size_study
 from ._studies.structure_test import structure_test
+from ._tables.balance import balance_table
 from ._tables.regression_table import regression_table
 
 __all__ = [
