@@ -133,6 +133,7 @@ def plot_event_study(
     notes : bool, default=True
         Whether to write the tests' notes under the axes.
     ax : matplotlib Axes, default=None
+
     Examples
     --------
     >>> import uvlearn

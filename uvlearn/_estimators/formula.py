@@ -52,6 +52,7 @@ class FormulaOLS(ClusterRobustOLS):
         For arrays. A formula has an intercept unless it says "- 1".
     context : dict, default=None
         As in `ols`.
+
     Examples
     --------
     >>> import uvlearn
@@ -403,6 +404,7 @@ def ols(
     context : dict, default=None
         Names for the formula, such as {"cutoff": 50}. Unlike the caller's own variables, they
         reach clones and parallel workers.
+
     Returns
     -------
     FormulaOLS

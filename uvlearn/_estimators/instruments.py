@@ -30,6 +30,7 @@ class FormulaIV(FormulaOLS):
     conditional_f_ : dict of str to float
         For each endogenous column, how well the instruments tell it from the others, after
         Sanderson and Windmeijer. With one column it is the first stage's F.
+
     Examples
     --------
     >>> import uvlearn

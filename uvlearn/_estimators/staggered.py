@@ -90,6 +90,7 @@ class StaggeredOLS(FormulaOLS):
             Whether the p-values and intervals are to hold for all these averages at once.
         by_subgroup : bool, default=False
             Whether each subgroup is to have its own, with names such as "big::1:event::-2".
+
         Returns
         -------
         TTestResult
@@ -116,6 +117,7 @@ class StaggeredOLS(FormulaOLS):
             The first and the last event time to keep. Early ones often rest on very few units.
         by_subgroup : bool, default=False
             Whether to test every subgroup's own leads jointly, and not their averages.
+
         Returns
         -------
         WaldTestResult

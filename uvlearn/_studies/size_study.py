@@ -120,6 +120,7 @@ def size_study(
         As in `ClusterRobustOLS`.
     weights, unit, context
         As in `ols`.
+
     Returns
     -------
     SizeStudy

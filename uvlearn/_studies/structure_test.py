@@ -101,7 +101,6 @@ def structure_test(
         As in `compare`, in memory and with one outcome. X and y may be a model and its data.
     random_state : int, numpy.random.Generator or None, default=None
         For the 999 simulated outcomes that the statistics are compared with.
-
     context : dict, default=None
         As in `ols`.
 
