@@ -80,10 +80,49 @@ def levels(draws: int) -> None:
     print_table("Rejections by t, and by the set", ["errors", "offered", "F", *METHODS], rows)
 
 
+def draw_arms(rng: np.random.Generator, n_arms: int, size: int, strength: float) -> pd.DataFrame:
+    """40 clusters, and an offer in each of some arms of `size`. "exogenous" is apart from y."""
+    unit = np.repeat(rng.permutation(40), np.geomspace(8, 60, 40).astype(int))
+    arm = np.where(unit < n_arms * size, unit // size + 1, 0)
+    u, v = rng.normal(size=(2, len(unit))) + 0.4 * rng.normal(size=(2, 40))[:, unit]
+    shift = rng.normal(size=n_arms + 1)[arm]
+    shift -= shift.mean()
+    variance = shift @ shift + 0.16 * (np.bincount(unit, shift) ** 2).sum()
+    shift *= np.sqrt((strength - 1) * n_arms * variance) / (shift @ shift)
+    frame = pd.DataFrame({"unit": unit, "arm": arm, "y": u})
+    return frame.assign(d=shift + 0.8 * u + 0.6 * v, exogenous=shift + v)
+
+
+def checks(frame: pd.DataFrame, cov_type: str) -> list[bool]:
+    """Rejections by t, Anderson and Rubin's test, overidentification and endogeneity."""
+    design = {"groups": "unit", "cov_type": cov_type}
+    model = uvlearn.iv("y ~ 1 | d ~ C(arm)", frame, **design)
+    tests = [
+        model.t_test(0),
+        uvlearn.ols("y ~ C(arm)", frame, **design).wald_test("C(arm)"),
+        model.overidentification(),
+        uvlearn.iv("y ~ 1 | exogenous ~ C(arm)", frame, **design).endogeneity(),
+    ]
+    return [np.all(test.pvalue < 0.05) for test in tests]
+
+
+def several(draws: int) -> None:
+    rng = np.random.default_rng(0)
+    rows = []
+    for (n_arms, size), strength in product([(2, 3), (2, 8), (10, 3)], [2, 50]):
+        frames = [draw_arms(rng, n_arms, size, strength) for _ in range(draws)]
+        rates = [np.mean([checks(f, name) for f in frames], axis=0) for name in ("cr1", "auto")]
+        cells = [f"{usual:.3f}, {own:.3f}" for usual, own in zip(*rates, strict=True)]
+        rows.append([f"{n_arms} of {size}", strength, *cells])
+    header = ["arms", "F", "t-test", "Anderson and Rubin", "overidentification", "endogeneity"]
+    print_table("Rejections by cr1, and by the default", header, rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["speed", "levels"])
+    parser.add_argument("study", choices=["speed", "levels", "several"])
     parser.add_argument("--draws", type=int, default=500)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    speed() if options.study == "speed" else levels(options.draws)
+    studies = {"levels": levels, "several": several}
+    speed() if options.study == "speed" else studies[options.study](options.draws)
