@@ -5,6 +5,7 @@ import re
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from designs import cells
 from matplotlib.text import Text
@@ -167,6 +168,19 @@ def test_a_statistic_has_one_format():
     assert list(frame.loc["Kind"]) == ["a", "True", "1.500"]
     assert frame.loc["R²"].iloc[1] == "0.000"
     assert "nan" not in frame.to_string().lower()
+
+
+@pytest.mark.parametrize(
+    ("shares", "cells"),
+    [([0.49], ["0.49"]), ([0.49, 0.512], ["0.490", "0.512"]), ([0.00071], ["0.00071"])],
+)
+def test_a_row_keeps_the_decimals_that_its_numbers_agree_on(shares, cells):
+    models = []
+    for share in shares:
+        x, noise = np.array([[1, 1, -1, -1], [1, -1, 1, -1]])
+        y = share**0.5 * x + (1 - share) ** 0.5 * noise
+        models.append(uvlearn.ols("y ~ x", pd.DataFrame({"x": x, "y": y})))
+    assert list(regression_table(models).to_frame().loc["R²"]) == cells
 
 
 def test_what_has_no_estimates_is_refused():

@@ -56,6 +56,19 @@ def _is_number(entry: Any) -> bool:
     return isinstance(entry, Real) and not isinstance(entry, bool)
 
 
+def _shared_decimals(entries: list[Any]) -> int | None:
+    """Those that maketables gives each number alone, if they are the same for all."""
+    sizes = [abs(entry) for entry in map(_plain, entries) if _is_number(entry)]
+    found = set()
+    for size in filter(math.isfinite, sizes):
+        if size >= 1:
+            found.add(USUAL_DECIMALS if size < 1000 else 2)
+        else:
+            text = f"{size:.{6 if size < 0.001 else USUAL_DECIMALS}f}"
+            found.add(len(text.rstrip("0").partition(".")[2]))
+    return found.pop() if len(found) == 1 else None
+
+
 class Statistics:
     """The cells of each statistic, found when maketables first asks for one of them."""
 
@@ -67,7 +80,8 @@ class Statistics:
         if key not in self._rows:
             entries = [column.statistic(key) for column in self._columns]
             is_share = "r2" in key or key == "deviance_explained"
-            self._rows[key] = format_row(entries, USUAL_DECIMALS if is_share else None)
+            usual = USUAL_DECIMALS if is_share else None
+            self._rows[key] = format_row(entries, _shared_decimals(entries) or usual)
         return self._rows[key][place]
 
 
