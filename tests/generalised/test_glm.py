@@ -192,6 +192,16 @@ def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
         poisson("count ~ x", D)
 
 
+def test_a_step_that_overshoots_is_shortened():
+    """Newton's full steps diverge on these rows."""
+    x = np.array([-0.7, 14, -1.6, -0.2, 6.8, 1.6, -0.7, 0.7])
+    y = np.array([0, 1, 1, 0, 0, 1, 1, 0])
+    w = np.array([1, 10, 100, 1, 10, 100, 10, 1])
+    model = logit("y ~ x", pd.DataFrame({"x": x, "y": y, "w": w}), weights="w", cov_type="hc1")
+    scores = w * (y - special.expit(model.intercept_ + model.coef_ * x))
+    assert_allclose([scores.sum(), scores @ x], 0, atol=1e-8)
+
+
 def test_warnings_and_notes_name_the_better_choice():
     with pytest.warns(InferenceWarning, match="too far from zero"):
         logit("yes ~ x | pair", D.assign(pair=D.index // 8), groups="g")

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from .._typing import Array
 
@@ -37,7 +36,20 @@ class Family:
 
 
 def _exp(predictor: Array) -> Array:
-    return np.exp(np.minimum(predictor, LARGEST_PREDICTOR))
+    bounded = np.minimum(predictor, LARGEST_PREDICTOR)
+    return np.exp(bounded, out=bounded)
+
+
+# NumPy's exp and log work on vectors. SciPy's expit and rel_entr take several times as long.
+def _expit(predictor: Array) -> Array:
+    return 1 / (1 + _exp(-predictor))
+
+
+def _times_log_ratio(y: Array, mean: Array) -> Array:
+    """y·log(y/μ), which is 0 where y is."""
+    at_zero = y == 0
+    with np.errstate(divide="ignore"):
+        return y * np.log((y + at_zero) / (mean + at_zero))
 
 
 FAMILIES = {
@@ -49,18 +61,18 @@ FAMILIES = {
         mean=_exp,
         variance=lambda mean: mean,
         cumulant=_exp,
-        deviance=lambda y, mean: 2 * special.kl_div(y, mean),
+        deviance=lambda y, mean: 2 * (_times_log_ratio(y, mean) - y + mean),
     ),
     "logit": Family(
         name="logit",
         title="Logit",
         highest=1,
-        link=special.logit,
-        mean=special.expit,
+        link=lambda mean: np.log(mean / (1 - mean)),
+        mean=_expit,
         variance=lambda mean: mean * (1 - mean),
         cumulant=lambda predictor: np.logaddexp(0, predictor),
         deviance=lambda y, mean: (
-            2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean))
+            2 * (_times_log_ratio(y, mean) + _times_log_ratio(1 - y, 1 - mean))
         ),
     ),
 }

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._fit.problem import Problem
 from .._fit.run import regress
+from .._inputs import Block
 from .._progress import Progress
 from .._typing import Array
 from .families import Family
@@ -16,6 +17,8 @@ MOST_STEPS = 100
 MOST_HALVINGS = 30
 # Newton's next step is about the square of this, and the last least squares takes it.
 SMALL_STEP = 3e-5
+# Both families have |v'| ≤ v, so a Newton step that moves no η by over 1.79 raises the likelihood.
+SAFE_STEP = 1.75
 # From this step on, one that does not shrink may be separation, which moves its rows by about 1.
 FIRST_CHECK = 7
 # Relative to the mean's, no row's variance counts as less than this.
@@ -62,20 +65,18 @@ def _iterate(
     block = problem.data.block
     y = block.Y[:, 0]
     offset = 0 if problem.offset is None else problem.offset
-
-    def likelihood(predictor: Array) -> float:
-        return float(np.average(y * predictor - family.cumulant(predictor), weights=block.weights))
-
-    scale = np.exp(offset) * np.ones(len(y))
-    rate = np.average(y, weights=block.weights) / np.average(scale, weights=block.weights)
+    scale = np.exp(offset)
+    rate = np.average(y, weights=block.weights)
+    if problem.offset is not None:
+        rate /= np.average(scale, weights=block.weights)
     predictor = family.link((y + rate * scale) / 2)
-    reached = -np.inf
     size = np.inf
     for count in range(MOST_STEPS):
         working = _working(problem, family, predictor)
-        found = fitted_values(working.data.block, regress(working.data, problem.intercept))
-        step = found[:, 0] + offset - predictor
-        before, size = size, np.abs(step).max()
+        step = fitted_values(working.data.block, regress(working.data, problem.intercept))[:, 0]
+        step -= predictor
+        step += offset
+        before, size = size, max(step.max(), -step.min())
         if size <= SMALL_STEP and count:
             # A row whose variance has all but vanished no longer moves, though it may be separated.
             weights = np.asarray(working.data.block.weights)
@@ -85,13 +86,10 @@ def _iterate(
             separated = separated_among(problem, ends, ends * step > 1e-3 * min(size, 1))
             if len(separated):
                 return predictor, separated
-        for _ in range(MOST_HALVINGS):
-            gained = likelihood(predictor + step)
-            if gained >= reached - 1e-10 * abs(reached):
-                break
-            step /= 2
-        predictor = predictor + step
-        reached = gained
+        # The start is no fit of the model, so its likelihood is nothing to compare with.
+        if count and size > SAFE_STEP:
+            step = _shortened(block, family, predictor, step)
+        predictor += step
         progress.advance(0)
     raise ValueError(
         f"{family.name} did not converge in {MOST_STEPS} steps. Some terms all but separate the "
@@ -100,12 +98,28 @@ def _iterate(
     )
 
 
+def _shortened(block: Block, family: Family, predictor: Array, step: Array) -> Array:
+    """The step, halved until the likelihood does not fall."""
+
+    def likelihood(at: Array) -> float:
+        return float(np.average(block.Y[:, 0] * at - family.cumulant(at), weights=block.weights))
+
+    reached = likelihood(predictor)
+    for _ in range(MOST_HALVINGS):
+        if likelihood(predictor + step) >= reached - 1e-10 * abs(reached):
+            break
+        step = step / 2
+    return step
+
+
 def _working(problem: Problem, family: Family, predictor: Array) -> Problem:
     block = problem.data.block
     mean = family.mean(predictor)
     variance = family.variance(mean)
-    variance = np.maximum(variance, LEAST_VARIANCE * variance.mean())
-    outcome = predictor + (block.Y[:, 0] - mean) / variance
+    outcome = block.Y[:, 0] - mean
+    np.maximum(variance, LEAST_VARIANCE * variance.mean(), out=variance)
+    outcome /= variance
+    outcome += predictor
     if problem.offset is not None:
         outcome -= problem.offset
     weights = variance if block.weights is None else variance * block.weights

@@ -24,7 +24,8 @@ ROUNDING = 1e-7
 def fitted_values(block: Block, first: FirstRead) -> Array:
     """(n, m), for the rows of that read."""
     coef = first.fit.coef
-    found = block.X @ coef[:, :-1].T + coef[:, -1]
+    found = block.X @ coef[:, :-1].T
+    found += coef[:, -1]
     for term, values in enumerate(() if first.effects is None else first.effects.values):
         found += _times_loadings(block, term, values.T)
     return found
