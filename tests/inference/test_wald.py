@@ -35,6 +35,25 @@ def test_matches_hotellings_approximation_from_the_definition(cov_type):
     np.testing.assert_allclose([found.statistic, found.df_den, found.pvalue], expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("cov_type", "clustered"), [("hc0", "cr0"), ("hc2", "cr2"), ("hc3", "cr3")]
+)
+@pytest.mark.parametrize("weight_type", ["precision", "sampling"])
+@pytest.mark.parametrize("heaviest", [1, 1e4])
+def test_independent_rows_match_the_definition_too(cov_type, clustered, weight_type, heaviest):
+    weights = DATA["sample_weight"] * np.where(np.arange(len(DATA["y"])) == 0, heaviest, 1)
+    data = {"X": DATA["X"], "y": DATA["y"], "sample_weight": weights}
+    r = Reference(**data, weight_type=weight_type)
+    form, h = r.forms(clustered), r.influence[:3]
+    omega = r.M @ r.noise @ r.M
+    mean = [[np.trace(form(a, b) @ omega) for a in h] for b in h]
+    standardised = fractional_matrix_power(np.array(mean), -0.5) @ h
+    products = [form(a, b) @ omega for a in standardised for b in standardised]
+    eta = 3 * 4 / sum(2 * np.trace(product @ product) for product in products)
+    found = fit_quietly(data, cov_type=cov_type, dof="rv0", weight_type=weight_type).wald_test()
+    np.testing.assert_allclose(found.df_den, eta - 2, rtol=1e-6)
+
+
 def test_cr1_is_statsmodels_f_test():
     expected = (
         sm.WLS(DATA["y"], sm.add_constant(DATA["X"], prepend=False), DATA["sample_weight"])

@@ -1,6 +1,8 @@
 """Independent rows: the classical estimate, and the sandwiches HC0 to HC3."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,15 @@ from .base import SINGLE_ROW, Covariance, Found
 CHUNK_VALUES = 2**16
 # A row whose squared residual is stretched beyond this would cancel in the traces.
 STRETCHED = 1e3
+
+
+class _Chunk(NamedTuple):
+    start: int
+    rows: SparseRows
+    copies: Array
+    leverage: Array
+    spread: Array | float  # what the other rows' unequal noise adds to each residual's variance
+    stretch: Array
 
 
 class Classical(Covariance):
@@ -61,6 +72,37 @@ class White(Covariance):
         counts = self._sums.counts
         return np.ones(len(asked_for(self._sums.z))) if counts is None else counts
 
+    def _chunks(self) -> Iterator[_Chunk]:
+        (rows, metric, chunks) = self._rows
+        middle = self._sums.middle
+        whole = metric.matrix()
+        for chunk in chunks:
+            part = rows[chunk]
+            copies = self._copies[chunk]
+            leverage = part.forms(whole) / copies
+            spread = 0 if middle is None else part.forms(middle)
+            factor = stretch(part, leverage, middle, self.kind)
+            yield _Chunk(chunk.start, part, copies, leverage, spread, factor)
+
+    @cached_property
+    def _expected(self) -> Array | None:
+        """(k, k): Σ stretch·E(e²)·zz'; or None where some row's E(e²) would cancel."""
+        total = np.zeros((self.rank,) * 2)
+        for _, part, _, leverage, spread, factor in self._chunks():
+            if factor.max() > STRETCHED:
+                return None
+            shown = 1 - leverage
+            if self._sums.middle is not None:
+                shown = part.iota**2 * (1 - 2 * leverage) + spread
+            total += (part.z.T * (factor * shown)) @ part.z
+        return total
+
+    def means(self, left: Array, right: Array, ratio: Ratio) -> Array:
+        if self._expected is None:
+            return super().means(left, right, ratio)
+        of_noise = ((left @ self._expected) * right).sum(axis=1)
+        return np.column_stack([of_noise, np.zeros(len(left))])
+
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """Only p and T₀, for A = diag(c) with c = stretch·(Z left)(Z right)."""
         out = np.zeros((len(left), 5))
@@ -71,19 +113,13 @@ class White(Covariance):
         return out
 
     def _traces(self, left: Array, right: Array) -> Array:
-        (rows, metric, chunks) = self._rows
         middle = self._sums.middle
-        whole = metric.matrix()
+        size = self._rows[1].size
         totals = np.zeros((len(left), 2))
-        sums = np.zeros((len(left), 1 if middle is None else 3, *whole.shape))
+        sums = np.zeros((len(left), 1 if middle is None else 3, size, size))
         stretched: list[int] = []
-        for chunk in chunks:
-            part = rows[chunk]
-            copies = self._copies[chunk]
-            leverage = part.forms(whole) / copies
-            spread = 0 if middle is None else part.forms(middle)
-            factor = stretch(part, leverage, middle, self.kind)
-            stretched += list(chunk.start + np.flatnonzero(factor > STRETCHED))
+        for start, part, copies, leverage, spread, factor in self._chunks():
+            stretched += list(start + np.flatnonzero(factor > STRETCHED))
             forms = (left @ part.z.T) * (right @ part.z.T) * np.where(factor > STRETCHED, 0, factor)
             for c, grams, total in zip(forms / copies, sums, totals, strict=True):
                 grams[0] += part.gram(c)
