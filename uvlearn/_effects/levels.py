@@ -40,7 +40,9 @@ class LevelSums:
 
     def table(self, first: int, second: int) -> Table:
         if first == second:
-            return sparse.diags_array(self.means[first][:, 0], format="csr")
+            mass = self.means[first][:, 0]
+            places = np.arange(len(mass) + 1)
+            return sparse.csr_array((mass.copy(), places[:-1], places), (len(mass),) * 2)
         if first > second:
             return self.table(second, first).T
         return self.tables[self.pairs.index((first, second))]
