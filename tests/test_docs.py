@@ -42,6 +42,7 @@ def public_functions():
         uvlearn.FormulaOLS,
         uvlearn.StaggeredOLS,
         uvlearn.FormulaIV,
+        uvlearn.FormulaGLM,
     ):
         for name, method in inspect.getmembers(kind, inspect.isfunction):
             if name[0] != "_" and method.__module__.startswith("uvlearn"):
