@@ -191,3 +191,10 @@ def test_frames_of_trials():
 def test_what_cannot_be_reassigned_says_why(frame, options, message):
     with pytest.raises(ValueError, match=message):
         randomization_test("y ~ law", frame, **{"treatment": "law", "groups": "g"} | options)
+
+
+def test_a_rate_of_zero_still_has_a_monte_carlo_error():
+    design = {"treatment": "treated", "groups": "cluster", "icc": 0.1}
+    study = power_study("y ~ treated", make_trial(12, 5), level=1e-6, n_draws=20, **design)
+    assert study.rejection_rate == 0
+    assert_allclose(study.monte_carlo_error, stats.binom.std(20, 1 / 20) / 20)

@@ -69,6 +69,9 @@ class PowerStudy(Tabular):
         return found / self.n_draws
 
     def _error(self, rate: Any) -> Any:
+        """Draws that all agree do not make a rate certain, so they count as if one did not."""
+        least = min(1 / self.n_draws, 0.5)
+        rate = np.clip(rate, least, 1 - least)
         return np.sqrt(rate * (1 - rate) / self.n_draws) * (not self._is_exhaustive)
 
     def power(self, effect: Any) -> Any:
