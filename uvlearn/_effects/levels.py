@@ -40,9 +40,7 @@ class LevelSums:
 
     def table(self, first: int, second: int) -> Table:
         if first == second:
-            mass = self.means[first][:, 0]
-            places = np.arange(len(mass) + 1)
-            return sparse.csr_array((mass.copy(), places[:-1], places), (len(mass),) * 2)
+            return sparse.diags_array(self.means[first][:, 0], format="csr")
         if first > second:
             return self.table(second, first).T
         return self.tables[self.pairs.index((first, second))]
