@@ -116,8 +116,8 @@ def _working(problem: Problem, family: Family, predictor: Array) -> Problem:
     block = problem.data.block
     mean = family.mean(predictor)
     variance = family.variance(mean)
+    variance = np.maximum(variance, LEAST_VARIANCE * variance.mean())
     outcome = block.Y[:, 0] - mean
-    np.maximum(variance, LEAST_VARIANCE * variance.mean(), out=variance)
     outcome /= variance
     outcome += predictor
     if problem.offset is not None:
