@@ -79,8 +79,8 @@ def test_units_that_enter_together_share_one_vector(entries, n_vectors, weight_t
     data = {key: values[seen] for key, values in data.items()}
     cov, df, _ = ScaledReference(**data, weight_type=weight_type).results()
     model = fit_quietly(data, weight_type=weight_type)
-    (batch,) = model._fitted.given.wave_operators.couplings.plain
-    assert batch.left.shape[1] == n_vectors
+    batches = model._fitted.given.wave_operators.couplings.plain
+    assert batches.sizes[:2].tolist() == [[8], [8 * n_vectors]]
     assert_same_cov(model.t_test().cov, cov, 1e-8)
     np.testing.assert_allclose(model.t_test().df, df, rtol=1e-8)
 

@@ -69,7 +69,7 @@ class Errors:
         """(T, T): Σ B'(M·weights·D·M)B, where `gram` is C'·weights·DC. These errors must be D."""
         metric = self._metric
         if self._middle is None:
-            local = 2 * self.sums.expect(weights) - self.sums.gram(weights)
+            local = self.sums.rest(weights)
         else:
             local = self.sums.expect(weights)
             local -= self.operators.wave_sums.spread(self._middle[None], weights)[0]
@@ -126,12 +126,11 @@ class Errors:
 
         if has_waves:
             wave_theta = asked_for(forms.wave_theta)
-            applied = self.sums.local(wave_theta, omega**2)
+            _, applied = self.sums.project_with_local(wave_theta, omega, omega**2, by_columns)
             if own is not None:
                 applied += 2 * own.by_waves
             local[:, 0] += np.tensordot(wave_theta, self.sums.gram(omega))
             local[:, 1] += np.einsum("hst,hst->h", wave_theta, applied)
-            self.sums.project(wave_theta, omega, by_columns)
 
         if forms.theta is not None and forms.theta.any():
             theta = forms.theta
@@ -158,7 +157,7 @@ class Errors:
             return self._sum_unequal_noise(omega, local)
         squared = omega**2
         form, squared_form = (operators.project(weights, 1, None) for weights in (omega, squared))
-        rest = 2 * self.sums.expect(squared) - self.sums.gram(squared)
+        rest = self.sums.rest(squared)
         if self._middle is None:
             local[1] -= 2 * np.vdot(metric.metric, squared_form)
             return local, form, rest

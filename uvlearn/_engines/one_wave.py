@@ -57,6 +57,9 @@ class OneWaveSums:
     def gram(self, weights: Array) -> Array:
         return np.array([[weights @ self._grams]])
 
+    def rest(self, weights: Array) -> Array:
+        return np.array([[weights @ self._rests]])
+
     def expect(self, weights: Array) -> Array:
         return np.array([[weights @ (self._grams + self._rests) / 2]])
 
@@ -71,8 +74,11 @@ class OneWaveSums:
     def spread(self, middles: Array, weights: Array) -> Array:
         return np.tensordot(middles, self._projection(weights), 3)[:, None, None]
 
-    def local(self, matrices: Array, weights: Array) -> Array:
-        return matrices * (weights @ (self._grams * self._rests))
+    def project_with_local(
+        self, matrices: Array, weights: Array, local_weights: Array, out: Array | None = None
+    ) -> tuple[Array, Array]:
+        local = matrices * (local_weights @ (self._grams * self._rests))
+        return self.project(matrices, weights, out), local
 
     def rest_products(self, matrices: Array) -> Array:
         return matrices[:, 0] * self._rests

@@ -7,20 +7,20 @@ N − 2FWF' is called a cluster's *rest*.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import waves
+from .._kernels import rests as kernels
+from .._kernels.batches import Batches
 from .._kernels.simd import aligned_zeros, in_padded_rows, padded
 from .._kernels.symmetric import symmetrise
-from .._kernels.waves import Coupler, Workspace
-from .._linalg.packed import multiply, pack, packed_size, unpack
+from .._kernels.waves import Local, Mapper, Weighted
+from .._linalg.packed import multiply, pack, packed_size, triangle, unpack
 from .._threads import Recent, Span, add_up, map_slabs, pieces
 from .._typing import Array
-from .couplings import Batch
+from .couplings import in_proportion
 
 # The kernels take this many matrices at once, and the rests of about this many clusters.
 STACK = 8
@@ -35,10 +35,18 @@ MOST_KEPT = 6
 
 
 class _Sums(NamedTuple):
-    """What is summed once for some weights."""
+    """What `project` and `spread` sum once for some weights."""
 
-    by_batch: list[waves.Weighted]
+    weighted: Weighted
     corner: Array | None  # (pairs of slopes, packed T): Σ weights·ff'
+
+
+class _RestSums(NamedTuple):
+    """What one pass over the rests gives for some weights."""
+
+    local: Local
+    total: Array  # (T, T): Σ weights·rest
+    after_plain: Array  # (T, T): Σ weights·N₀·rest, unless Σ is J
 
 
 class WaveSums:
@@ -48,43 +56,47 @@ class WaveSums:
     """
 
     def __init__(
-        self, batches: list[Batch], plain: list[Batch], joined: Array, n_threads: int | None
+        self, batches: Batches, plain: Batches, joined: Array, n_threads: int | None
     ) -> None:
         self.joined = joined
+        self.n_waves = n_waves = batches.n_waves
         self._batches = batches
         self._plain = plain
-        self.n_waves = n_waves = batches[0].mass.shape[1]
         self._n_threads = n_threads
-        self._couplers = [Coupler(batch, joined[batch.block]) for batch in batches]
-        self._clusters = np.concatenate([batch.clusters for batch in batches])
-        self._starts = np.cumsum([0] + [part.n for part in self._couplers]).tolist()
+        self._rests = kernels.Rests(batches, joined)
+        self._clusters = batches.clusters
         self._kept = Recent(MOST_KEPT)
+        self._kept_rest_sums = Recent(2)
         self._tabulated: set[int] = set()
-        self._tensors: dict[bytes, Array] = {}
-        self._slopes = batches[0].dense_columns
-        n_slopes = batches[0].n_slopes
-        self._pairs = np.triu_indices(n_slopes)
+        self._slopes = batches.slopes
+        n_clusters, n_vectors, n_levels, n_dense = batches.sizes
+        n_slopes = batches.n_slopes
         self._has_table = (
-            all(0 < part.d == n_slopes for part in self._couplers)
-            and len(self._clusters) >= 2 * n_slopes
+            (n_dense == n_slopes).all()
+            and 0 < n_slopes <= 2 * len(self._clusters)
             and (n_slopes * n_waves) ** 2 / 4 <= MOST_TABLE_VALUES
         )
         # The cost of one map of one matrix.
-        self.cost = sum(
-            (part.n_vectors + part.n / 4 + 60) * (n_waves + part.m + 16) ** 2 / 60
-            for part in self._couplers
-        )
-        self._rests: Array | None = None
-        self._keep_rests()
+        widths = n_levels + n_dense
+        self.cost = float((n_vectors + n_clusters / 4 + 60) @ (n_waves + widths + 16) ** 2) / 60
+        self._kept_rests: Array | None = None
+        self._keep_rests(saved=n_vectors @ widths**2)
 
     def gram(self, weights: Array) -> Array:
         """(T, T): the errors' covariance by wave, Σ weights·N."""
-        out = np.zeros((self.n_waves,) * 2)
-        for batch in self._batches:
-            scale = weights[batch.clusters]
-            out += np.diag(scale @ batch.mass)
-            out -= _flat(batch.left * scale[:, None, None]).T @ _flat(batch.right_waves)
-        return out
+        out = aligned_zeros(self.n_waves, padded(self.n_waves))
+        kernels.add_grams(self._batches, weights[self._clusters], out)
+        return out[:, : self.n_waves]
+
+    def rest(self, weights: Array) -> Array:
+        """(T, T): Σ weights·(N − 2FWF')."""
+        sums, factor = self._rest_sums(weights)
+        return factor * sums.total
+
+    def rests_after_plain(self, weights: Array) -> Array:
+        """(T, T): Σ weights·N₀(N − 2FWF'), where N₀ is the N of Σ = J, and this Σ is another."""
+        sums, factor = self._rest_sums(weights)
+        return factor * sums.after_plain
 
     def expect(self, weights: Array) -> Array:
         """(T, T): the residuals' covariance by wave, Σ weights·B'ΩB."""
@@ -96,63 +108,50 @@ class WaveSums:
 
     def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:
         """(h, blocks, size, size): matrices taken to the columns, Σ weights·F'ΛF, plus `out`."""
+        return self._project(matrices, weights, out, None)[0]
+
+    def project_with_local(
+        self, matrices: Array, weights: Array, local_weights: Array, out: Array | None = None
+    ) -> tuple[Array, Array]:
+        """That, and (h, T, T): the symmetric part of Σ local_weights·NΛ(N − 2FWF')."""
+        sums, factor = self._rest_sums(local_weights)
+        out, local = self._project(matrices, weights, out, sums.local)
+        symmetrise(local, factor)
+        return out, local
+
+    def _project(
+        self, matrices: Array, weights: Array, out: Array | None, local: Local | None
+    ) -> Sequence[Array]:
         sums, factor = self._sums(weights, len(matrices))
 
-        def add_projection(work: Workspace, few: Array, span: Span, out: Array) -> None:
-            stack = in_padded_rows(few.swapaxes(0, 1))
-            for j, part, start, stop in self._parts(span):
-                part.project(work, start, stop, sums.by_batch[j], factor, stack, out)
+        def add(mapper: Mapper, span: Span, few: Array, out: Array, *half: Array) -> None:
+            mapper.project(*span, few, sums.weighted, factor, out, local, *half)
 
         out = np.zeros((len(matrices), *self.joined.shape)) if out is None else out
-        self._map(add_projection, matrices, out)
+        totals = [out] if local is None else [out, np.zeros(matrices.shape)]
+        self._map(add, matrices, totals)
         if sums.corner is not None:
-            first, second = (self._slopes[side] for side in self._pairs)
+            first, second = self._slopes[np.array(triangle(len(self._slopes))[:2])]
             entries = multiply(pack(matrices), sums.corner.T, self._n_threads)
             out[:, 0, first, second] += factor * entries
             out[:, 0, second, first] = out[:, 0, first, second]
-        return out
+        return totals
 
     def spread(self, middles: Array, weights: Array) -> Array:
         """(h, T, T): middle matrices taken back to the waves, Σ weights·FSF'."""
         sums, factor = self._sums(weights, len(middles))
 
-        def add_spread(work: Workspace, few: Array, span: Span, out: Array) -> None:
-            half = aligned_zeros(self.n_waves, len(few), padded(self.n_waves))
-            for j, part, start, stop in self._parts(span):
-                part.spread(work, start, stop, sums.by_batch[j], few, half)
-            out += half[..., : self.n_waves].swapaxes(0, 1)
+        def add(mapper: Mapper, span: Span, few: Array, out: Array) -> None:
+            mapper.spread(*span, few, sums.weighted, out)
 
-        out = np.zeros((len(middles), self.n_waves, self.n_waves))
-        if sums.corner is not None:
-            first, second = (self._slopes[side] for side in self._pairs)
+        if sums.corner is None:
+            out = np.zeros((len(middles), self.n_waves, self.n_waves))
+        else:
+            first, second = self._slopes[np.array(triangle(len(self._slopes))[:2])]
             entries = middles[:, 0, first, second] / (1 + (first == second))
             out = unpack(multiply(entries, sums.corner, self._n_threads), self.n_waves)
-        self._map(add_spread, np.ascontiguousarray(middles), out)
+        self._map(add, middles, [out])
         symmetrise(out, factor)
-        return out
-
-    def local(self, matrices: Array, weights: Array) -> Array:
-        """(h, T, T): the symmetric part of Σ weights·NΛ(N − 2FWF')."""
-        key = weights.tobytes()
-        ordered = weights[self._clusters]
-        if key not in self._tensors:
-            self._tensors[key] = self._sum_tensor(ordered / 2)
-        tensor = self._tensors[key]
-
-        def add_local(work: Workspace, few: Array, span: Span, out: Array) -> None:
-            stack = in_padded_rows(few.swapaxes(0, 1))
-            half = aligned_zeros(*stack.shape)
-            rows = slice(*(end * self.n_waves // len(self._clusters) for end in span))
-            waves.add_by_rows(stack[rows], tensor[rows], half[rows])
-            for j, part, start, stop in self._parts(span):
-                top = self._starts[j]
-                rests = None if self._rests is None else self._rests[top:]
-                part.local(work, start, stop, ordered[top:], rests, stack, half)
-            out += half[..., : self.n_waves].swapaxes(0, 1)
-
-        out = np.zeros(matrices.shape)
-        self._map(add_local, matrices, out)
-        symmetrise(out, 1)
         return out
 
     def rest_products(self, matrices: Array) -> Array:
@@ -160,38 +159,35 @@ class WaveSums:
         flat = in_padded_rows(matrices).reshape(len(matrices), -1)
         out = np.empty((len(matrices), len(self._clusters)))
 
-        def write(j: int, places: slice, rests: Array, _: Array) -> None:
-            out[:, self._batches[j].clusters[places]] = flat @ rests.reshape(len(rests), -1).T
+        def write(places: slice, rests: Array, _: Array) -> None:
+            out[:, self._clusters[places]] = flat @ rests.reshape(len(rests), -1).T
 
         self._sum_rests(write, (1,))
         return out
 
-    def rests_after_plain(self, weights: Array) -> Array:
-        """(T, T): Σ weights·N₀(N − 2FWF'), where N₀ is the N of Σ = J."""
+    def _rest_sums(self, weights: Array) -> tuple[_RestSums, float]:
+        """Those of the weights in proportion, and the factor that gives the weights back."""
+        relative, factor = in_proportion(weights)
+        ordered = relative[self._clusters]
+        n_waves = self.n_waves
 
-        def add(j: int, places: slice, rests: Array, out: Array) -> None:
-            batch = self._plain[j]
-            scale = weights[batch.clusters[places], None]
-            out += np.einsum("ns,nst->st", scale * batch.mass[places], rests)
-            left = _flat(scale[:, None] * batch.left[places])
-            out -= left.T @ _flat(batch.right_waves[places] @ rests)
+        def add(places: slice, rests: Array, out: Array) -> None:
+            # N's diagonal acts through a tensor, which has Σ weights·mass·rest for each wave.
+            mixtures = np.ones((len(rests), n_waves + 1))
+            mixtures[:, :-1] = self._batches.mass[places, :n_waves] / 2
+            kernels.add_mixtures(ordered[places, None] * mixtures, rests, out[:-1])
+            if self._batches is not self._plain:
+                kernels.add_grams_times(self._plain, places.start, ordered, rests, out[-1])
 
-        return self._sum_rests(add, (self.n_waves, padded(self.n_waves)))[:, : self.n_waves]
+        def make() -> _RestSums:
+            found = self._sum_rests(add, (n_waves + 2, n_waves, padded(n_waves)))
+            return _RestSums(Local(ordered, found[:-2], self._kept_rests), *found[-2:, :, :n_waves])
 
-    def _sum_tensor(self, weights: Array) -> Array:
-        """(T, T, padded T): for each wave, Σ weights·mass·rest. N's diagonal acts through it."""
-
-        def add(j: int, places: slice, rests: Array, out: Array) -> None:
-            scale = weights[self._starts[j] :][places, None]
-            waves.add_mixtures(scale * self._batches[j].mass[places], rests, out)
-
-        return self._sum_rests(add, (self.n_waves, self.n_waves, padded(self.n_waves)))
+        return self._kept_rest_sums.get(relative.tobytes(), make), factor
 
     def _sums(self, weights: Array, count: int) -> tuple[_Sums, float]:
-        """Those of the weights over a factor, and that factor. `count` matrices are to come."""
-        factor = weights.max() or 1
-        is_equal = np.ptp(weights) <= 1e-14 * factor  # then they share the sums of 1
-        relative = np.full(len(weights), weights.max() / factor) if is_equal else weights / factor
+        """Likewise for `project` and `spread`, where `count` matrices are to come."""
+        relative, factor = in_proportion(weights)
         key = relative.tobytes()
         # The table costs as much as to map half as many matrices as there are slopes.
         if self._has_table and 2 * count >= len(self._slopes):
@@ -200,14 +196,13 @@ class WaveSums:
 
         def make() -> _Sums:
             ordered = relative[self._clusters]
-            parts = zip(self._couplers, self._starts, strict=False)
-            by_batch = [part.weigh(ordered[start:], tabulates) for part, start in parts]
-            return _Sums(by_batch, self._sum_corner(ordered) if tabulates else None)
+            weighted = Weighted(self._batches, ordered, tabulates)
+            return _Sums(weighted, self._sum_corner(ordered) if tabulates else None)
 
         return self._kept.get((key, tabulates), make), factor
 
     def _sum_corner(self, weights: Array) -> Array:
-        first, second = self._pairs
+        first, second, _ = triangle(len(self._slopes))
         n_waves = self.n_waves
         table = np.empty((len(first), packed_size(n_waves)))
         cost = len(weights) * n_waves * padded(n_waves) / 40
@@ -217,89 +212,84 @@ class WaveSums:
             for start in range(*span, step):
                 pairs = slice(start, min(start + step, span[1]))
                 whole = aligned_zeros(pairs.stop - start, n_waves, padded(n_waves))
-                for part, place in zip(self._couplers, self._starts, strict=False):
-                    part.add_corner(weights[place:], first[pairs], second[pairs], whole)
+                kernels.add_corner(self._batches, weights, first[pairs], second[pairs], whole)
                 table[pairs] = pack(whole)
 
         list(map_slabs(fill, len(first), cost, self._n_threads, len(first) * cost / 60))
         return table
 
-    def _parts(self, span: Span) -> Iterator[tuple[int, Coupler, int, int]]:
-        """Each batch that has clusters in a span of all, with its number and its own span."""
-        for j, part in enumerate(self._couplers):
-            start = max(span[0] - self._starts[j], 0)
-            stop = min(span[1] - self._starts[j], part.n)
-            if start < stop:
-                yield j, part, start, stop
+    def _map(self, add: Callable[..., None], matrices: Array, totals: list[Array]) -> None:
+        """Add to the totals. Threads share the matrices if there are enough, or else the clusters.
 
-    def _map(
-        self, add: Callable[[Workspace, Array, Span, Array], None], matrices: Array, out: Array
-    ) -> None:
-        """Add to `out`. Threads share the matrices if there are enough, or else the clusters."""
+        `add` takes a mapper, a span of clusters, a few of the matrices, and their totals.
+        """
+        matrices = np.ascontiguousarray(matrices)
         count = len(matrices)
         n_clusters = len(self._clusters)
         cost = count * self.cost
 
-        def run(chosen: Span, clusters: Span, total: Array) -> list[Array]:
-            work = Workspace(self._couplers, min(STACK, count))
+        def run(chosen: Span, clusters: Span, totals: list[Array]) -> list[Array]:
+            stack = min(STACK, chosen[1] - chosen[0])
+            mapper = Mapper(self._rests, stack)
             for first in range(*chosen, STACK):
                 few = slice(first, min(first + STACK, chosen[1]))
-                for span in pieces(clusters, min(STACK, count) * self.cost / n_clusters):
-                    add(work, matrices[few], span, total[few])
-            return [total]
+                for span in pieces(clusters, stack * self.cost / n_clusters):
+                    add(mapper, span, matrices[few], *(total[few] for total in totals))
+            return totals
 
         def share_clusters(span: Span) -> list[Array]:
-            return run((0, count), span, np.zeros(out.shape) if span[0] else out)
+            own = [np.zeros(total.shape) for total in totals] if span[0] else totals
+            return run((0, count), span, own)
+
+        def share_matrices(span: Span) -> list[Array]:
+            return run(span, (0, n_clusters), totals)
 
         if count < STACK:
             each = cost / n_clusters
             add_up(map_slabs(share_clusters, n_clusters, each, self._n_threads, cost / 30))
         else:
-            share_matrices = partial(run, clusters=(0, n_clusters), total=out)
             list(map_slabs(share_matrices, count, self.cost, self._n_threads, cost / 30))
 
-    def _keep_rests(self) -> None:
-        """Keep all rests, if they take little room and save more than it costs to read them."""
+    def _keep_rests(self, saved: int) -> None:
+        """Keep all rests, if they are small and a map saves more than it costs to read them."""
         shape = len(self._clusters), self.n_waves, padded(self.n_waves)
-        saved = sum(part.n_vectors * part.m**2 for part in self._couplers)
         if math.prod(shape) > MOST_REST_VALUES or KEPT_REST_SAVING * math.prod(shape) > saved:
             return
         kept = aligned_zeros(*shape)
 
-        def write(j: int, places: slice, rests: Array, _: Array) -> None:
-            kept[self._starts[j] :][places] = rests
+        def write(span: Span) -> None:
+            for start, stop in pieces(span, self._rest_cost):
+                self._rests.write(start, stop, kept[start:stop])
 
-        self._sum_rests(write, (1,))
-        self._rests = kept
+        list(map_slabs(write, len(kept), self._rest_cost, self._n_threads))
+        self._kept_rests = kept
+
+    @property
+    def _rest_cost(self) -> float:
+        return 8 * self.cost / len(self._clusters)
 
     def _sum_rests(
-        self, add: Callable[[int, slice, Array, Array], None], shape: tuple[int, ...]
+        self, add: Callable[[slice, Array, Array], None], shape: tuple[int, ...]
     ) -> Array:
-        """`add` takes a batch's number, some of its clusters, their padded rests, and a total."""
+        """`add` takes some places among the clusters, their padded rests, and a total."""
         n_waves = self.n_waves
         n_clusters = len(self._clusters)
         step = max(REST_CLUSTERS, CHUNK_VALUES // n_waves**2)
-        cost = self.cost / n_clusters * 8 + math.prod(shape) / 40
+        kept = self._kept_rests
+        cost = self._rest_cost * (kept is None) + (math.prod(shape) + n_waves**2) / 20
 
         def run(span: Span) -> list[Array]:
-            work = Workspace(self._couplers, 1)
-            room = aligned_zeros(min(step, span[1] - span[0]), n_waves, padded(n_waves))
+            count = min(step, span[1] - span[0]) * (kept is None)
+            room = aligned_zeros(count, n_waves, padded(n_waves))
             total = aligned_zeros(*shape)
-            for piece in pieces(span, cost):
-                for j, part, start, stop in self._parts(piece):
-                    for first in range(start, stop, step):
-                        last = min(first + step, stop)
-                        rests = room
-                        if self._rests is None:
-                            part.write_rests(work, first, last, room)
-                        else:
-                            rests = self._rests[self._starts[j] + first :]
-                        add(j, slice(first, last), rests[: last - first], total)
+            for start, stop in pieces(span, cost):
+                for first in range(start, stop, step):
+                    last = min(first + step, stop)
+                    if kept is None:
+                        self._rests.write(first, last, room)
+                    rests = room[: last - first] if kept is None else kept[first:last]
+                    add(slice(first, last), rests, total)
             return [total]
 
         slab_cost = max(n_clusters * cost / 30, 10 * math.prod(shape))
         return add_up(map_slabs(run, n_clusters, cost, self._n_threads, slab_cost))[0]
-
-
-def _flat(stack: Array) -> Array:
-    return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])

@@ -63,8 +63,9 @@ class WaveSystem:
         sums = self._errors.sums
         ones = self._operators.ones
         inner, outer = (self._omega, ones) if transposed else (ones, self._omega)
-        middles = self._operators.metric.around(sums.project(wave_covs, inner))
-        return sums.local(wave_covs, self._omega) + sums.spread(middles, outer)
+        by_columns, local = sums.project_with_local(wave_covs, inner, self._omega)
+        local += sums.spread(self._operators.metric.around(by_columns), outer)
+        return local
 
     def solve(self, rhs: Array, shortest: bool) -> Array:
         """With `shortest`, the solution of least Frobenius norm."""
