@@ -150,7 +150,9 @@ def test_blocks_of_levels_give_the_numbers_of_one_block(cov_type, groups, weight
     model = fit_model()
     assert model._fitted.given.operators.metric.count == 3
     model.t_test()
-    monkeypatch.setattr(arrangement, "link_codes", lambda offsets, codes, count: np.zeros(count))
+    monkeypatch.setattr(
+        arrangement, "link_codes", lambda offsets, codes, count: np.zeros(count, int)
+    )
     assert_same_with_joint_tests(model, fit_model())
 
 

@@ -10,12 +10,14 @@ from routes import forced
 
 N_UNITS = 16
 N_WAVES = 9
-# Each unit's group in the factors that are crossed with the waves; then the families and blocks.
+# Each unit's group in the factors that are crossed with the waves; then each family's blocks.
 ARRANGEMENTS = {
-    "one block": ([lambda unit: 0 * unit], (1, 1)),
-    "regions": ([lambda unit: unit % 2], (2, 1)),
-    "cohorts across regions": ([lambda unit: unit % 2, lambda unit: unit // 6], (1, 6)),
-    "in two countries": ([lambda unit: unit % 4, lambda unit: unit % 2 + 2 * (unit // 8)], (2, 4)),
+    "one block": ([lambda unit: 0 * unit], [1]),
+    "regions": ([lambda unit: unit % 2], [1, 1]),
+    "cohorts across regions": ([lambda unit: unit % 2, lambda unit: unit // 6], [6]),
+    "in two countries": ([lambda unit: unit % 4, lambda unit: unit % 2 + 2 * (unit // 8)], [4, 4]),
+    "cohorts within regions": ([lambda unit: unit // 4, lambda unit: unit // 6], [1, 1, 1, 1, 1]),
+    "one cohort apart": ([lambda unit: unit % 2 * (unit < 12), lambda unit: unit // 6], [4, 1]),
 }
 
 
@@ -47,7 +49,7 @@ def test_against_the_definition(name, weight_type, route):
     with forced(route):
         model = fit_quietly(data, weight_type=weight_type)
         result = model.t_test()
-    assert model._fitted.given.wave_operators.metric.shape == ARRANGEMENTS[name][1]
+    assert model._fitted.given.wave_operators.metric.family_sizes.tolist() == ARRANGEMENTS[name][1]
     assert_same_cov(result.cov, cov, 1e-8)
     np.testing.assert_allclose(result.df, df, rtol=1e-7)
 

@@ -133,9 +133,9 @@ class White(Covariance):
         if middle is not None:
             form, once, around = sums.swapaxes(0, 1)
             by_columns = np.block([[form, once], [once, around]])[:, None]
-        levels = np.arange(len(self._sums.metric)).reshape(1, 1, 1, -1)
-        blocks = Blocks(self.rank, self._sums.metric, levels, 1)
-        linked = None if middle is None else in_padded_rows(middle[None, None, None])
+        levels = np.arange(len(self._sums.metric)).reshape(1, 1, -1)
+        blocks = Blocks(self.rank, self._sums.metric, levels, np.arange(2), 1)
+        linked = None if middle is None else in_padded_rows(middle[None])
         totals += blocks.product_traces(blocks.joined(middle), linked, by_columns) * [-1, 1]
         return totals + self._stretched_traces(stretched, left, right) if stretched else totals
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._inputs.labels import encode
-from .._kernels.labels import link_codes
+from .._kernels.labels import link_codes, link_cycles
 from .._typing import Array
 
 # The metric of the intersections may have so many entries, or twice those of the levels' own.
@@ -18,29 +18,31 @@ MOST_LINKED_VALUES = 2**25
 
 
 class Arrangement(NamedTuple):
-    members: Array  # (f, families, blocks in each, places): the levels that a place adds, or −1
+    members: Array  # (f, blocks, places): the levels that a place adds, or −1
+    family_starts: Array  # family j has the blocks from family_starts[j] to the next
     row_places: Array  # (_, R): each row's places in its block
-    blocks: Array  # (C,): each cluster's, counted through the families
+    blocks: Array  # (C,): each cluster's
 
 
 def arrange(offsets: Array, levels: Array, n_levels: int, may_intersect: bool) -> Arrangement:
     """`levels` is (f, R), and cluster c has the rows from offsets[c] to offsets[c + 1]."""
-    blocks, places = _pack(link_codes(offsets, levels, n_levels))
-    members = np.full((1, blocks.max(initial=0) + 1, 1, places.max(initial=-1) + 1), -1)
-    members[0, blocks, 0, places] = np.arange(n_levels)
-    if members.shape[1] == 1:
-        plain = Arrangement(members, levels, np.zeros(len(offsets) - 1, np.int64))
+    roots = link_codes(offsets, levels, n_levels)
+    blocks, places, starts = _pack(roots, roots)
+    members = np.full((1, starts[-1], places.max(initial=-1) + 1), -1)
+    members[0, blocks, places] = np.arange(n_levels)
+    if starts[-1] == 1:
+        plain = Arrangement(members, starts, levels, np.zeros(len(offsets) - 1, np.int64))
     else:
-        plain = Arrangement(members, places[levels], blocks[levels[0, offsets[:-1]]])
+        plain = Arrangement(members, starts, places[levels], blocks[levels[0, offsets[:-1]]])
     if len(levels) < 2 or not may_intersect:
         return plain
-    return _intersect(offsets, levels, blocks, plain) or plain
+    return _intersect(offsets, levels, roots, plain) or plain
 
 
 def _intersect(
-    offsets: Array, levels: Array, families: Array, plain: Arrangement
+    offsets: Array, levels: Array, level_roots: Array, plain: Arrangement
 ) -> Arrangement | None:
-    """The intersections, if products with their metric cost less. The plain blocks are families."""
+    """The intersections, if products with their metric cost less."""
     codes = np.zeros(levels.shape[1], np.int64)
     for factor in levels:
         found = encode(codes * (np.ptp(factor) + 1) + factor - factor.min(), "absorb")
@@ -49,45 +51,55 @@ def _intersect(
     parts = np.empty((len(levels), count), np.int64)
     parts[:, codes] = levels
     roots = link_codes(offsets, codes[None], count)
-    of_codes = families[parts[0]]
-    room = np.bincount(roots).max()
-    blocks, places = np.empty((2, count), np.int64)
-    for family in range(plain.members.shape[1]):
-        chosen = of_codes == family
-        blocks[chosen], places[chosen] = _pack(roots[chosen], room)
-
-    n_families, _, width = plain.members.shape[1:]
-    n_linked = blocks.max() + 1
-    too_large = n_families * (n_linked * room) ** 2 > max(
-        MOST_LINKED_VALUES, 2 * n_families * width**2
-    )
-    if too_large or n_linked**2 * room**3 > width**3:
+    room = int(np.bincount(roots).max())
+    n_plain, width = plain.members.shape[1:]
+    if room > width:
         return None
-    members = np.full((len(levels), n_families, n_linked, room), -1)
-    members[:, of_codes, blocks, places] = parts
-    first = codes[offsets[:-1]]
-    return Arrangement(members, places[codes][None], (of_codes * n_linked + blocks)[first])
+
+    families = level_roots[parts[0]]
+    if len(levels) == 2:
+        # Take the intersections as edges between levels. An edge on no cycle has an effect of its
+        # own, so the metric links only those that share a cycle.
+        cycles = link_cycles(parts, len(level_roots))
+        families = link_codes(
+            np.arange(count + 1, dtype=np.int64), np.array([roots, cycles]), count
+        )
+    blocks, places, starts = _pack(roots, families)
+    n_pairs = int((np.diff(starts) ** 2).sum())
+    too_large = n_pairs * room**2 > max(MOST_LINKED_VALUES, 2 * n_plain * width**2)
+    if too_large or n_pairs * room**3 > n_plain * width**3:
+        return None
+    members = np.full((len(levels), starts[-1], room), -1)
+    members[:, blocks, places] = parts
+    return Arrangement(members, starts, places[codes][None], blocks[codes[offsets[:-1]]])
 
 
-def _pack(roots: Array, room: int = 0) -> tuple[Array, Array]:
-    """Each level's block and its place there, where levels with one root must share a block.
+def _pack(roots: Array, families: Array) -> tuple[Array, Array, Array]:
+    """Each level's block and its place there, and the first block of each family.
 
-    Small sets share one, up to the size of the largest, or to `room`.
+    Levels with one root must share a block. Small sets share one, up to the size of the largest.
     """
-    _, sets, sizes = np.unique(roots, return_inverse=True, return_counts=True)
+    _, firsts, sets, sizes = np.unique(roots, True, True, True)
     if len(sizes) < 2:
-        return np.zeros(len(roots), np.int64), np.arange(len(roots))
-    room = max(room, sizes.max())
-    of_sets = []
+        return np.zeros(len(roots), np.int64), np.arange(len(roots)), np.arange(2)
+    room = sizes.max()
+    of_sets = np.empty(len(sizes), np.int64)
+    family_sizes = np.bincount(families)
+    starts = [0]
     block = filled = 0
-    for size in sizes.tolist():
-        if filled + size > room:
+    last = families.min()
+    for j in np.argsort(families[firsts], kind="stable"):
+        family = families[firsts[j]]
+        is_new = family != last
+        if filled + (family_sizes[family] if is_new else sizes[j]) > room:
             block += 1
             filled = 0
-        of_sets.append(block)
-        filled += size
-    blocks = np.array(of_sets, np.int64)[sets]
+            starts += [block] * int(is_new)
+        of_sets[j] = block
+        filled += sizes[j]
+        last = family
+    blocks = of_sets[sets]
     order = np.argsort(blocks, kind="stable")
     places = np.empty(len(roots), np.int64)
     places[order] = np.arange(len(roots)) - np.searchsorted(blocks[order], blocks[order])
-    return blocks, places
+    return blocks, places, np.array([*starts, block + 1])

@@ -49,13 +49,13 @@ class Index:
         self.row_waves = waves
         effects = np.empty(0) if compressed.metric is None else compressed.metric
         may_intersect = rows.loadings is None
-        members, self.row_levels, self.blocks = arrange(
+        members, family_starts, self.row_levels, self.blocks = arrange(
             self.offsets, rows.levels, rows.n_levels, may_intersect
         )
         self.column_entries = np.ascontiguousarray(rows.entries[: len(self.row_levels)])
         self.row_counts = np.diff(self.offsets)
-        mass = self._level_mass(members.shape[1] * members.shape[2], members.shape[3])
-        self.metric = metric = Blocks(self.rank, effects, members, n_threads, mass)
+        mass = self._level_mass(*members.shape[1:])
+        self.metric = metric = Blocks(self.rank, effects, members, family_starts, n_threads, mass)
         self.n_columns = metric.size
         # The largest variance of a level's effect, over what it would be without the others.
         variances = metric.metric.diagonal(axis1=1, axis2=2)[:, self.rank :]

@@ -216,20 +216,66 @@ def link_codes(const int64_t[::1] offsets, const int64_t[:, :] codes, Py_ssize_t
     roots_array = np.arange(n_codes, dtype=np.int64)
     cdef int64_t[::1] roots = roots_array
     cdef Py_ssize_t c, f, i
-    cdef int64_t first, other
+    cdef int64_t first
     with nogil:
         for c in range(offsets.shape[0] - 1):
             first = -1
             for f in range(codes.shape[0]):
                 for i in range(offsets[c], offsets[c + 1]):
-                    other = codes[f, i]
-                    while roots[other] != other:
-                        roots[other] = roots[roots[other]]
-                        other = roots[other]
-                    if first < 0:
-                        first = other
-                    roots[max(first, other)] = min(first, other)
-                    first = min(first, other)
+                    first = join(&roots[0], codes[f, i] if first < 0 else first, codes[f, i])
         for i in range(n_codes):
             roots[i] = roots[roots[i]]
     return roots_array
+
+
+def link_cycles(const int64_t[:, ::1] ends, Py_ssize_t n_nodes):
+    """For each edge of a graph, the smallest one that cycles link it to. `ends` is (2, edges).
+
+    An edge outside a spanning forest closes one cycle in it, and those cycles link all that any do.
+    """
+    cdef Py_ssize_t n_edges = ends.shape[1], edge, node, other, i, root, done = 0, found = 0
+    cdef const int64_t[::1] touching, start
+    touching, start = rows_by_code(np.ravel(ends), n_nodes)
+    roots_array = np.arange(n_edges, dtype=np.int64)
+    cdef int64_t[::1] roots = roots_array, depth = np.full(n_nodes, -1, np.int64)
+    cdef int64_t[::1] upward = np.full(n_nodes, -1, np.int64), queue = np.empty(n_nodes, np.int64)
+    with nogil:
+        for root in range(n_nodes):
+            if depth[root] < 0:
+                depth[root] = 0
+                queue[found] = root
+                found += 1
+            while done < found:
+                node = queue[done]
+                done += 1
+                for i in range(start[node], start[node + 1]):
+                    edge = touching[i] % n_edges
+                    other = ends[0, edge] + ends[1, edge] - node
+                    if depth[other] < 0:
+                        depth[other] = depth[node] + 1
+                        upward[other] = edge
+                        queue[found] = other
+                        found += 1
+        for edge in range(n_edges):
+            node = ends[0, edge]
+            other = ends[1, edge]
+            while node != other:
+                if depth[node] < depth[other]:
+                    node, other = other, node
+                i = upward[node]
+                join(&roots[0], edge, i)
+                node = ends[0, i] + ends[1, i] - node
+        for i in range(n_edges):
+            roots[i] = roots[roots[i]]
+    return roots_array
+
+
+cdef inline int64_t join(int64_t* roots, int64_t first, int64_t other) noexcept nogil:
+    """Join the sets of two codes under the smaller of their roots, and return that."""
+    while roots[first] != first:
+        first = roots[first]
+    while roots[other] != other:
+        roots[other] = roots[roots[other]]
+        other = roots[other]
+    roots[max(first, other)] = min(first, other)
+    return min(first, other)

@@ -7,6 +7,7 @@ class Multiplier:
         self,
         m: int,
         widest: int,
+        partners: Array,
         linked: Array | None,
         diagonal: Array | None = None,
         left: Array | None = None,

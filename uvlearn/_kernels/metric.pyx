@@ -1,7 +1,7 @@
 """Products of the metric Γ with symmetric matrices in blocks, as `Blocks` describes them.
 
-A matrix that links the blocks of a family lies as (family, h, g, row, padded column). The work
-comes in *tasks*, each for one matrix, one block and one tile of its columns. Rows are contiguous.
+The work comes in *tasks*, each for one matrix, one block and one tile of its columns. Rows are
+contiguous.
 """
 
 cimport cython
@@ -20,18 +20,23 @@ cdef struct Tile:
 
 @cython.final
 cdef class Multiplier:
-    """Γ is `linked`, unless that is None. Then each block is diag(diagonal) + left·right."""
+    """Γ is `linked`, unless that is None. Then each block is diag(diagonal) + left·right.
 
-    cdef const double[:, :, :, :, ::1] linked
+    `partners` has, for each block, the first of its family, their number, and its first pair.
+    """
+
+    cdef const double[:, :, ::1] linked
+    cdef const int64_t[::1] firsts, counts, pair_starts
     cdef const double[:, ::1] diagonal
     cdef const double[:, :, ::1] left, right
     cdef const int64_t[::1] count_up
     cdef bint is_dense
-    cdef size m, ld, n_linked, tile
+    cdef size m, ld, tile
     cdef readonly size rank, n_tiles
     cdef const Vector* simd
 
-    def __init__(self, size m, size widest, linked, diagonal=None, left=None, right=None):
+    def __init__(self, size m, size widest, partners, linked, diagonal=None, left=None,
+                 right=None):
         self.m = m
         self.ld = padded(m)
         self.linked = linked
@@ -39,7 +44,7 @@ cdef class Multiplier:
         self.left = left
         self.right = right
         self.is_dense = linked is not None
-        self.n_linked = linked.shape[1] if self.is_dense else 1
+        self.firsts, self.counts, self.pair_starts = partners
         self.rank = 0 if self.is_dense else right.shape[1]
         self.n_tiles = (m + widest - 1) // widest if self.is_dense else 1
         self.tile = padded((m + self.n_tiles - 1) // self.n_tiles)
@@ -50,13 +55,13 @@ cdef class Multiplier:
     cdef Tile tile_at(self, size block, size place) noexcept nogil:
         return Tile(block, place * self.tile, min(self.tile, self.m - place * self.tile))
 
-    cdef const double* between(self, const double[:, :, :, :, ::1] matrix, size block,
+    cdef const double* between(self, const double[:, :, ::1] matrix, size block,
                                Tile columns) noexcept nogil:
         """The rows of one block, in a tile of the same family; or NULL without a matrix."""
-        cdef size count = self.n_linked
         if matrix is None:
             return NULL
-        return &matrix[block // count, block % count, columns.block % count, 0, columns.first]
+        return &matrix[self.pair_starts[block] + columns.block - self.firsts[block], 0,
+                       columns.first]
 
     cdef void times(self, const double* a, size a_ld, size rows, size block, Tile columns,
                     double* spare, double* out) noexcept nogil:
@@ -89,9 +94,9 @@ cdef class Multiplier:
                 form = task // (self.n_tiles * n_blocks)
                 g = task // self.n_tiles % n_blocks
                 columns = self.tile_at(g, task % self.n_tiles)
-                family = g - g % self.n_linked
+                family = self.firsts[g]
                 rows = columns.first + columns.width  # symmetry gives the others
-                for h in range(family, family + self.n_linked):
+                for h in range(family, family + self.counts[g]):
                     self.times(&totals[form, h, 0, 0], total_ld, m, h, columns, &spare[0], once)
                     if self.is_dense:
                         self.simd.multiply(rows, m, columns.width,
@@ -129,7 +134,7 @@ cdef class Multiplier:
                       out + 3 * step)
 
     def square_traces(self, size start, size stop, const double[:, :, :, :] totals,
-                      const double[:, :, :, :, ::1] middle, double[::1] out):
+                      const double[:, :, ::1] middle, double[::1] out):
         """Write each task's part of tr (WY)² within the families, for each sum Y.
 
         A task takes its own tile with itself and with all later ones.
@@ -151,7 +156,7 @@ cdef class Multiplier:
                 own = self.tile_at(g, task % n_tiles)
                 out[task] = 0
                 for place in range(task % (n_tiles * n_blocks),
-                                   (g - g % self.n_linked + self.n_linked) * n_tiles):
+                                   (self.firsts[g] + self.counts[g]) * n_tiles):
                     other = self.tile_at(place // n_tiles, place % n_tiles)
                     self.products(&totals[form, g, 0, 0], ld,
                                   self.between(middle, g, other), own, other,

@@ -5,11 +5,13 @@ then that block's levels. The slopes' corner is in every square. In a *sum* over
 square has its own clusters' part of it. In a *middle* factor, such as the metric, each has all of
 it. So the trace of a middle times a sum is their plain inner product.
 
-A sum is zero between the levels of two blocks. So is a middle, unless they are of one *family*.
+A sum is zero between the levels of two blocks. So is a middle, unless they are of one *family*. A
+*linked* middle has a padded square for every pair of blocks in a family, row by row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -31,7 +33,8 @@ FACTOR_ROUNDING = 1e-13
 class Blocks:
     """The metric Γ in blocks. `effects` is its part for the levels, or the diagonal of that.
 
-    `members` are those of an `Arrangement`. `level_mass` is the sum of squares in each place.
+    `members` and `family_starts` are those of an `Arrangement`. `level_mass` is the sum of squares
+    in each place.
     """
 
     def __init__(
@@ -39,25 +42,58 @@ class Blocks:
         rank: int,
         effects: Array,
         members: Array,
+        family_starts: Array,
         n_threads: int | None,
         level_mass: Array | None = None,
     ) -> None:
         self.rank = rank
         self._n_threads = n_threads
         self._level_mass = level_mass
-        _, n_families, self._n_linked, width = members.shape
-        self.shape = n_families, self._n_linked
-        self.count = n_families * self._n_linked
+        _, self.count, width = members.shape
         self.size = rank + width
-        self._members = members.reshape(len(members), self.count, width)
+        self.family_sizes = sizes = np.diff(family_starts)
+        self._family_starts = family_starts
+        self._members = members
         self._is_diagonal = effects.ndim == 1
-        self._linked = _link(rank, effects, members)
+        # For each block: the first of its family, their number, and its first pair.
+        firsts = np.repeat(family_starts[:-1], sizes)
+        counts = np.repeat(sizes, sizes)
+        self._pair_starts = np.cumsum(counts) - counts
+        self._partners = np.array([firsts, counts, self._pair_starts], np.int64)
+        self._own_pairs = self._pair_starts + np.arange(self.count) - firsts
+        self._second_blocks = np.arange(counts.sum()) - np.repeat(
+            self._pair_starts - firsts, counts
+        )
+        self._linked = self._link(effects)
         self.metric = self.own_squares(self._linked)
 
+    def _link(self, effects: Array) -> Array:
+        """Γ as a linked middle."""
+        k = self.rank
+        out = aligned_zeros(len(self._second_blocks), self.size, padded(self.size))
+        out[:, np.arange(k), np.arange(k)] = 1
+        if self._is_diagonal:
+            places = np.arange(k, self.size)
+            levels = self._members[0]
+            out[self._own_pairs[:, None], places, places] = effects[levels] * (levels >= 0)
+            return out
+        for blocks, pairs, count in self._families():
+            levels = self._members[:, blocks].reshape(len(self._members), -1)
+            used = levels[0] >= 0
+            rows = sum(effects.take(part, axis=0) for part in levels) * used[:, None]
+            whole = sum(rows.take(part, axis=1) for part in levels) * used
+            out[pairs, k:, k : self.size] = _by_pair(whole, count)
+        return out
+
+    def _families(self) -> Iterator[tuple[slice, slice, int]]:
+        """Each family's blocks, its pairs, and its number of blocks."""
+        for start, stop in pairwise(self._family_starts.tolist()):
+            first = self._pair_starts[start]
+            yield slice(start, stop), slice(first, first + (stop - start) ** 2), stop - start
+
     def own_squares(self, linked: Array) -> Array:
-        """A middle's square for each block, from its padded squares for all pairs in a family."""
-        squares = np.einsum("fggij->fgij", linked[..., : self.size])
-        return np.ascontiguousarray(squares).reshape(self.count, self.size, self.size)
+        """A linked middle's square for each block."""
+        return linked[self._own_pairs, :, : self.size]
 
     def split(self, vectors: Array) -> Array:
         """(K, q) to (blocks, size, q), with the slopes' rows in every block."""
@@ -74,8 +110,8 @@ class Blocks:
 
     def times(self, sums: Array) -> Array:
         """Γ times (blocks, size, q) vectors, of which each block has a part of the slopes' rows."""
-        by_family = sums.reshape(len(self._linked), 1, self._n_linked, *sums.shape[1:])
-        out = (self._linked[..., : self.size] @ by_family).sum(axis=2).reshape(sums.shape)
+        by_pair = self._linked[..., : self.size] @ sums[self._second_blocks]
+        out = np.add.reduceat(by_pair, self._pair_starts)
         out[:, : self.rank] = sums[:, : self.rank].sum(axis=0)
         return out
 
@@ -88,24 +124,24 @@ class Blocks:
         shape = -1, *self.metric.shape
         totals = _in_rows(total).reshape(shape)
         self._run(self._multiplier.around, len(totals), 2, totals, out.reshape(shape))
-        if len(self._linked) > 1:
-            out[..., :k, :k] = out[..., :: self._n_linked, :k, :k].sum(axis=-3, keepdims=True)
+        if len(self.family_sizes) > 1:
+            out[..., :k, :k] = total[..., :k, :k].sum(axis=-3, keepdims=True)
         return out
 
     def linked_around(self, total: Array) -> Array:
-        """The same for one sum, with padded squares for all pairs of blocks in a family."""
-        n_families, n_linked = self.shape
+        """The same for one sum, as a linked middle."""
         size = self.size
         k = self.rank
-        if n_linked == 1:
-            return in_padded_rows(self.around(total)[:, None, None])
-        metric = self._linked[..., :size].swapaxes(2, 3).reshape(n_families, n_linked, size, -1)
-        once = total.reshape(n_families, n_linked, size, size) @ metric
-        whole = n_families, n_linked * size, n_linked * size
-        twice = metric.reshape(whole) @ once.reshape(whole)
-        out = twice.reshape(n_families, n_linked, size, n_linked, size).swapaxes(2, 3)
-        out[..., :k, :k] = total[:, :k, :k].sum(axis=0)
-        return in_padded_rows(out)
+        if len(self._linked) == self.count:
+            return in_padded_rows(self.around(total))
+        out = aligned_zeros(*self._linked.shape)
+        for blocks, pairs, count in self._families():
+            squares = self._linked[pairs, :, :size].reshape(count, count, size, size)
+            metric = squares.swapaxes(1, 2).reshape(count * size, -1)
+            once = total[blocks] @ metric.reshape(count, size, -1)
+            out[pairs, :, :size] = _by_pair(metric @ once.reshape(metric.shape), count)
+        out[:, :k, :k] = total[:, :k, :k].sum(axis=0)
+        return out
 
     def joined(self, middle: Array | None) -> Array:
         """W, which is Γ without a middle S, and otherwise [[−S, Γ], [Γ, 0]]."""
@@ -129,30 +165,32 @@ class Blocks:
             multiplier.square_traces, count, 1 if linked is None else 4, totals, linked, parts
         )
         twice = parts.reshape(count, -1).sum(axis=1)
-        if len(self._linked) > 1 and self.rank:
+        if len(self.family_sizes) > 1 and self.rank:
             twice += self._across_families(joined, totals)
         return np.column_stack([np.einsum("qbij,bij->q", totals, joined), twice])
 
     def _across_families(self, joined: Array, totals: Array) -> Array:
         """The terms of tr (WY)² between two families, which only the slopes link.
 
-        Between their blocks b and c, W is L_b[[0, I], [I, 0]]L_c'. L has the slopes' unit vectors,
-        and then their columns of W with the corner halved.
+        Between their blocks b and c, W is EL_c' + L_bE'. E has the slopes' unit vectors, and L their
+        columns of W with the corner halved. So the terms are 2 tr E'YLE'YL + 2 tr E'YEL'YL.
         """
-        slopes = (np.arange(0, joined.shape[1], self.size)[:, None] + np.arange(self.rank)).ravel()
-        border = joined[:, :, slopes]
-        border[:, slopes] /= 2
-        reach = np.concatenate([totals[..., slopes], totals @ border], axis=3)
-        by_block = np.concatenate([border.swapaxes(1, 2) @ reach, reach[:, :, slopes]], axis=2)
-        linked = by_block.reshape(len(totals), -1, self._n_linked, *by_block.shape[2:]).sum(axis=2)
-        whole = linked.sum(axis=1)
-        return np.einsum("qij,qji->q", whole, whole) - np.einsum("qbij,qbji->q", linked, linked)
+        k = self.rank
+        border = joined[:, :, :k].copy()
+        border[:, :k] /= 2
+        reach = totals @ border
+        by_block = [reach[:, :, :k], totals[..., :k, :k], border.swapaxes(1, 2) @ reach]
+        by_family = np.add.reduceat(by_block, self._family_starts[:-1], axis=2)
+        others = by_family.sum(axis=2, keepdims=True) - by_family
+        mixed = np.einsum("qbij,qbji->q", by_family[0], others[0])
+        return 2 * (mixed + np.einsum("qbij,qbij->q", by_family[1], others[2]))
 
     def _run(self, kernel: Callable[..., None], count: int, products: int, *arrays: object) -> None:
         """Share the tasks of `count` matrices among threads."""
         n_tiles = self._multiplier.n_tiles
         n_tasks = count * self.count * n_tiles
-        cost = products * self._n_linked * self.size**2 * (self.size + 60) / 60 / n_tiles
+        n_linked = len(self._linked) / self.count
+        cost = products * n_linked * self.size**2 * (self.size + 60) / 60 / n_tiles
 
         def run(span: Span) -> None:
             for start, stop in pieces(span, cost):
@@ -164,17 +202,18 @@ class Blocks:
     def _multiplier(self) -> Multiplier:
         """A few clusters, or alike ones, take only a low rank from the levels' own mass."""
         factors = None
+        is_large = self.size >= LEAST_FACTORED and len(self._linked) == self.count
         diagonal = self.metric.diagonal(axis1=1, axis2=2)
-        if self.size >= LEAST_FACTORED and self._is_diagonal:
+        if is_large and self._is_diagonal:
             factors = np.zeros((2, self.count, self.size, 1))
-        elif self.size >= LEAST_FACTORED and self._n_linked == 1 and self._level_mass is not None:
+        elif is_large and self._level_mass is not None:
             mass = np.hstack([np.ones((self.count, self.rank)), self._level_mass])
             diagonal = reciprocal(mass)
             factors = _low_rank(self.metric, diagonal)
         if factors is None:
-            return Multiplier(self.size, TILE, self._linked)
+            return Multiplier(self.size, TILE, self._partners, self._linked)
         parts = diagonal, factors[0], factors[1].swapaxes(1, 2)
-        return Multiplier(self.size, TILE, None, *map(in_padded_rows, parts))
+        return Multiplier(self.size, TILE, self._partners, None, *map(in_padded_rows, parts))
 
 
 def stacked(blocks: Array) -> Array:
@@ -186,23 +225,10 @@ def _in_rows(matrices: Array) -> Array:
     return matrices if matrices.strides[-1] == matrices.itemsize else matrices.copy()
 
 
-def _link(rank: int, effects: Array, members: Array) -> Array:
-    """(families, blocks, blocks, size, padded size): Γ between all blocks of a family."""
-    _, n_families, n_linked, width = members.shape
-    out = aligned_zeros(n_families, n_linked, n_linked, rank + width, padded(rank + width))
-    out[..., np.arange(rank), np.arange(rank)] = 1
-    for squares, family in zip(out, members.swapaxes(0, 1), strict=True):
-        levels = family.reshape(len(family), -1)
-        used = levels[0] >= 0
-        if effects.ndim == 1:
-            places = rank + np.arange(width)
-            squares[0, 0, places, places] = effects[levels[0]] * used
-            continue
-        rows = sum(effects.take(part, axis=0) for part in levels) * used[:, None]
-        whole = sum(rows.take(part, axis=1) for part in levels) * used
-        by_pair = whole.reshape(n_linked, width, n_linked, width).swapaxes(1, 2)
-        squares[:, :, rank:, rank : rank + width] = by_pair
-    return out
+def _by_pair(whole: Array, count: int) -> Array:
+    """A family's matrix as a square for each pair of its `count` blocks."""
+    size = len(whole) // count
+    return whole.reshape(count, size, count, size).swapaxes(1, 2).reshape(count**2, size, size)
 
 
 def _low_rank(metric: Array, diagonal: Array) -> Array | None:
