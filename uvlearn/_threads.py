@@ -96,6 +96,13 @@ def split(count: int, parts: int) -> list[Span]:
     return list(pairwise(count * part // parts for part in range(parts + 1)))
 
 
+def even_parts(span: Span, most: int) -> list[slice]:
+    """Cut a span into the fewest near-equal parts of at most `most` items."""
+    start, stop = span
+    parts = split(stop - start, math.ceil((stop - start) / most))
+    return [slice(start + first, start + last) for first, last in parts if first < last]
+
+
 def pieces(span: Span, item_cost: float) -> Iterable[Span]:
     """Cut a span into short steps, between which an interrupt takes effect."""
     if 0 < (span[1] - span[0]) * item_cost < PARALLEL_COST:

@@ -18,12 +18,12 @@ from .._kernels.simd import aligned_zeros, in_padded_rows, padded
 from .._kernels.symmetric import symmetrise
 from .._kernels.waves import Local, Mapper, Weighted
 from .._linalg.packed import multiply, pack, packed_size, triangle, unpack
-from .._threads import Recent, Span, add_up, map_slabs, pieces
+from .._threads import Recent, Span, add_up, even_parts, map_slabs, pieces
 from .._typing import Array
 from .couplings import in_proportion
 
 # The kernels take this many matrices at once, and the rests of about this many clusters.
-STACK = 8
+STACK = 16
 REST_CLUSTERS = 64
 CHUNK_VALUES = 2**16
 # The rests are kept if that saves so many multiplications for each of their values.
@@ -73,7 +73,7 @@ class WaveSums:
         n_slopes = batches.n_slopes
         self._has_table = (
             (n_dense == n_slopes).all()
-            and 0 < n_slopes <= 2 * len(self._clusters)
+            and 0 < 2 * n_slopes <= len(self._clusters)
             and (n_slopes * n_waves) ** 2 / 4 <= MOST_TABLE_VALUES
         )
         # The cost of one map of one matrix.
@@ -231,8 +231,7 @@ class WaveSums:
         def run(chosen: Span, clusters: Span, totals: list[Array]) -> list[Array]:
             stack = min(STACK, chosen[1] - chosen[0])
             mapper = Mapper(self._rests, stack)
-            for first in range(*chosen, STACK):
-                few = slice(first, min(first + STACK, chosen[1]))
+            for few in even_parts(chosen, STACK):
                 for span in pieces(clusters, stack * self.cost / n_clusters):
                     add(mapper, span, matrices[few], *(total[few] for total in totals))
             return totals

@@ -15,7 +15,7 @@ from .._linalg.solvers import SINGULAR, SquareSystem
 from .._linalg.tables import reciprocal
 from .._progress import Progress
 from .._routes import WaveSolver
-from .._threads import Span, map_slabs
+from .._threads import Span, even_parts, map_slabs
 from .._typing import Array
 from .errors import Errors
 from .wave_sums import STACK
@@ -211,7 +211,7 @@ class WaveSystem:
             return factors * self._visible(apply(unpack(factors * vectors, self.n_waves)))
 
         def solve(span: Span) -> Array:
-            parts = (slice(start, min(start + step, span[1])) for start in range(*span, step))
+            parts = even_parts(span, step)
             found = [gmres(operator, factors * self._visible(rhs[p]), enough[p]) for p in parts]
             return unpack(factors * np.concatenate(found), self.n_waves)
 

@@ -263,29 +263,43 @@ static void mix(size rows, size columns, size ld, double first, const double *a,
     WITH_WIDTH(mix_rows, width, rows, ld, splat(first), a, splat(second), b, out);
 }
 
-/* The products of one row with `count` others, where `count` is a constant of at most LANES. */
-INLINE void dots_block(const int count, size width, double factor, const double *one,
-                       const double *others, size ld, double *out, size step, int mode) {
-    vec sums[LANES];
+#define DOT_ROWS 3
+
+typedef struct {
+    size width, a_ld, b_ld, a_step, b_step;
+    double factor;
+    int mode;
+} Dots;
+
+/* The products of `height` rows with `count` others. Both are constants, and `count` is at most
+ * LANES. Several rows at once share the loads, and hide the FMA's latency. */
+INLINE void dots_block(const int height, const int count, const Dots p, const double *a,
+                       const double *b, double *out) {
+    vec sums[DOT_ROWS][LANES];
     double found[LANES];
-    UNROLLED for (int i = 0; i < LANES; i++) sums[i] = splat(0);
-    for (size j = 0; j < width; j += LANES) {
-        vec left = load(one + j);
-        UNROLLED for (int i = 0; i < count; i++)
-            sums[i] = fmadd(left, load(others + i * ld + j), sums[i]);
+    UNROLLED for (int r = 0; r < height; r++)
+        UNROLLED for (int i = 0; i < LANES; i++) sums[r][i] = splat(0);
+    for (size j = 0; j < p.width; j += LANES) {
+        vec left[DOT_ROWS];
+        UNROLLED for (int r = 0; r < height; r++) left[r] = load(a + r * p.a_ld + j);
+        UNROLLED for (int i = 0; i < count; i++) {
+            vec right = load(b + i * p.b_ld + j);
+            UNROLLED for (int r = 0; r < height; r++) sums[r][i] = fmadd(left[r], right, sums[r][i]);
+        }
     }
-    store(found, splat(factor) * lane_sums(sums));
-    UNROLLED for (int i = 0; i < count; i++)
-        out[i * step] = found[i] + (mode == ADD ? out[i * step] : 0);
+    UNROLLED for (int r = 0; r < height; r++, out += p.a_step) {
+        store(found, splat(p.factor) * lane_sums(sums[r]));
+        UNROLLED for (int i = 0; i < count; i++)
+            out[i * p.b_step] = found[i] + (p.mode == ADD ? out[i * p.b_step] : 0);
+    }
 }
 
-INLINE void dots_of_row(size count, size width, double factor, const double *one,
-                        const double *others, size ld, double *out, size step, int mode) {
+INLINE void dots_of_rows(const int height, size count, const Dots p, const double *a,
+                         const double *b, double *out) {
     size i = 0;
 #define BLOCKS(n) \
     for (; n <= LANES && i + n <= count; i += n) \
-        dots_block(n < LANES ? n : LANES, width, factor, one, others + i * ld, ld, out + i * step, \
-                   step, mode)
+        dots_block(height, n < LANES ? n : LANES, p, a, b + i * p.b_ld, out + i * p.b_step)
     BLOCKS(8);
     BLOCKS(4);
     BLOCKS(3);
@@ -294,17 +308,21 @@ INLINE void dots_of_row(size count, size width, double factor, const double *one
 #undef BLOCKS
 }
 
+INLINE void all_dots(size rows, size count, const Dots p, const double *a, const double *b,
+                     double *out) {
+    size i = 0;
+    for (; i + DOT_ROWS <= rows; i += DOT_ROWS)
+        dots_of_rows(DOT_ROWS, count, p, a + i * p.a_ld, b, out + i * p.a_step);
+    for (; i < rows; i++) dots_of_rows(1, count, p, a + i * p.a_ld, b, out + i * p.a_step);
+}
+
 static void dots(size rows, size count, size length, double factor, const double *a, size a_ld,
                  const double *b, size b_ld, double *out, size out_ld, int mode) {
-    size width = in_whole_vectors(length);
-    if (count >= rows || count >= LANES)
-        for (size i = 0; i < rows; i++)
-            dots_of_row(count, width, factor, a + i * a_ld, b, b_ld, out + i * out_ld, 1, mode);
-    else
-        for (size i = 0; i < rows; i += LANES)
-            for (size j = 0; j < count; j++)
-                dots_of_row(rows - i < LANES ? rows - i : LANES, width, factor, b + j * b_ld,
-                            a + i * a_ld, a_ld, out + i * out_ld + j, out_ld, mode);
+    /* The lanes go to the side that fills them. */
+    const int turned = count < rows && count < LANES;
+    const Dots p = {in_whole_vectors(length), turned ? b_ld : a_ld, turned ? a_ld : b_ld,
+                    turned ? 1 : out_ld, turned ? out_ld : 1, factor, mode};
+    all_dots(turned ? count : rows, turned ? rows : count, p, turned ? b : a, turned ? a : b, out);
 }
 
 static void scale_columns(size rows, size columns, const double *a, size a_ld, const double *scale,

@@ -172,8 +172,8 @@ class Blocks:
     def _across_families(self, joined: Array, totals: Array) -> Array:
         """The terms of tr (WY)² between two families, which only the slopes link.
 
-        Between their blocks b and c, W is EL_c' + L_bE'. E has the slopes' unit vectors, and L their
-        columns of W with the corner halved. So the terms are 2 tr E'YLE'YL + 2 tr E'YEL'YL.
+        Between their blocks b and c, W is EL_c' + L_bE'. E has the slopes' unit vectors, and L
+        their columns of W with the corner halved. So the terms are 2 tr E'YLE'YL + 2 tr E'YEL'YL.
         """
         k = self.rank
         border = joined[:, :, :k].copy()
