@@ -5,12 +5,12 @@ from contextlib import contextmanager
 import pytest
 
 from uvlearn import _threads
-from uvlearn._engines import couplings, errors, forms, wave_sums
+from uvlearn._engines import couplings, errors, forms, merging, wave_sums
 from uvlearn._fit import plan
 from uvlearn._linalg import blocks
 from uvlearn._routes import Engine
 
-MODULES = plan, blocks, couplings, errors, forms, wave_sums
+MODULES = plan, blocks, couplings, errors, forms, merging, wave_sums
 HUGE = 10**9
 GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
 
@@ -23,6 +23,7 @@ ROUTES = {
     "operators": {"ENGINES": GENERAL_FIRST},
     "direct": {"DIRECT_WAVES": (HUGE, HUGE)},
     "iterated": {"DIRECT_WAVES": (1, 1)},
+    "merged levels": {"FEWEST_MERGED_ROWS": 0, "MERGED_SHARE": HUGE},
     "rests kept": {"KEPT_REST_SAVING": 0},
     "no tables": {"MOST_TABLE_VALUES": 0},
     "small tiles": {"TILE": 8, "LEAST_FACTORED": HUGE},

@@ -111,7 +111,14 @@ def test_a_new_method_gets_only_what_it_declares(monkeypatch):
         fit({**data, "groups": np.c_[data["groups"], data["time"]]}, cov_type="new")
 
 
-WAYS_TO_SUM = "no tables", "narrow batches", "small stacks", "few rests", "rests kept"
+WAYS_TO_SUM = [
+    "no tables",
+    "narrow batches",
+    "small stacks",
+    "few rests",
+    "rests kept",
+    "merged levels",
+]
 quiet = pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
 
 

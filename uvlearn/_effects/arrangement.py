@@ -39,15 +39,21 @@ def arrange(offsets: Array, levels: Array, n_levels: int, may_intersect: bool) -
     return _intersect(offsets, levels, roots, plain) or plain
 
 
+def intersect_codes(factors: list[Array]) -> tuple[Array, int]:
+    """A code from 0 for each combination of the factors' codes, and the number of those."""
+    codes = np.zeros(len(factors[0]), np.int64)
+    for factor in factors:
+        lowest = factor.min()
+        found = encode(codes * (factor.max() - lowest + 1) + (factor - lowest), "absorb")
+        codes = found.codes
+    return codes, len(found.values)
+
+
 def _intersect(
     offsets: Array, levels: Array, level_roots: Array, plain: Arrangement
 ) -> Arrangement | None:
     """The intersections, if products with their metric cost less."""
-    codes = np.zeros(levels.shape[1], np.int64)
-    for factor in levels:
-        found = encode(codes * (np.ptp(factor) + 1) + factor - factor.min(), "absorb")
-        codes = found.codes
-    count = len(found.values)
+    codes, count = intersect_codes(list(levels))
     parts = np.empty((len(levels), count), np.int64)
     parts[:, codes] = levels
     roots = link_codes(offsets, codes[None], count)

@@ -14,6 +14,7 @@ from .._typing import Array, asked_for
 from .eigenrows import Eigenrows, find_eigenrows
 from .errors import ErrorModels
 from .forms import ImplicitRows
+from .merging import merge_levels
 from .operators import Operators
 from .wave_system import KnownSystems
 
@@ -95,7 +96,10 @@ class Given:
     @property
     def operators(self) -> Operators:
         """The general engine with one wave."""
-        return self.shared("operators", lambda: self._operators(by_wave=False))
+        design = self.moments.design
+        return self.shared(
+            "operators", lambda: Operators(self.compressed, design, False, self.n_threads)
+        )
 
     @property
     def exact_operators(self) -> Operators:
@@ -107,10 +111,12 @@ class Given:
         """The same with the waves, if there are any."""
         if self.compressed.waves is None:
             return self.exact_operators
-        return self.shared("waves", lambda: self._operators(by_wave=True).without_leaks())
 
-    def _operators(self, by_wave: bool) -> Operators:
-        return Operators(self.compressed, self.moments.design, by_wave, self.n_threads)
+        def make() -> Operators:
+            merged = merge_levels(self.compressed)
+            return Operators(merged, self.moments.design, True, self.n_threads).without_leaks()
+
+        return self.shared("waves", make)
 
     def errors(self, operators: Operators) -> ErrorModels:
         return self.shared(operators, lambda: ErrorModels(operators))

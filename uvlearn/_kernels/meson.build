@@ -62,7 +62,7 @@ py.install_sources('__init__.py', subdir: 'uvlearn/_kernels')
 foreach name : [
   'simd', 'labels', 'reader', 'gram', 'basis', 'residuals', 'between', 'cells', 'factors',
   'systems', 'traces', 'blend', 'window', 'structure', 'couplings', 'batches', 'sparse_rows',
-  'shocks', 'noise', 'rests', 'waves', 'metric', 'symmetric', 'variances', 'inference',
+  'merging', 'shocks', 'noise', 'rests', 'waves', 'metric', 'symmetric', 'variances', 'inference',
 ]
   source = custom_target(
     name + '.c',

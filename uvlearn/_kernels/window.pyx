@@ -54,7 +54,7 @@ cdef class Window:
         self.simd = vector()
         self.ld = padded(min(width, BLOCK))
         cdef size tallest = max(self.most_rows, self.most_columns, self.most_waves,
-                                index.most_inner)
+                                index.most_inner, len(index.level_entries))
         self.columns = np.arange(self.most_columns)
         self.count_up = np.arange(self.most_rows)
         self.spare = aligned_zeros(4, tallest, self.ld)
@@ -160,17 +160,22 @@ cdef class Window:
     cdef void sweep_levels(self, size w, double* v) noexcept nogil:
         """v −= qq'v, for each column q in the orthonormal basis of each level."""
         cdef size b, ld = self.ld
+        cdef size count = self.level_entries.shape[0], step = self.level_entries.shape[1]
         cdef double* sums = &self.spare[0, 0, 0]
         cdef const int64_t* level
         cdef const double* q
-        for b in range(self.level_entries.shape[0]):
+        if self.levels == 1:
+            q = &self.level_entries[0, self.first]
+            self.simd.multiply(count, self.r, w, q, step, 1, v, ld, sums, ld, OVERWRITE)
+            for b in range(count * ld):
+                sums[b] = -sums[b]
+            self.simd.multiply(self.r, count, w, q, 1, step, sums, ld, v, ld, ADD)
+            return
+        for b in range(count):
             level = &self.level_of[0, self.first]
             q = &self.level_entries[b, self.first]
-            if self.levels == 1:
-                self.simd.multiply(1, self.r, w, q, 0, 1, v, ld, sums, ld, OVERWRITE)
-            else:
-                memset(sums, 0, self.levels * ld * sizeof(double))
-                self.simd.scatter(self.r, w, v, ld, q, 1, level, sums, ld)
+            memset(sums, 0, self.levels * ld * sizeof(double))
+            self.simd.scatter(self.r, w, v, ld, q, 1, level, sums, ld)
             self.simd.spread(self.r, w, sums, ld, level, q, -1, v, ld, ADD)
 
     cdef void to_columns(self, size w, const double* v, double* out) noexcept nogil:
