@@ -18,7 +18,7 @@ GENERAL_FIRST = (Engine.OPERATORS, *plan.ENGINES)
 ROUTES = {
     "usual": {},
     "rows kept": {"MOST_GRAMS": 0, "ROWS_PER_COLUMN": HUGE},
-    "by cell": {"MOST_GRAMS": 0, "ROWS_PER_COLUMN": 0, "FEWEST_SUMMED_ROWS": 0},
+    "by cell": {"MOST_GRAMS": 0, "ROWS_PER_COLUMN": 0, "FEWEST_SUMMED_ROWS": 0, "MOST_CELLS": HUGE},
     "from Gram matrices": {"FEWEST_GRAM_ROWS": 0, "GRAM_ROWS_PER_COLUMN": 0},
     "operators": {"ENGINES": GENERAL_FIRST},
     "direct": {"DIRECT_WAVES": (HUGE, HUGE)},

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from .._inputs.data import Data
+from .._linalg.tables import count_entries
 from .._typing import Array, asked_for
 from .iterated import rank_by_links
 from .levels import LevelSums, read_levels
@@ -111,6 +112,10 @@ class Layout:
 
     def count_levels(self, terms: tuple[int, ...]) -> int:
         return sum(self.sizes[f] for f in terms)
+
+    def fewest_cells(self, terms: tuple[int, ...]) -> int:
+        """The combinations of these terms' levels are at least those of the first and another."""
+        return max((count_entries(self.sums.table(terms[0], f)) for f in terms[1:]), default=0)
 
     def is_exact(self, clustered: bool = True) -> bool:
         """Whether leverages can be computed. Without clusters, no term is nested."""

@@ -35,6 +35,9 @@ IN_GRAMS = Need.COMPRESSED | Need.JACKKNIFE
 # and the fewest that repay a Gram matrix of its own.
 ROWS_PER_COLUMN = 2
 FEWEST_SUMMED_ROWS = 16
+# None is summed where the cells are more than this share of the rows, as with a row for each unit
+# and year.
+MOST_CELLS = 0.9
 # The first engine in this list that a method has, and that can take the design, is the fastest.
 ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERATORS)
 # The wave system is solved directly up to the first of these many waves, and never beyond the last.
@@ -150,9 +153,11 @@ def _plan_compression(data: Data, first: FirstRead, needs: Need) -> Compression:
     terms = nested + inner + crossed
     rank = first.design.rank
     most_kept = ROWS_PER_COLUMN * rank + n_periods + FEWEST_SUMMED_ROWS
+    n_cells = 0 if layout is None else layout.fewest_cells(terms)
+    is_thin = n_cells > MOST_CELLS * first.design.n_rows
     return Compression(
         rank=rank,
-        large=(first.design.rows > most_kept) & (not sampling),
+        large=(first.design.rows > most_kept) & (not sampling and not is_thin),
         sampling=sampling,
         has_counts=data.has_counts,
         waves=waves,
