@@ -176,7 +176,7 @@ class Operators:
 
     def _products(self, rows: Rows, n_outcomes: int) -> tuple[Array, Array]:
         shape = len(self.ones), rows.shape[-1]
-        found = np.empty((n_outcomes, *shape)), np.zeros(shape)
+        found = np.empty((n_outcomes, *shape)), np.empty(shape)
         self.run(structure.write_products, shape[1], 1 + n_outcomes / 8, (rows, *found))
         return found
 
@@ -196,10 +196,15 @@ class Operators:
         """(q, q): Σ rows_c'(MΣM)rows_c for Σ = inner·(σ²D + BΛB'). `gram` is C'ΣC."""
         q = rows.shape[-1]
         wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
-        middles = map(stacked, (self.metric.metric, self.metric.around(gram)))
+        metric = stacked(self.metric.metric)
+        is_plain = wave_cov is None and self.compressed.row_variance is None
+        if is_plain and (sigma2 * inner == 1).all():
+            middles = -metric, None
+        else:
+            middles = -2 * metric, stacked(self.metric.around(gram))
         arguments = rows, inner, sigma2, wave_cov, *middles
-        (half,) = self.run(structure.add_own_expectation, q, 3, arguments, [(q, padded(q))])
-        return half[:, :q] + half[:, :q].T
+        (found,) = self.run(structure.add_own_expectation, q, 3, arguments, [(q, padded(q))])
+        return (found[:, :q] + found[:, :q].T) / 2
 
     def expect_squares(self, sigma2: Array, wave_cov: Array) -> Array:
         """(m, C): the expectation of e_c'e_c under each Σ = σ²D + BΛB'.

@@ -23,6 +23,7 @@ cdef extern from "vector.h" nogil:
         void (*precise_multiply)(size, size, size, const double*, const double*,
                                  double*) noexcept nogil
         void (*add_squares)(size, size, size, const double*, size, double*) noexcept nogil
+        void (*column_dots)(size, size, size, const double*, const double*, double*) noexcept nogil
         void (*scatter)(size, size, const double*, size, const double*, size, const int64_t*,
                         double*, size) noexcept nogil
         void (*spread)(size, size, const double*, size, const int64_t*, const double*, double,

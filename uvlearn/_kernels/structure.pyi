@@ -26,7 +26,7 @@ def add_own_expectation(
     inner: Array,
     sigma2: float,
     wave_cov: Array | None,
-    metric: Array,
-    middle: Array,
+    pull: Array,
+    middle: Array | None,
     out: Array,
 ) -> None: ...

@@ -5,9 +5,9 @@ the block Ω = Σ − ΣCΓC' − CΓC'Σ + CSC', where the `middle` S is Γ(C'�
 """
 
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from .simd cimport ADD, OVERWRITE, size
-from .tiles cimport add_dots
 from .window cimport Form, Rows, Window
 
 import numpy as np
@@ -102,7 +102,7 @@ def write_products(Window view, size start, size stop, rows, double[:, :, :] sco
                    double[:, ::1] squares):
     """For each column a of the `Rows`: e_c'a_c for the first few outcomes, and a_c'a_c.
 
-    `scores` is (outcomes, C, q), and `squares` is (C, q) and zero.
+    `scores` is (outcomes, C, q), and `squares` is (C, q).
     """
     cdef Rows source = Rows(view, rows)
     cdef size c, o, j, first, w, m = scores.shape[0], ld = view.ld
@@ -116,7 +116,8 @@ def write_products(Window view, size start, size stop, rows, double[:, :, :] sco
             while first < source.count:
                 w = min(ld, source.count - first)
                 source.read(first, w, block)
-                add_dots(view.r, w, ld, block, block, &squares[c, first])
+                view.simd.column_dots(view.r, w, ld, block, block, &sums[m, 0])
+                memcpy(&squares[c, first], &sums[m, 0], w * sizeof(double))
                 view.simd.multiply(m, view.r, w, view.z + view.k + 1, 1, view.values.shape[1],
                                    block, ld, &sums[0, 0], ld, OVERWRITE)
                 for o in range(m):
@@ -144,51 +145,51 @@ def write_columns(Window view, const int64_t[::1] clusters, double[:, :, ::1] ou
                 first += w
 
 
-cdef void half_block(Window view, size w, const Form* form, const double* metric,
-                     const double* middle, const double* v, double[:, :, ::1] work) noexcept nogil:
-    """work[0] = (Σ/2 − CΓC'Σ + CSC'/2)v. That operator plus its transpose is Ω."""
-    cdef double* out = &work[0, 0, 0]
-    cdef double* u = &work[1, 0, 0]
-    cdef double* mixed = &work[2, 0, 0]
-    view.apply(w, form, v, out)
-    view.to_columns(w, v, u)
-    view.simd.mix(view.m, w, view.ld, -0.5, u, 0, u, u)
-    times(view, w, middle, u, mixed, OVERWRITE)
-    if form.sigma2 != 0 or form.shared != 0:
-        view.to_columns(w, out, u)
-        times(view, w, metric, u, mixed, ADD)
-    view.simd.mix(view.r, w, view.ld, -0.5, out, 0, out, out)
-    view.from_columns(w, mixed, out, ADD)
-    view.simd.mix(view.r, w, view.ld, -1, out, 0, out, out)
-
-
 def add_own_expectation(Window view, size start, size stop, rows, const double[:] inner,
-                        double sigma2, const double[:, ::1] wave_cov, const double[:, ::1] metric,
+                        double sigma2, const double[:, ::1] wave_cov, const double[:, ::1] pull,
                         const double[:, ::1] middle, double[:, ::1] out):
-    """Half of Σ a_c'Ωa_c for the `Rows` a, where Σ = inner·(σ²D + BΛB'), in a padded `out`."""
+    """Add Σ a_c'Ωa_c to a padded `out`, up to symmetry, for the `Rows` a.
+
+    With n = C'a, that is a'Σa + n'(pull·C'Σa + Sn), where Σ = inner·(σ²D + BΛB') and `pull` is −2Γ.
+    Without a `middle`, Σ is J and `pull` is −Γ.
+    """
     cdef Rows source = Rows(view, rows)
-    cdef size c, i, j, ld = view.ld, q = source.count, n_blocks = (q + ld - 1) // ld
-    cdef double[:, :, ::1] work = blocks(view, 3), own = aligned_zeros(n_blocks, view.most_rows, ld)
+    cdef size c, i, j, w, ld = view.ld, q = source.count, n_blocks = (q + ld - 1) // ld
+    # A block has a, and below it n. `product` has what multiplies those.
+    cdef double[:, :, ::1] own = aligned_zeros(n_blocks + 2, view.most_rows + view.most_columns, ld)
+    cdef double* product = &own[n_blocks, 0, 0]
+    cdef double* reach = &own[n_blocks + 1, 0, 0]
     cdef double[:, ::1] local = squares(2, view.most_columns), waves = squares(1, view.most_waves)
     cdef Form form = Form(0, 0, NULL)
-    cdef bint shared = wave_cov is not None
-    cdef const double* own_metric
-    cdef const double* own_middle
+    cdef bint shared = wave_cov is not None, plain = middle is None
+    cdef const double* own_pull
+    cdef const double* own_middle = NULL
+    cdef double* a
     with nogil:
         for c in range(start, stop):
             view.look_at(c)
-            own_metric = view.among_columns(&metric[0, 0], &local[0, 0])
-            own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
+            own_pull = view.among_columns(&pull[0, 0], &local[0, 0])
+            if not plain:
+                own_middle = view.among_columns(&middle[0, 0], &local[1, 0])
             form.sigma2 = inner[c] * sigma2
             if shared:
                 form.shared = inner[c]
                 form.wave_cov = view.among_waves(&wave_cov[0, 0], &waves[0, 0])
             for j in range(n_blocks):
-                source.read(j * ld, min(ld, q - j * ld), &own[j, 0, 0])
+                a = &own[j, 0, 0]
+                source.read(j * ld, min(ld, q - j * ld), a)
+                view.to_columns(min(ld, q - j * ld), a, a + view.r * ld)
             for j in range(n_blocks):
-                half_block(view, min(ld, q - j * ld), &form, own_metric, own_middle, &own[j, 0, 0],
-                           work)
+                a = &own[j, 0, 0]
+                w = min(ld, q - j * ld)
+                if plain:
+                    memcpy(product, a, view.r * ld * sizeof(double))
+                    times(view, w, own_pull, a + view.r * ld, product + view.r * ld, OVERWRITE)
+                else:
+                    view.apply(w, &form, a, product)
+                    view.to_columns(w, product, reach)
+                    times(view, w, own_pull, reach, product + view.r * ld, OVERWRITE)
+                    times(view, w, own_middle, a + view.r * ld, product + view.r * ld, ADD)
                 for i in range(n_blocks):
-                    view.simd.multiply(min(ld, q - i * ld), view.r, min(ld, q - j * ld),
-                                       &own[i, 0, 0], 1, ld, &work[0, 0, 0], ld,
-                                       &out[i * ld, j * ld], out.shape[1], ADD)
+                    view.simd.multiply(min(ld, q - i * ld), view.r + view.m, w, &own[i, 0, 0], 1,
+                                       ld, product, ld, &out[i * ld, j * ld], out.shape[1], ADD)

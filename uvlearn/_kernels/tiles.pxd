@@ -43,12 +43,3 @@ cdef inline void turn(Window view, size rows, size w, double scale, const double
     for j in range(w):
         for i in range(rows):
             out[j * ld + i] = scale * block[i * view.ld + j]
-
-
-cdef inline void add_dots(size rows, size w, size ld, const double* u, const double* v,
-                          double* out) noexcept nogil:
-    """out[j] += u[:, j]'v[:, j]"""
-    cdef size i, j
-    for i in range(rows):
-        for j in range(w):
-            out[j] += u[i * ld + j] * v[i * ld + j]

@@ -12,10 +12,9 @@ last. Sums have padded rows.
 
 cimport cython
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy, memset
 
 from .simd cimport ADD, OVERWRITE, padded, size
-from .tiles cimport STRIP, TILE_CLUSTERS, Places, add_dots, add_product, turn
+from .tiles cimport STRIP, TILE_CLUSTERS, Places, add_product, turn
 from .window cimport Form, Rows, Window
 
 import numpy as np
@@ -24,7 +23,7 @@ from .simd import aligned_zeros
 
 cdef enum:
     # The blocks that `Errors.act` makes from a block V. REACH is U'V.
-    V, SIGMA_V, Q_V, SIGMA_D_Q_V, REACH, N_BLOCKS
+    V, SIGMA_V, Q_V, D_Q_V, REACH, N_BLOCKS
 
 
 @cython.final
@@ -40,12 +39,15 @@ cdef class Errors:
     cdef const double* own_middle
     cdef Form sigma, noise
     cdef size halves  # of U
+    cdef size sigma_block, noise_block  # where ΣV and DQV are, as neither may need its own
 
     def __init__(self, Window view, double sigma2, double tau2, metric, middle):
         self.view = view
         self.metric = metric
         self.middle = middle
         self.halves = 1 if middle is None else 2
+        self.sigma_block = V if middle is None else SIGMA_V
+        self.noise_block = D_Q_V if view.unequal and middle is not None else Q_V
         self.sigma = Form(sigma2, tau2, NULL)
         self.noise = Form(1, 0, NULL)
         self.local = np.empty((2, view.most_columns * view.most_columns))
@@ -80,23 +82,18 @@ cdef class Errors:
         cdef double* v = blocks
         cdef double* sigma_v = blocks + SIGMA_V * step
         cdef double* q_v = blocks + Q_V * step
-        cdef double* last = blocks + SIGMA_D_Q_V * step
         cdef double* reach = blocks + REACH * step
         cdef double* u = &self.work[0, 0, 0]
         cdef double* fitted = &self.work[1, 0, 0]
-        if self.halves == 1:
-            memcpy(sigma_v, v, r * ld * sizeof(double))
-        else:
-            self.view.apply(w, &self.sigma, v, sigma_v)
         # fitted = CΓC'V
         self.view.to_columns(w, v, reach)
         self.times(w, self.own_metric, reach, u, OVERWRITE)
         self.view.from_columns(w, u, fitted, OVERWRITE)
         if self.halves == 1:
             self.view.simd.mix(r, w, ld, 1, v, -2, fitted, q_v)
-            memcpy(last, q_v, r * ld * sizeof(double))
             return
         # UWU'V = ΣCΓC'V + C(ΓC'ΣV − SC'V)
+        self.view.apply(w, &self.sigma, v, sigma_v)
         self.view.apply(w, &self.sigma, fitted, q_v)
         self.view.to_columns(w, sigma_v, reach + m * ld)
         self.times(w, self.own_middle, reach, u, OVERWRITE)
@@ -104,8 +101,8 @@ cdef class Errors:
         self.times(w, self.own_metric, reach + m * ld, u, ADD)
         self.view.from_columns(w, u, q_v, ADD)
         self.view.simd.mix(r, w, ld, 1, sigma_v, -2, q_v, q_v)
-        self.view.apply(w, &self.noise, q_v, fitted)
-        self.view.apply(w, &self.sigma, fitted, last)
+        if self.noise_block == D_Q_V:
+            self.view.apply(w, &self.noise, q_v, blocks + D_Q_V * step)
 
 
 def add_own_traces(Window view, size start, size stop, const double[:] omega,
@@ -149,10 +146,11 @@ def add_own_traces(Window view, size start, size stop, const double[:] omega,
                 turn(view, errors.halves * view.m, w, 1, v + REACH * step, &columns[0, slot, 0],
                      tile * column_ld)
                 for j in range(2 * with_waves):  # ωB'Σa/2, and B'Qa
-                    view.to_waves(w, v + (SIGMA_V + j) * step, &sums[0, 0])
+                    view.to_waves(w, v + (<size>Q_V if j else errors.sigma_block) * step,
+                                  &sums[0, 0])
                     turn(view, view.t, w, 1 if j else omega[c] / 2, &sums[0, 0],
                          &waves[j, 0, slot, 0], tile * wave_ld)
-                add_local(view, w, omega[c], v, step, mixed, pairs, dots, totals)
+                add_local(errors, w, omega[c], v, step, mixed, pairs, dots, totals)
             start += used
             in_waves = Places(view.t, view.n_waves, view.waves)
             in_columns = errors.places()
@@ -167,24 +165,29 @@ def add_own_traces(Window view, size start, size stop, const double[:] omega,
                                 &by_waves[h, 0, 0], ADD)
 
 
-cdef void add_local(Window view, size w, double omega, const double* v, size step, bint mixed,
+cdef inline void multiply_columns(Window view, size w, bint mixed, const double* a, const double* b,
+                                  double* out) noexcept nogil:
+    """out = a'b; or only its diagonal, in a row, unless the pairs are `mixed`."""
+    if mixed:
+        view.simd.multiply(w, view.r, w, a, 1, view.ld, b, view.ld, out, view.ld, OVERWRITE)
+    else:
+        view.simd.column_dots(view.r, w, view.ld, a, b, out)
+
+
+cdef void add_local(Errors errors, size w, double omega, const double* v, size step, bint mixed,
                     const int64_t[:, ::1] pairs, double[:, :, ::1] dots,
                     double[:, ::1] totals) noexcept nogil:
-    """One cluster's terms in the `totals`, from the products of V with ΣV, QV and ΣDQV.
-
-    Unless the pairs are `mixed`, only each column's product with itself is formed.
-    """
-    cdef size h, j, a, b, r = view.r, ld = view.ld, down = ld * mixed
-    cdef const double* sigma = &dots[0, 0, 0]
-    cdef const double* q = &dots[1, 0, 0]
-    cdef const double* last = &dots[2, 0, 0]
-    for j in range(3):
-        if mixed:
-            view.simd.multiply(w, r, w, v, 1, ld, v + (SIGMA_V + j) * step, ld, &dots[j, 0, 0], ld,
-                               OVERWRITE)
-        else:
-            memset(&dots[j, 0, 0], 0, ld * sizeof(double))
-            add_dots(r, w, ld, v, v + (SIGMA_V + j) * step, &dots[j, 0, 0])
+    """One cluster's terms in the `totals`, from V'ΣV, V'QV and V'ΣDQV."""
+    cdef size h, a, b, down = errors.view.ld * mixed
+    cdef const double* sigma_v = v + errors.sigma_block * step
+    cdef double* sigma = &dots[0, 0, 0]
+    cdef double* q = &dots[1, 0, 0]
+    cdef double* last = q
+    multiply_columns(errors.view, w, mixed, v, sigma_v, sigma)
+    multiply_columns(errors.view, w, mixed, v, v + Q_V * step, q)
+    if errors.halves == 2:
+        last = &dots[2, 0, 0]
+        multiply_columns(errors.view, w, mixed, sigma_v, v + errors.noise_block * step, last)
     for h in range(pairs.shape[0]):
         a = pairs[h, 0]
         b = pairs[h, 1]
@@ -210,7 +213,9 @@ def add_noise_by_waves(Window view, size start, size stop, const double[:] omega
                 w = min(view.ld, view.t - first)
                 view.wave_block(first, w, &blocks[0, V, 0, 0])
                 errors.act(w, &blocks[0, V, 0, 0], blocks.shape[2] * view.ld)
-                view.to_waves(w, &blocks[0, SIGMA_D_Q_V, 0, 0], &sums[0, 0])
+                view.apply(w, &errors.sigma, &blocks[0, errors.noise_block, 0, 0],
+                           &blocks[0, V, 0, 0])
+                view.to_waves(w, &blocks[0, V, 0, 0], &sums[0, 0])
                 view.add_waves(first, w, omega[c] * omega[c], &sums[0, 0], &out[0, 0])
                 first += w
 
@@ -240,9 +245,8 @@ def add_noise_traces(Window view, size start, size stop, const double[:] omega, 
                 view.wave_block(first, w, v)
                 view.apply(w, &form, v, x)
                 view.apply(w, &doubled, x, y)
-                memset(&dots[0, 0], 0, 2 * view.ld * sizeof(double))
-                add_dots(view.r, w, view.ld, v, x, &dots[0, 0])
-                add_dots(view.r, w, view.ld, x, y, &dots[1, 0])
+                view.simd.column_dots(view.r, w, view.ld, v, x, &dots[0, 0])
+                view.simd.column_dots(view.r, w, view.ld, x, y, &dots[1, 0])
                 for j in range(w):
                     totals[0] += tau2 * dots[0, j]
                     totals[1] += tau2 * dots[1, j]

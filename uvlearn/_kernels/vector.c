@@ -210,6 +210,19 @@ static void add_squares(size rows, size first, size end, const double *a, size l
     }
 }
 
+static void column_dots(size rows, size columns, size ld, const double *a, const double *b,
+                        double *out) {
+    for (size j = 0; j < columns; j += LANES) {
+        vec even = splat(0), odd = splat(0);
+        for (size i = 0; i < rows; i++) {
+            vec next = fmadd(load(a + i * ld + j), load(b + i * ld + j), even);
+            even = odd;
+            odd = next;
+        }
+        store(out + j, even + odd);
+    }
+}
+
 INLINE void scatter_rows(const size width, size rows, const double *a, size ld,
                          const double *scale, size scale_step, const int64_t *slot, double *table,
                          size table_ld) {
@@ -451,8 +464,8 @@ static void cross_traces(size k, size ld, const double *form, const double *mu, 
 
 #define DEFINE_EXPANDED(variant) \
     const Vector vector_##variant = {#variant, gather, multiply, multiply_tile, precise_multiply, \
-                                     add_squares, scatter, spread, mix, dots, scale_columns, \
-                                     symmetrise, scatter_outer, row_forms, add_products, \
-                                     cross_traces}
+                                     add_squares, column_dots, scatter, spread, mix, dots, \
+                                     scale_columns, symmetrise, scatter_outer, row_forms, \
+                                     add_products, cross_traces}
 #define DEFINE(variant) DEFINE_EXPANDED(variant)
 DEFINE(VARIANT);

@@ -50,6 +50,10 @@ typedef struct {
     /* out[j] += sum of a[:, j]^2, for the vectors that hold first <= j < end */
     void (*add_squares)(size rows, size first, size end, const double *a, size ld, double *out);
 
+    /* out[j] = a[:, j] . b[:, j] */
+    void (*column_dots)(size rows, size columns, size ld, const double *a, const double *b,
+                        double *out);
+
     /* table[slot[i], :] += scale[i * scale_step] * a[i, :], skipping negative slots */
     void (*scatter)(size rows, size columns, const double *a, size ld, const double *scale,
                     size scale_step, const int64_t *slot, double *table, size table_ld);
