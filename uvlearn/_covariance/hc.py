@@ -121,14 +121,17 @@ class White(Covariance):
         for start, part, copies, leverage, spread, factor in self._chunks():
             stretched += list(start + np.flatnonzero(factor > STRETCHED))
             forms = (left @ part.z.T) * (right @ part.z.T) * np.where(factor > STRETCHED, 0, factor)
-            for c, grams, total in zip(forms / copies, sums, totals, strict=True):
-                grams[0] += part.gram(c)
-                if middle is None:
-                    total += c @ copies, (c * c * copies) @ (1 - 2 * leverage)
-                    continue
-                d = part.iota**2
-                total += c @ d, (c * c * d) @ (d - 4 * d * leverage + 2 * spread)
-                grams[1:] += [part.gram(c * d), part.gram(c * d * d)]
+            c = forms / copies
+            sums[:, 0] += part.grams(c)
+            if middle is None:
+                totals[:, 0] += c @ copies
+                totals[:, 1] += c**2 @ (copies * (1 - 2 * leverage))
+                continue
+            d = part.iota**2
+            totals[:, 0] += c @ d
+            totals[:, 1] += c**2 @ (d * (d - 4 * d * leverage + 2 * spread))
+            sums[:, 1] += part.grams(c * d)
+            sums[:, 2] += part.grams(c * d * d)
         by_columns = sums[:, :1]
         if middle is not None:
             form, once, around = sums.swapaxes(0, 1)

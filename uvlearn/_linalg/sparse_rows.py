@@ -7,7 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
+from .packed import pack_outer, unpack
 from .tables import Table, dense, sparse_columns
+
+MOST_PRODUCTS = 2**23
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,13 @@ class SparseRows:
         k = self.z.shape[1]
         corner = dense(dummies.T @ (sparse.diags_array(weights) @ dummies))
         return np.hstack([left, np.vstack([left[k:].T, corner])])
+
+    def grams(self, weights: Array) -> Array:
+        """(h, K, K): one for each row of weights. Many share the products of the columns."""
+        count, k = self.z.shape
+        if self.n_levels or 2 * len(weights) < k or count * k * k > MOST_PRODUCTS:
+            return np.array([self.gram(row) for row in weights])
+        return unpack(weights @ pack_outer(self.z, self.z), k)
 
     def forms(self, middle: Array) -> Array:
         """x'(middle)x for each row x."""
