@@ -80,16 +80,7 @@ class Couplings:
     def cluster_traces(self, middle: Array, noisy: bool) -> Array:
         """(C,): tr(middle·C'C), or with `noisy` tr(middle·C'DC)."""
         index = self._index
-        z = index.values[:, : index.rank]
-        corner = middle[0, : index.rank, : index.rank]
-        by_row = np.empty(len(z))
-        for start in range(0, len(z), CHUNK_ROWS):
-            rows = slice(start, start + CHUNK_ROWS)
-            np.einsum("ij,ij->i", z[rows] @ corner, z[rows], out=by_row[rows])
-        noise.add_level_forms(index, middle, by_row)
-        if noisy and index.row_variance is not None:
-            by_row *= index.row_variance
-        out = np.add.reduceat(by_row, index.offsets[:-1])
+        out = noise.unswept_traces(index, middle, index.row_variance if noisy else None)
         if self._has_sweep:
             batches = self._with_noise if noisy else (self.plain, None)
             swept = np.zeros(len(out))

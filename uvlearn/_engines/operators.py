@@ -14,11 +14,12 @@ import numpy as np
 from .._kernels import structure
 from .._kernels.cells import wave_sums
 from .._kernels.simd import aligned_zeros, padded
+from .._kernels.symmetric import add_multiples
 from .._kernels.window import Window
 from .._linalg.blocks import Blocks, stacked
 from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.fit import Design
-from .._threads import Span, add_up, map_slabs, pieces
+from .._threads import Span, add_up, even_parts, map_slabs, pieces
 from .._typing import Array
 from .couplings import Couplings
 from .forms import ImplicitRows, Rows
@@ -27,6 +28,8 @@ from .one_wave import OneWaveSums
 from .wave_sums import WaveSums
 
 AnySums = WaveSums | OneWaveSums
+# The covariances in the columns of several outcomes are formed together, up to so many values.
+GRAM_VALUES = 2**20
 
 
 class Operators:
@@ -217,8 +220,12 @@ class Operators:
             of_noise = self.compressed.free_variance() - 2 * traces(self.metric.metric, noisy=True)
         out = self.wave_sums.rest_products(wave_cov)
         out += np.outer(sigma2, of_noise)
-        for row, errors in zip(out, zip(sigma2, wave_cov, strict=True), strict=True):
-            row += traces(self.metric.around(self.project(self.ones, *errors)), noisy=False)
+        step = max(1, GRAM_VALUES // self.metric.metric.size)
+        for part in even_parts((0, len(out)), step):
+            grams = self.wave_sums.project(wave_cov[part], self.ones)
+            if sigma2[part].any():
+                add_multiples(sigma2[part], self.row_gram, grams)
+            out[part] += [traces(middle, noisy=False) for middle in self.metric.around(grams)]
         return out
 
     def residuals(self, rows: Array, slopes: slice = slice(None)) -> Array:

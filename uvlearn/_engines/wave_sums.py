@@ -104,7 +104,7 @@ class WaveSums:
 
     def prepare(self, weights: Array) -> None:
         """Prepare for many matrices under these weights, though they come a few at a time."""
-        self._sums(weights, len(self._slopes))
+        self._sums(weights, len(self._slopes) + 1)
 
     def project(self, matrices: Array, weights: Array, out: Array | None = None) -> Array:
         """(h, blocks, size, size): matrices taken to the columns, Σ weights·F'ΛF, plus `out`."""
@@ -190,7 +190,7 @@ class WaveSums:
         relative, factor = in_proportion(weights)
         key = relative.tobytes()
         # The table costs as much as to map half as many matrices as there are slopes.
-        if self._has_table and 2 * count >= len(self._slopes):
+        if self._has_table and 2 * count > len(self._slopes) + 1:
             self._tabulated.add(hash(key))
         tabulates = hash(key) in self._tabulated
 

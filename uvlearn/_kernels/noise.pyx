@@ -7,9 +7,11 @@ which the `Batches` keep. Where D is I, 2P is Q.
 from libc.stdint cimport int64_t
 
 from .batches cimport Batch, Batches, address
-from .simd cimport ADD, OVERWRITE, size, vector
+from .simd cimport ADD, OVERWRITE, padded, size, vector
 
-from .simd import aligned_zeros
+import numpy as np
+
+from .simd import aligned_zeros, in_padded_rows
 
 cdef enum:
     TILE_VECTORS = 96
@@ -35,25 +37,39 @@ def add_level_rows(index, const double[::1] weights, double[:, :, ::1] out):
                         row[k + levels[j, i]] += weight * entries[j, i]
 
 
-def add_level_forms(index, const double[:, :, ::1] middle, double[::1] out):
-    """Add to each row's `out` the terms of c·middle·c' that involve a level."""
+def unswept_traces(index, const double[:, :, ::1] middle, const double[::1] variances):
+    """(C,): Σ variances·c·middle·c' over each cluster's rows c of Ĉ. None stands for 1."""
     cdef const int64_t[::1] offsets = index.offsets, blocks = index.blocks
     cdef const int64_t[:, :] levels = index.row_levels
     cdef const double[:, ::1] values = index.values, entries = index.column_entries
-    cdef size c, i, f, j, k = index.rank
+    cdef size c, i, f, j, first = 0, last = 0, k = index.rank, ld = padded(k)
+    cdef const double[:, ::1] corner = in_padded_rows(np.asarray(middle)[0, :k, :k])
+    cdef double[:, ::1] pulled = aligned_zeros(TILE_VECTORS, ld)
+    found = np.zeros(blocks.shape[0])
+    cdef double[::1] out = found
     cdef const double* row
-    cdef double total
+    cdef double form, of_level
     with nogil:
         for c in range(blocks.shape[0]):
-            for f in range(levels.shape[0]):
-                for i in range(offsets[c], offsets[c + 1]):
+            for i in range(offsets[c], offsets[c + 1]):
+                if i == last and k:
+                    first = i
+                    last = min(i + TILE_VECTORS, values.shape[0])
+                    vector().multiply(last - first, k, k, &values[i, 0], values.shape[1], 1,
+                                      &corner[0, 0], ld, &pulled[0, 0], ld, OVERWRITE)
+                form = 0
+                for j in range(k):
+                    form += pulled[i - first, j] * values[i, j]
+                for f in range(levels.shape[0]):
                     row = &middle[blocks[c], k + levels[f, i], 0]
-                    total = 0
+                    of_level = 0
                     for j in range(k):
-                        total += 2 * row[j] * values[i, j]
+                        of_level += 2 * row[j] * values[i, j]
                     for j in range(levels.shape[0]):
-                        total += row[k + levels[j, i]] * entries[j, i]
-                    out[i] += total * entries[f, i]
+                        of_level += row[k + levels[j, i]] * entries[j, i]
+                    form += of_level * entries[f, i]
+                out[c] += form if variances is None else form * variances[i]
+    return found
 
 
 def sweep_gram(Batches plain, Batches noisy, const double[::1] weights, double[:, :, ::1] out):
