@@ -54,7 +54,7 @@ def describe_cells(operators: Operators, n_rows: int) -> tuple[Array, bool]:
 def own_part(given: Given, operators: Operators, stretched: Array | None) -> tuple[Rows, Array]:
     """The weights a_c = (I + C_c·stretched·C_c'/2)g_c, and the (m, k, k) sandwich Σ(a_c'e_c)²."""
     own = replace(given.tested(operators), stretch=None if stretched is None else stretched / 2)
-    scores = operators.scores(own)
+    scores = given.by_outcome(operators, operators.scores(own))
     return own, scores.swapaxes(1, 2) @ scores
 
 

@@ -44,6 +44,14 @@ class Given:
         self.n_tested = moments.design.rank
         self._level_directions: Array | None = None
         self._shared: dict[object, Any] = {}
+        self._probes: Given | None = None
+        self._mixture: Array | None = None
+
+    def share_design(self, probes: "Given", mixture: Array) -> None:
+        """Pool with the sums of `probes`, whose residuals the `mixture` takes to ours."""
+        self.systems = probes.systems
+        self._probes = probes
+        self._mixture = mixture
 
     def testing(self, weights: Array) -> Self:
         """The same, with all tested that these contrasts need. What was worked out is shared."""
@@ -109,6 +117,8 @@ class Given:
     @property
     def wave_operators(self) -> Operators:
         """The same with the waves, if there are any."""
+        if self._probes is not None:
+            return self._probes.wave_operators
         if self.compressed.waves is None:
             return self.exact_operators
 
@@ -119,4 +129,16 @@ class Given:
         return self.shared("waves", make)
 
     def errors(self, operators: Operators) -> ErrorModels:
+        if self._probes is not None and self._is_borrowed(operators):
+            return self._probes.errors(operators)
         return self.shared(operators, lambda: ErrorModels(operators))
+
+    def by_outcome(self, operators: Operators, values: Array) -> Array:
+        """What is linear in the residuals of these operators, along its first axis, for our own."""
+        if not self._is_borrowed(operators):
+            return values
+        mixture = asked_for(self._mixture)
+        return np.tensordot(mixture, values[: mixture.shape[1]], 1)
+
+    def _is_borrowed(self, operators: Operators) -> bool:
+        return self._probes is not None and operators is self._probes.wave_operators

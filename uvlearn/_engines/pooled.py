@@ -43,12 +43,12 @@ class PooledStructure:
         self._floor = floor
         self._system = WaveSystem(self.errors.plain, omega, solver, given.systems)
 
-        compressed = operators.compressed
+        compressed = given.compressed
         squares = given.moments.residuals.squares
         if compressed.row_variance is not None:
             squares = asked_for(compressed.weighted_squares)
         self._squares = omega @ squares
-        sums = operators.by_wave(compressed.residuals)
+        sums = given.by_outcome(operators, operators.by_wave(operators.compressed.residuals))
         self._products = (sums.swapaxes(1, 2) * omega) @ sums
 
         self.noise_is_a_wave_effect = noise_is_a_wave_effect(operators, given.moments.design.rows)

@@ -51,9 +51,10 @@ class WaveSystem:
         self._errors = errors
         self._operators = operators = errors.operators
         self._omega = omega
-        self._solver = solver
         self._known = known
         self.n_waves = operators.n_waves
+        self._key = self.n_waves, omega.tobytes()
+        self._solver = WaveSolver.DIRECT if self._key in known else solver
         self._mass = operators.by_wave(operators.iota[:, None])[0]
         self._scale = np.sqrt(reciprocal((self._mass.T * omega) @ self._mass))
         self._hidden: Array | None = None
@@ -119,10 +120,9 @@ class WaveSystem:
 
     @property
     def _factors(self) -> Factors:
-        key = self.n_waves, self._omega.tobytes()
-        if key not in self._known:
-            self._known[key] = self._factor()
-        return self._known[key]
+        if self._key not in self._known:
+            self._known[self._key] = self._factor()
+        return self._known[self._key]
 
     def _factor(self) -> Factors:
         size = packed_size(self.n_waves)

@@ -40,8 +40,9 @@ class ReducedForm:
 
     def _mixed(self, weights: Array, outcomes: list[str], many: bool) -> Fitted:
         names = replace(self.probes.names, outcomes=outcomes, many_outcomes=many)
-        mixed = replace(self.probes, moments=combine(self.probes.moments, weights), names=names)
-        mixed.given.systems = self.probes.given.systems  # they depend on the design alone
+        moments, mixture = combine(self.probes.moments, weights)
+        mixed = replace(self.probes, moments=moments, names=names)
+        mixed.given.share_design(self.probes.given, mixture)
         mixed.given.traces = self._traces
         return mixed
 

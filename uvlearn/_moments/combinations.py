@@ -29,8 +29,11 @@ def make_probes(n_outcomes: int, degree: int) -> Array:
     return points[np.argsort(points.sum(axis=1), kind="stable")]
 
 
-def combine(moments: Moments, weights: Array) -> Moments:
-    """From the moments of `make_probes`, those of the (m, n_outcomes) combinations."""
+def combine(moments: Moments, weights: Array) -> tuple[Moments, Array]:
+    """From the moments of `make_probes`, those of the (m, n_outcomes) combinations.
+
+    Also the matrix that takes the first probes' residuals to theirs, each in its own unit.
+    """
     fit = moments.fit
     n_outcomes = weights.shape[1]
     has_fourth = moments.residuals.fourth_sums is not None
@@ -76,11 +79,11 @@ def combine(moments: Moments, weights: Array) -> Moments:
             total_squares=mix(square, effects.total_squares),
         )
     if (rows := moments.compressed) is not None:
-        parts["compressed"] = replace(
-            rows,
-            values=np.hstack([rows.values[:, : rows.rank + 1], mix(linear, rows.residuals)]),
-            weighted_squares=mix(square, rows.weighted_squares),
-        )
+        values = np.empty((len(rows.values), rows.rank + 1 + len(linear)))
+        values[:, : rows.rank + 1] = rows.values[:, : rows.rank + 1]
+        np.matmul(rows.residuals[:, :n_outcomes], linear.T, out=values[:, rows.rank + 1 :])
+        weighted_squares = mix(square, rows.weighted_squares)
+        parts["compressed"] = replace(rows, values=values, weighted_squares=weighted_squares)
     if (panel := moments.panel) is not None:
         parts["panel"] = replace(panel, products=mix(square, panel.products))
     if (sums := moments.two_way) is not None:
@@ -89,4 +92,4 @@ def combine(moments: Moments, weights: Array) -> Moments:
     if (single := moments.rows) is not None:
         squares = {kind: mix(square, values, 0) for kind, values in single.squares.items()}
         parts["rows"] = replace(single, squares=squares)
-    return replace(moments, **parts)
+    return replace(moments, **parts), linear
