@@ -23,6 +23,8 @@ ROUTES = {
     "operators": {"ENGINES": GENERAL_FIRST},
     "direct": {"DIRECT_WAVES": (HUGE, HUGE)},
     "iterated": {"DIRECT_WAVES": (1, 1)},
+    "explicit": {"sums_cancel": lambda compressed: True},
+    "never explicit": {"MOST_EXPLICIT_ROWS": 0},
     "merged levels": {"FEWEST_MERGED_ROWS": 0, "MERGED_SHARE": HUGE},
     "rests kept": {"KEPT_REST_SAVING": 0},
     "no tables": {"MOST_TABLE_VALUES": 0},

@@ -56,7 +56,8 @@ def precise_blend(data, scaled):
     """The slopes' standard errors and degrees of freedom."""
     kind = ScaledReference if scaled else BlendReference
     plain = kind(**data | {"sample_weight": None})
-    r = kind(**data)
+    with np.errstate(invalid="ignore"):  # its own sums cancel, and only its design is used
+        r = kind(**data)
     order = np.argsort(-r.iota)
     rank = np.linalg.matrix_rank(plain.X)
     independent = qr(plain.X, pivoting=True)[2][:rank]

@@ -20,6 +20,7 @@ class WaveSolver(enum.StrEnum):
 
     DIRECT = "direct"
     ITERATED = "iterated"
+    EXPLICIT = "explicit"  # directly, and with all the pooled sums from M itself
 
 
 @dataclass(frozen=True)

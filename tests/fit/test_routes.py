@@ -18,6 +18,7 @@ from designs import (
     with_effects,
 )
 from routes import forced, steps
+from unequal_weights import arguments, heavy_unit
 
 import uvlearn
 from uvlearn import _progress
@@ -45,7 +46,7 @@ CASES = [
     ],
     *[
         (route, "wave system", "blend", name, True)
-        for route in ("direct", "iterated")
+        for route in ("direct", "iterated", "explicit")
         for name in ("unequal", "units and waves", "people, both effects")
     ],
 ]
@@ -75,6 +76,7 @@ def test_every_engine_and_solver_is_some_fits_usual_route():
         fit_quietly(EFFECTS["strata"]() | {"time": None}),
         fit_quietly(make([70, 60, 65] * 4)),
         fit_quietly(make([12] * 10, continuous=40)),
+        fit_quietly(arguments(heavy_unit(1e6))),
     ]
     routes = [model._fitted.plan.route for model in models]
     assert {route.engine for route in routes} == set(Engine)
@@ -118,6 +120,7 @@ WAYS_TO_SUM = [
     "few rests",
     "rests kept",
     "merged levels",
+    "explicit",
 ]
 quiet = pytest.mark.filterwarnings("ignore::uvlearn.InferenceWarning")
 

@@ -50,6 +50,7 @@ class Found(NamedTuple):
     fitted_variances: Array | None = None  # (2, m): σ² and φ, for the "fitted" d.f.
     scales: Scales | None = None
     own_matrix: Array | None = None  # (m, k, k): the part of a blend that is not borrowed
+    cautions: tuple[str, ...] = ()  # warnings for every test
 
 
 class Covariance:

@@ -13,6 +13,14 @@ from .._typing import Array, asked_for
 from .base import Covariance, Found
 
 
+def explain_lost_precision(subject: str, cause: str) -> str:
+    return (
+        f"{subject} loses precision here, as {cause}. Its standard errors and degrees of freedom "
+        'may be wrong. Use cov_type="cr2", or bring the weights and the clusters\' sizes within a '
+        "factor of 100 of each other."
+    )
+
+
 class Pooled(Covariance):
     remainders: Remainders
 
@@ -23,13 +31,17 @@ class Pooled(Covariance):
     def estimate(self) -> Found:
         try:
             with Progress(None, "the errors' structure"):
-                return self.estimate_pooled()
+                found = self.estimate_pooled()
         except NotConvergedError:
             self.why_not = (
                 "the units share too few waves to show the covariance between them. "
                 "Pass coarser periods as time"
             )
             return super().estimate()
+        if self.structure.is_precise:
+            return found
+        caution = explain_lost_precision("The estimator", "the weights are extremely unequal")
+        return found._replace(cautions=(caution,))
 
     def estimate_pooled(self) -> Found:
         """The estimate, where the wave system has a solution. It also sets `remainders`."""

@@ -85,7 +85,7 @@ def _scale(moments: Moments, structure: PooledStructure) -> Scaled:
     operators = structure.operators
     freedom = moments.design.free_rows - operators.leverages
     squares = moments.residuals.squares.T
-    expected = operators.expect_squares(structure.sigma2, structure.wave_cov)
+    expected = structure.errors.expect_squares(structure.sigma2, structure.wave_cov)
     scales, ratios = np.empty((2, *squares.shape))
     for outcome in range(len(squares)):
         scales[outcome], ratios[outcome] = shrink(squares[outcome], expected[outcome], freedom)

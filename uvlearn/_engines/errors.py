@@ -12,7 +12,7 @@ from .._kernels.variances import add_noise_by_waves, add_noise_traces, add_own_t
 from .._linalg.blocks import stacked
 from .._threads import Recent
 from .._typing import Array, asked_for
-from .forms import T0, T1, T2, Forms, P, Q, Ratio, Rows
+from .forms import T0, T1, T2, Forms, NoiseEquations, P, Q, Ratio, Rows
 from .operators import AnySums, Operators
 
 STACK_VALUES = 2**22
@@ -202,13 +202,56 @@ class ErrorModels:
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
         self.plain = Errors(operators, None)
+        self.expect_own = operators.expect_own
+        self.expect_squares = operators.expect_squares
         self._kept = Recent(MOST_KEPT)
+
+    @property
+    def most_forms(self) -> int:
+        return max(1, self.plain.stack_size // 2)
 
     def at(self, sigma2: float, tau2: float) -> Errors:
         key = sigma2, tau2
         if key == (1, 0) and self._operators.compressed.row_variance is None:
             return self.plain
         return self._kept.get(key, lambda: Errors(self._operators, key))
+
+    def noise_equations(self, omega: Array) -> NoiseEquations:
+        noise = self.at(1, 0)
+        weighted = self._operators.project(omega, 1, None)
+        row = noise.expect_weighted_noise(omega, weighted)
+        return NoiseEquations(noise.noise_trace(omega, weighted), row, noise.sums.expect(omega))
+
+    def missed_waves(
+        self, sides: Array, rows: Rows | None, pairs: Array
+    ) -> tuple[Array, OwnSums | None]:
+        """(h, T, T): the weights of Λ in a covariance, less those in its own part's expectation.
+
+        It is that of a pair of the columns C·sides, whose own part has the same pair of `rows`.
+        Also returns the own part's sums.
+        """
+        operators = self._operators
+        sides = sides.transpose(2, 0, 1)
+        products = sides[pairs[:, 0], :, :, None] * sides[pairs[:, 1], :, None, :]
+        middles = (products + products.swapaxes(2, 3)) / 2
+        if rows is None:
+            return operators.wave_sums.spread(middles, operators.ones), None
+        own = self.plain.own_sums(rows, pairs, operators.ones, with_waves=True)
+        # M spreads a_c over all clusters as a_c − CΓn_c, where n_c = C_c'a_c.
+        middles -= operators.metric.around(own.by_columns)
+        return operators.wave_sums.spread(middles, operators.ones) - own.by_waves, own
+
+    def form_traces(self, forms: Forms, ratio: Ratio, own: OwnSums | None) -> Array:
+        """(h, 5), for forms with a pooled part. `own` are the sums that `missed_waves` gave."""
+        omega = asked_for(forms.omega)
+
+        def traces_at(reference: Errors) -> Array:
+            # Where all clusters weigh the same, those sums are the ones under D too.
+            if own is not None and reference is self.plain and not np.ptp(omega):
+                return reference.traces(forms, own.weighted(omega[0]))
+            return reference.traces(forms)
+
+        return self.five_traces(traces_at, ratio)
 
     def five_traces(self, traces: Callable[[Errors], Array], ratio: Ratio) -> Array:
         """(h, 5): p, q, T₀, T₁ and T₂, from the `traces` under one kind of errors, or under three.

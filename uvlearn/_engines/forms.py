@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,14 @@ class Forms:
     omega: Array | None = None  # (C,)
     theta: Array | None = None  # (h,)
     wave_theta: Array | None = None  # (h, T, T)
+
+
+class NoiseEquations(NamedTuple):
+    """The entries of Ψ that involve σ²."""
+
+    corner: float  # tr ωDMDM
+    row: Array  # (T, T): Σ B'(MωDM)B
+    column: Array  # (T, T): Σ ωB'(MDM)B
 
 
 def in_batches(

@@ -13,6 +13,7 @@ from .._moments.sums import CompressedRows, Moments
 from .._typing import Array, asked_for
 from .eigenrows import Eigenrows, find_eigenrows
 from .errors import ErrorModels
+from .explicit import ExplicitErrors
 from .forms import ImplicitRows
 from .merging import merge_levels
 from .operators import Operators
@@ -132,6 +133,11 @@ class Given:
         if self._probes is not None and self._is_borrowed(operators):
             return self._probes.errors(operators)
         return self.shared(operators, lambda: ErrorModels(operators))
+
+    def explicit_errors(self, operators: Operators) -> ExplicitErrors:
+        if self._probes is not None and self._is_borrowed(operators):
+            return self._probes.explicit_errors(operators)
+        return self.shared((ExplicitErrors, operators), lambda: ExplicitErrors(operators))
 
     def by_outcome(self, operators: Operators, values: Array) -> Array:
         """What is linear in the residuals of these operators, along its first axis, for our own."""

@@ -47,7 +47,7 @@ class Operators:
         if by_wave and compressed.waves is not None and compressed.wave_labels is not None:
             self._waves = compressed.waves
             self.n_waves = len(compressed.wave_labels)
-        self._free_rows = design.free_rows
+        self.free_rows = design.free_rows
         traces = compressed.variance_traces  # tr D² and tr D⁴ of each cluster
         self.variance_traces = (design.free_rows,) * 2 if traces is None else traces
 
@@ -201,11 +201,10 @@ class Operators:
         wave_cov = None if wave_cov is None else np.ascontiguousarray(wave_cov)
         metric = stacked(self.metric.metric)
         is_plain = wave_cov is None and self.compressed.row_variance is None
-        if is_plain and (sigma2 * inner == 1).all():
-            middles = -metric, None
-        else:
-            middles = -2 * metric, stacked(self.metric.around(gram))
-        arguments = rows, inner, sigma2, wave_cov, *middles
+        pull, middle = -metric, None
+        if not is_plain or (sigma2 * inner != 1).any():
+            pull, middle = -2 * metric, stacked(self.metric.around(gram))
+        arguments = rows, inner, sigma2, wave_cov, pull, middle
         (found,) = self.run(structure.add_own_expectation, q, 3, arguments, [(q, padded(q))])
         return (found[:, :q] + found[:, :q].T) / 2
 
@@ -215,7 +214,7 @@ class Operators:
         That is tr(Σ_c − 2ΓC'Σ_cC + SC'C), with the middle S = Γ(C'ΣC)Γ of all clusters.
         """
         traces = self.couplings.cluster_traces
-        of_noise = self._free_rows - 2 * self.leverages
+        of_noise = self.free_rows - 2 * self.leverages
         if self.compressed.row_variance is not None:
             of_noise = self.compressed.free_variance() - 2 * traces(self.metric.metric, noisy=True)
         out = self.wave_sums.rest_products(wave_cov)

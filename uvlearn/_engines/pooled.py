@@ -13,6 +13,9 @@ from .._linalg.solvers import invert_pair
 from .._linalg.tolerances import SATURATION
 from .._routes import WaveSolver
 from .._typing import Array, asked_for
+from .errors import ErrorModels
+from .explicit import ExplicitErrors
+from .explicit_system import ExplicitSystem
 from .given import Given
 from .operators import Operators
 from .wave_system import WaveSystem
@@ -38,10 +41,18 @@ class PooledStructure:
         least_share: float = SATURATION,
     ) -> None:
         self.operators = operators
-        self.errors = given.errors(operators)
         self.omega = omega
         self._floor = floor
-        self._system = WaveSystem(self.errors.plain, omega, solver, given.systems)
+        self.is_precise = True  # only the explicit route can tell otherwise
+        self.errors: ErrorModels | ExplicitErrors
+        self._system: WaveSystem | ExplicitSystem
+        if solver == WaveSolver.EXPLICIT:
+            self.errors = given.explicit_errors(operators)
+            self._system = self.errors.system(omega)
+            self.is_precise = self.errors.is_precise and self._system.is_precise
+        else:
+            self.errors = given.errors(operators)
+            self._system = WaveSystem(self.errors.plain, omega, solver, given.systems)
 
         compressed = given.compressed
         squares = given.moments.residuals.squares
@@ -72,11 +83,7 @@ class PooledStructure:
 
     def _eliminate_sigma2(self) -> None:
         """The entries of Ψ that involve σ², and its Schur complement."""
-        noise = self.errors.at(1, 0)
-        weighted = self.operators.project(self.omega, 1, None)
-        self._corner = noise.noise_trace(self.omega, weighted)
-        self._row = noise.expect_weighted_noise(self.omega, weighted)
-        self._column = noise.sums.expect(self.omega)
+        self._corner, self._row, self._column = self.errors.noise_equations(self.omega)
         found = self._solve(np.concatenate([self._column[None], self._products]), self._floor)
         self.noise_in_waves = found[0]
         self._waves_alone = found[1:]
@@ -105,8 +112,7 @@ class PooledStructure:
         operators = self.operators
         (shared,) = self._system.apply(np.eye(operators.n_waves)[None])
         psi = np.array([[self._corner, self._row.trace()], [self._column.trace(), shared.trace()]])
-        size = self.omega @ (operators.compressed.mass**2 / operators.wave_counts)
-        inverse, hidden = invert_pair(psi, size)
+        inverse, hidden = invert_pair(psi, self._system.size_of_shocks)
         if hidden is not None:
             return None
         return np.maximum(inverse @ [self._squares, np.einsum("mtt->m", self._products)], 0)

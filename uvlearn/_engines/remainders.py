@@ -9,7 +9,7 @@ from .._linalg.packed import packed_size, triangle
 from .._progress import Progress
 from .._threads import share_out
 from .._typing import Array
-from .errors import Errors, OwnSums
+from .errors import OwnSums
 from .forms import Forms, Ratio, Rows, in_batches
 from .given import Given
 from .pooled import PooledStructure
@@ -43,7 +43,7 @@ class Remainders:
         """The same under Σ = scales·(σ²D + BΛB'), for which `gram` is C'ΣC."""
         if self.own is None:
             return self.variance(gram)
-        expected = self._operators.expect_own(self.own, scales, sigma2, wave_cov, gram)
+        expected = self.structure.errors.expect_own(self.own, scales, sigma2, wave_cov, gram)
         return self.variance(gram) - expected
 
     @cached_property
@@ -81,22 +81,13 @@ class Remainders:
         return np.array(found)
 
     def _batches(self, left: Array, right: Array) -> Iterator[tuple[Array, Array, Array]]:
-        most_forms = max(1, self.structure.errors.plain.stack_size // 2)
+        most_forms = self.structure.errors.most_forms
         return in_batches(left, right, most_forms, 16 * self._operators.index.most_rows)
 
     def _missed_waves(self, contrasts: Array, pairs: Array) -> tuple[Array, OwnSums | None]:
         """(h, T, T): the weights of Λ in `missed`; and the own part's sums that they are from."""
-        operators = self._operators
-        sides = (self._tested @ contrasts.T).transpose(2, 0, 1)
-        products = sides[pairs[:, 0], :, :, None] * sides[pairs[:, 1], :, None, :]
-        middles = (products + products.swapaxes(2, 3)) / 2
-        if self.own is None:
-            return operators.wave_sums.spread(middles, operators.ones), None
-        rows = self.own @ contrasts.T
-        own = self.structure.errors.plain.own_sums(rows, pairs, operators.ones, with_waves=True)
-        # M spreads a_c over all clusters as a_c − CΓn_c, where n_c = C_c'a_c.
-        middles -= operators.metric.around(own.by_columns)
-        return operators.wave_sums.spread(middles, operators.ones) - own.by_waves, own
+        rows = None if self.own is None else self.own @ contrasts.T
+        return self.structure.errors.missed_waves(self._tested @ contrasts.T, rows, pairs)
 
     def traces(self, left: Array, right: Array, ratio: Ratio) -> Array:
         """(q, 5), of the estimates before any floor. NaN where the wave system has no solution."""
@@ -116,8 +107,6 @@ class Remainders:
 
     def _traces(self, contrasts: Array, pairs: Array, ratio: Ratio) -> Array:
         structure = self.structure
-        errors = structure.errors
-        omega = structure.omega
         rows = None if self.own is None else self.own @ contrasts.T
         of_waves, own = self._missed_waves(contrasts, pairs)
         of_noise = np.zeros(len(pairs))
@@ -128,12 +117,5 @@ class Remainders:
         theta, wave_theta = structure.form_weights(of_noise, of_waves, sizes)
         failed = np.isnan(wave_theta[:, 0, 0])
         wave_theta[failed] = 0
-        forms = Forms(pairs, rows, omega, theta, wave_theta)
-
-        def traces_at(reference: Errors) -> Array:
-            # Where all clusters weigh the same, the sums above are those under D too.
-            if own is not None and reference is errors.plain and not np.ptp(omega):
-                return reference.traces(forms, own.weighted(omega[0]))
-            return reference.traces(forms)
-
-        return np.where(failed[:, None], np.nan, errors.five_traces(traces_at, ratio))
+        forms = Forms(pairs, rows, structure.omega, theta, wave_theta)
+        return np.where(failed[:, None], np.nan, structure.errors.form_traces(forms, ratio, own))

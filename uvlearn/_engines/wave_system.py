@@ -59,6 +59,12 @@ class WaveSystem:
         self._scale = np.sqrt(reciprocal((self._mass.T * omega) @ self._mass))
         self._hidden: Array | None = None
 
+    @property
+    def size_of_shocks(self) -> float:
+        """What the trace of the left side for Λ = I would be without columns, to tell it from 0."""
+        operators = self._operators
+        return self._omega @ (operators.compressed.mass**2 / operators.wave_counts)
+
     def apply(self, wave_covs: Array, transposed: bool = False) -> Array:
         """The left side for each Λ: a local part, and one that goes through the columns."""
         sums = self._errors.sums
@@ -95,11 +101,7 @@ class WaveSystem:
         """A random Λ that the equations do not see, of length about 1. It follows a `solve`."""
         if self._solver == WaveSolver.ITERATED:
             return self._hidden
-        null = self._factors[1]
-        if not null.size:
-            return None
-        mixed = null @ np.random.default_rng(0).uniform(0.5, 1, null.shape[1])
-        return unpack(mixed / np.linalg.norm(mixed), self.n_waves)
+        return mix_at_random(self._factors[1], self.n_waves)
 
     def _settles(self, found: Array) -> bool:
         """Whether these iterated solutions stand. If not, the system is direct from now on."""
@@ -218,3 +220,11 @@ class WaveSystem:
         cost = 20 * sums.cost * (len(rhs) >= STACK)
         slabs = map_slabs(solve, len(rhs), cost, self._operators.n_threads, len(rhs) * cost / 30)
         return np.concatenate(list(slabs))
+
+
+def mix_at_random(null: Array, n_waves: int) -> Array | None:
+    """A Λ of length 1 from some packed orthonormal ones, unless there are none."""
+    if not null.size:
+        return None
+    mixed = null @ np.random.default_rng(0).uniform(0.5, 1, null.shape[1])
+    return unpack(mixed / np.linalg.norm(mixed), n_waves)

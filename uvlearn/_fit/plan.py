@@ -21,6 +21,7 @@ from .._regression.first_read import FirstRead
 from .._routes import Engine, Route, WaveSolver
 from .._time.merging import MAX_WAVES
 from .choice import DEFAULTS, Choice
+from .precision import sums_cancel
 
 # Up to this many levels their Gram matrix is inverted, which gives their leverages.
 MAX_LEVELS = 3_000
@@ -44,6 +45,9 @@ ENGINES = (Engine.CLUSTER_SUMS, Engine.PANEL_SUMS, Engine.ONE_WAVE, Engine.OPERA
 DIRECT_WAVES = 8, 40
 # In between: that costs a product for each equation, and iteration about so many for each solution.
 ITERATED_PRODUCTS = 4
+# Where the engine's sums would cancel, M is formed for up to so many rows or cells, and waves.
+MOST_EXPLICIT_ROWS = 2_000
+MOST_EXPLICIT_WAVES = 50
 
 
 @dataclass(frozen=True)
@@ -183,6 +187,8 @@ def plan_route(moments: Moments, cov_type: str) -> Route:
         n_waves = compressed.n_waves if Need.WAVES in method.needs else 1
         has_waves = Need.WAVES in method.needs and compressed.waves is not None
         general = has_waves or not compressed.z_is_all
+    if method.pools and method.is_general and _is_explicit(moments, n_waves):
+        return Route(Engine.OPERATORS, WaveSolver.EXPLICIT)
     engine = _engine(method, general)
     if engine != Engine.OPERATORS:
         return Route(engine)
@@ -192,6 +198,18 @@ def plan_route(moments: Moments, cov_type: str) -> Route:
     is_cheaper = packed_size(n_waves) <= ITERATED_PRODUCTS * n_solutions
     is_direct = n_waves <= DIRECT_WAVES[is_cheaper]
     return Route(engine, WaveSolver.DIRECT if is_direct else WaveSolver.ITERATED)
+
+
+def _is_explicit(moments: Moments, n_waves: int) -> bool:
+    compressed = moments.compressed
+    if compressed is None or n_waves > MOST_EXPLICIT_WAVES:
+        return False
+    n_rows = len(compressed.values)
+    if max(n_rows, moments.design.n_clusters * n_waves) > MOST_EXPLICIT_ROWS:
+        return False
+    # With sampling weights, the rows that were left out have unequal noise, which only sums keep.
+    has_all_noise = compressed.row_variance is None or n_rows == moments.n_rows
+    return has_all_noise and sums_cancel(compressed)
 
 
 def _engine(method: Method, general: bool) -> Engine:

@@ -2,16 +2,15 @@
 
 They sum fourth powers of the weights, and take off what the columns explain. That cancels where a
 few clusters, or single rows, have nearly all the weight, and where little weight links the effects.
-The limits below keep the errors under 1e-4 in the tests against a reference without cancellation.
+A small design then takes the explicit route, and any other gets a warning. The limits below keep
+the errors under 1e-4 in the tests against a reference without cancellation.
 """
-
-from collections.abc import Iterable
 
 import numpy as np
 
-from .._covariance.table import METHODS
+from .._moments.sums import CompressedRows, sparse_rows
 from .._regression.first_read import FirstRead
-from .choice import Choice
+from .._typing import Array
 
 # A cluster or a row has at most this many times the weight of all lighter ones together.
 MOST_DOMINANCE = 200
@@ -19,50 +18,70 @@ MOST_DOMINANCE = 200
 MOST_INFLATION = 3e5
 # Up to this share of a heavy cluster's own effect, the columns may fit it.
 MOST_LEVERAGE = 0.9
+# Beyond this ratio of two cells' weights, a small design takes the explicit route in any case.
+MOST_RATIO = 1e7
 
 
-def precision_cautions(first: FirstRead, choices: Iterable[Choice]) -> list[str]:
-    labels = [METHODS[c.cov_type].label for c in choices if METHODS[c.cov_type].pools]
-    cause = _cause(first) if labels else None
-    if cause is None:
-        return []
-    return [
-        f"{', '.join(dict.fromkeys(labels))} loses precision here, as {cause}. Its standard errors "
-        'and degrees of freedom may be wrong. Use cov_type="cr2", or bring the weights and the '
-        "clusters' sizes within a factor of 100 of each other."
-    ]
-
-
-def _cause(first: FirstRead) -> str | None:
+def find_cancellation(first: FirstRead) -> str | None:
+    """Its cause, as the first read shows it."""
     layout = first.layout
     has_crossed = layout is not None and bool(layout.crossed) and layout.is_exact()
-    if _few_clusters_dominate(first):
+    if _few_clusters_decide(first):
         return "a few clusters have nearly all the weight"
     several = first.design.rows > 1
-    squares = first.mass[several] @ first.mass[several]
-    # A cluster's own effect takes its heaviest row out, which cancels far more.
-    limit = MOST_DOMINANCE ** (1 if layout is not None and layout.nested else 2)
-    if limit * (squares - first.quartic[several].sum()) < squares:
+    has_nested = layout is not None and bool(layout.nested)
+    if _one_row_dominates(first.mass[several], first.quartic[several], has_nested):
         return "one row has nearly all the weight of each cluster"
     if has_crossed and layout is not None and layout.leverage.inflation > MOST_INFLATION:
         return "rows of very little weight link the fixed effects"
     return None
 
 
-def _few_clusters_dominate(first: FirstRead) -> bool:
-    """Whether the weight is in so few clusters that the columns can fit those almost exactly."""
-    if first.mass.max() <= MOST_DOMINANCE * first.mass.min():
+def sums_cancel(compressed: CompressedRows) -> bool:
+    """Whether the compressed rows, which a stored model has too, show one of those causes."""
+    ratio = compressed.cell_ratio()
+    if ratio <= MOST_DOMINANCE:
         return False
+    mass = compressed.mass
+    if ratio > MOST_RATIO or len(_dominant(mass, compressed.n_columns)):
+        return True
+    starts = compressed.offsets[:-1]
+    several = np.add.reduceat(np.sign(compressed.iota), starts) > 1
+    quartic = np.add.reduceat(compressed.iota**4, starts)
+    if _one_row_dominates(mass[several], quartic[several], compressed.nested is not None):
+        return True
+    if compressed.metric is None:
+        return False
+    rows = sparse_rows(compressed)[0]
+    level_mass = np.bincount(rows.levels.ravel(), rows.entries.ravel() ** 2, rows.n_levels)
+    variances = compressed.metric if compressed.metric.ndim == 1 else compressed.metric.diagonal()
+    return bool((variances * level_mass).max() > MOST_INFLATION)
+
+
+def _one_row_dominates(mass: Array, quartic: Array, has_nested: bool) -> bool:
+    squares = mass @ mass
+    # A cluster's own effect takes its heaviest row out, which cancels far more.
+    limit = MOST_DOMINANCE ** (1 if has_nested else 2)
+    return bool(limit * (squares - quartic.sum()) < squares)
+
+
+def _dominant(mass: Array, n_columns: int) -> Array:
+    """The heaviest clusters that the columns could fit, if one far outweighs all lighter ones."""
+    if mass.max() <= MOST_DOMINANCE * mass.min():
+        return np.empty(0, int)
+    count = min(max(n_columns, 1), len(mass) // 2)
+    order = np.argsort(mass)
+    lighter = np.cumsum(mass[order])[-count - 1 : -1]
+    return order[-count:] if (mass[order[-count:]] > MOST_DOMINANCE * lighter).any() else order[:0]
+
+
+def _few_clusters_decide(first: FirstRead) -> bool:
+    """Whether the weight is in so few clusters that the columns can fit those almost exactly."""
     layout = first.layout
     design = first.design
-    n_columns = design.rank + (layout.count_levels(layout.crossed) if layout else 0)
-    count = min(max(n_columns, 1), design.n_clusters // 2)
-    order = np.argsort(first.mass)
-    mass = first.mass[order]
-    if not (mass[-count:] > MOST_DOMINANCE * np.cumsum(mass)[-count - 1 : -1]).any():
-        return False
-    if layout is not None:
-        return True
-    heaviest = order[-count:]
+    n_levels = layout.count_levels(layout.crossed) if layout else 0
+    heaviest = _dominant(first.mass, design.rank + n_levels)
+    if not len(heaviest) or layout is not None:
+        return len(heaviest) > 0
     leverages = (design.sums[heaviest] ** 2).sum(axis=1) / design.effect_mass[heaviest]
     return bool(leverages.max() > MOST_LEVERAGE)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from .._covariance.base import Covariance
+from .._covariance.base_pooled import explain_lost_precision
 from .._covariance.table import METHODS
 from .._effects.layout import Layout
 from .._engines.given import Given
@@ -19,12 +20,13 @@ from .._moments.second_read import Need, Reading, second_read
 from .._moments.sums import Moments
 from .._regression.dummies import read_with_dummies
 from .._regression.first_read import FirstRead, first_read
+from .._routes import WaveSolver
 from .._time.merging import merging_cautions
 from .._typing import asked_for
 from .choice import Choice
 from .dummies import as_columns, takes_levels, with_columns, with_levels
 from .plan import dummy_terms, plan_layout, plan_reading, plan_route, sums_by_cluster
-from .precision import precision_cautions
+from .precision import find_cancellation
 from .problem import Problem
 
 K = TypeVar("K")
@@ -80,7 +82,7 @@ def read_problem(
     moments, reading = _finish(problem, laid, first, [choice] if tests else [], extra)
     merged = first.waves if Need.WAVES in reading.needs else None
     cautions = doubt_labels(data, first)
-    cautions += precision_cautions(first, [choice] if tests else [])
+    cautions += _doubt_precision(first, [(moments, choice)] if tests else [])
     cautions += merging_cautions(data.names.time, merged, first.wave_order)
     return Read(moments, choice, reading, cautions)
 
@@ -113,8 +115,22 @@ def read_together(problem: Problem, choices: dict[str, Choice], psd: bool) -> Sh
                     refusals |= dict.fromkeys(parts[True], str(refusal))
                     group = parts.get(False, {})
     cautions = doubt_labels(laid.data, first)
-    cautions += precision_cautions(first, [c for _, group in found for c in group.values()])
+    fits = [(moments, choice) for moments, group in found for choice in group.values()]
+    cautions += _doubt_precision(first, fits)
     return Shared(laid.data, first, found, refusals, cautions)
+
+
+def _doubt_precision(first: FirstRead, fits: list[tuple[Moments, Choice]]) -> list[str]:
+    pooled = [(moments, c.cov_type) for moments, c in fits if METHODS[c.cov_type].pools]
+    cause = find_cancellation(first) if pooled else None
+    if cause is None:
+        return []
+    labels = [
+        METHODS[cov_type].label
+        for moments, cov_type in pooled
+        if plan_route(moments, cov_type).wave_solver != WaveSolver.EXPLICIT
+    ]
+    return [explain_lost_precision(", ".join(dict.fromkeys(labels)), cause)] if labels else []
 
 
 def _grouped(choices: dict[str, Choice], key: Callable[[Choice], K]) -> dict[K, dict[str, Choice]]:

@@ -16,6 +16,7 @@ from .._engines.forms import Ratio
 from .._kernels.inference import match_traces
 from .._moments.sums import Moments
 from .._regression.fit import is_regular
+from .._routes import WaveSolver
 from .._typing import Array, asked_for
 
 RULES = {
@@ -30,6 +31,8 @@ RULES = {
 RANDOM_EFFECTS_RULES = ("rv1", "ik")
 FIXED_RULES = ("clusters", "residual", "normal")
 INDEPENDENT = np.array([[1.0, 0, 0]])
+# The explicit route's traces are sums of squares, so their rounding is smaller by this factor.
+EXPLICIT_ROUNDING = 1e-13
 _LEFT = np.array([0, 0, 1])
 _RIGHT = np.array([0, 1, 1])
 
@@ -40,7 +43,7 @@ class Reference(NamedTuple):
     rule: str
     fixed: float | None  # the d.f., where they are the same for every contrast
     products: Array  # (m, 3) or (1, 3): (σ⁴, σ²τ², τ⁴), up to a factor
-    mean_mass: float
+    mean_mass: float  # it sets the scale below which a variance is rounding
 
     @property
     def ratio(self) -> Ratio:
@@ -86,7 +89,10 @@ def fit_reference(rule: str, covariance: Covariance, clustered: bool = True) -> 
         return Reference("rv0", None, INDEPENDENT, 0)
     products /= np.abs(products).max(axis=0, initial=math.ulp(0))
     mass = design.effect_mass if moments.compressed is None else moments.compressed.mass
-    return Reference(rule, None, products.T, float(mass.sum() / design.n_clusters))
+    mean_mass = float(mass.sum() / design.n_clusters)
+    if covariance.route.wave_solver == WaveSolver.EXPLICIT:
+        mean_mass *= EXPLICIT_ROUNDING
+    return Reference(rule, None, products.T, mean_mass)
 
 
 def _products(variances: Array) -> Array:

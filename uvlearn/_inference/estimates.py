@@ -232,6 +232,7 @@ class Inference:
 
     def warnings(self, estimates: Estimates) -> list[str]:
         found = self.explain(estimates.names, estimates.problems)
+        found += self.covariance.found.cautions
         if self.covariance.moments.two_way is not None:
             answered = np.flatnonzero((estimates.problems <= Flaw.ONE_CLUSTER).any(axis=0))
             found += self.covariance.doubts(

@@ -49,6 +49,7 @@ def joint_test(inference: Inference, contrasts: Contrasts, values: Array) -> Joi
     notes = inference.explain(contrasts.names, problems[None])
     if problems.max() >= Flaw.NO_ESTIMATOR:
         return JointTest(statistic, count, df, notes, [])
+    notes += covariance.found.cautions
     notes += covariance.doubts(contrasts.names, directions)
     remarks = plain_notes(inference.counting_notes())
     if covariance.blends:

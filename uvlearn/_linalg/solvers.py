@@ -24,22 +24,22 @@ class SemidefiniteSystem:
 
     def __init__(self, matrix: Array) -> None:
         order, rank = _pivoted_cholesky(matrix)
-        self._pivots = order[:rank]
+        self.pivots = order[:rank]
         self._lower = np.asfortranarray(matrix[:rank, :rank].T)
         self.null = np.zeros((len(order), len(order) - rank))
         self.null[order[rank:], np.arange(len(order) - rank)] = 1
         if 0 < rank < len(order):
-            self.null[self._pivots] = -solve_triangular(
+            self.null[self.pivots] = -solve_triangular(
                 self._lower, matrix[:rank, rank:], trans="T", lower=True, check_finite=False
             )
             self.null = np.linalg.qr(self.null)[0]
 
     def solve(self, rhs: Array) -> Array:
         solution = np.zeros(rhs.shape)
-        if len(self._pivots):
+        if len(self.pivots):
             step = max(1, 10**10 // self._lower.size)  # LAPACK holds off Ctrl-C
             for start in range(0, rhs.shape[1], step):
-                part = self._pivots, slice(start, start + step)
+                part = self.pivots, slice(start, start + step)
                 solution[part] = lapack.dpotrs(self._lower, rhs[part], lower=True)[0]
         return solution
 

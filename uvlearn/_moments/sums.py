@@ -106,6 +106,11 @@ class CompressedRows:
         leverage = np.asarray(basis.multiply(basis).sum(axis=1)).ravel()
         return self.mass - np.bincount(self.owners(), leverage * self.row_variance)
 
+    def cell_ratio(self) -> float:
+        """The largest weight of a row or cell, over the smallest."""
+        iota = self.iota
+        return float(iota.max() / iota.min(where=iota > 0, initial=np.inf)) ** 2
+
     def owners(self) -> Array:
         """(R,): each row's cluster."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
