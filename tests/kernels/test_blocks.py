@@ -1,12 +1,14 @@
 """The maps by wave and the metric's products, in each arrangement of the levels."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 from blend_reference import ScaledReference
-from designs import assert_same_cov, fit_quietly
+from designs import assert_same_cov, assert_same_tests, cells, fit_quietly
 from routes import forced
+
+import uvlearn
 
 N_UNITS = 16
 N_WAVES = 9
@@ -104,3 +106,20 @@ def test_a_reference_without_noise_against_the_definition():
         reference.fitted = variances
         found = rule.degrees_of_freedom(inference.covariance, direction[None])
         assert found.item() == pytest.approx(reference.fitted_dof(form), rel=1e-8)
+
+
+@pytest.mark.parametrize("effects", ["g + t", "g[t] + t", "t"])
+@pytest.mark.parametrize("is_linked", [False, True])
+def test_low_leverage_settles_what_is_hidden_if_a_unit_has_every_wave(effects, is_linked):
+    """The other units have three waves each, which settles nothing."""
+    frame = cells(240, 6)
+    is_seen = np.where(frame.g % 3 == 0, frame.t % 2 == frame.g % 2, (frame.t - frame.g) % 6 < 3)
+    frame = frame[is_seen | (is_linked & (frame.g == 0))]
+    frame = frame.assign(law=1.0 * ((frame.g < 80) & (frame.t > 2)), w=1 + frame.g % 5)
+    fit_model = partial(uvlearn.ols, f"y ~ law + x | {effects}", frame, groups="g", time="t")
+    with forced("iterated"):
+        model = fit_model(weights="w")
+    system = model._fitted.inference.covariance.structure._system
+    assert system._shows_all_else() == is_linked
+    with forced("direct"):
+        assert_same_tests(model, fit_model(weights="w"), 1e-7)

@@ -35,6 +35,8 @@ MOST_ROUNDING = 1e-3
 LEAST_DIAGONAL = 0.01
 # Matrices this small are iterated in larger stacks.
 FEW_VALUES = 2**14
+# Safely below the half at which the columns could hide a Λ.
+LOW_LEVERAGE = 0.25
 
 # The scaled system, and an orthonormal basis of the packed Λ that it does not see. They depend on
 # the design alone, so the batches of a simulation share them.
@@ -98,7 +100,10 @@ class WaveSystem:
         return self._scale * unpack(solution.T, self.n_waves)
 
     def hidden(self) -> Array | None:
-        """A random Λ that the equations do not see, of length about 1. It follows a `solve`."""
+        """A random Λ that the equations do not see, of length about 1. It follows a `solve`.
+
+        It may be None where all that they hide is taken out within each cluster.
+        """
         if self._solver == WaveSolver.ITERATED:
             return self._hidden
         return mix_at_random(self._factors[1], self.n_waves)
@@ -176,14 +181,31 @@ class WaveSystem:
         along = matrices @ unseen
         return pack(matrices - (2 * along - unseen @ (unseen.T @ along)) @ unseen.T)
 
+    def _shows_all_else(self) -> bool:
+        """Whether the design's structure proves that only the unseen profiles are hidden.
+
+        For a block-diagonal P, tr (PM)² ≥ (1 − 2h) tr P², with h the largest leverage of a cluster.
+        Below a half, then, the columns hide nothing. And a cluster that has every wave shows all
+        that its own effects leave.
+        """
+        operators = self._operators
+        if operators.leverages.max() > LOW_LEVERAGE or operators.index.most_inner:
+            return False
+        ranks = operators.index.levels.counts * len(operators.index.level_entries)
+        has_all = (self._mass > 0).all(axis=1)
+        return bool((ranks[has_all] <= self._unseen.shape[1]).any())
+
     def _iterate_forward(self, rhs: Array, shortest: bool) -> Array:
-        """It also finds what the equations lose of a random Λ, for `hidden`."""
+        """Unless the structure settles it, this also finds what they lose of a random Λ."""
 
         def iterate(apply: Callable[[Array], Array], rhs: Array, scale: Array) -> Array:
             enough = ROUNDING * np.linalg.norm(scale * rhs, axis=(1, 2))
             return self._iterate(apply, rhs, scale, enough)
 
         scale = self._preconditioner
+        if self._shows_all_else():
+            found = iterate(self.apply, rhs, scale)
+            return unpack(self._visible(found), self.n_waves) if shortest else found
         seen = scale > 0
         draws = np.random.default_rng(0).standard_normal((1, packed_size(self.n_waves)))
         drawn = seen * unpack(draws / np.linalg.norm(draws), self.n_waves)
