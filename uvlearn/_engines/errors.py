@@ -15,7 +15,7 @@ from .._typing import Array, asked_for
 from .forms import T0, T1, T2, Forms, NoiseEquations, P, Q, Ratio, Rows
 from .operators import AnySums, Operators
 
-STACK_VALUES = 2**22
+STACK_VALUES = 2**23
 MOST_KEPT = 4
 # Beyond this many steps of τ², the traces of D would be lost beside those of τ²BB'.
 MOST_STEPS = 100
