@@ -32,6 +32,24 @@ def speed(n_rows: int = 1_000_000) -> None:
     times = best_seconds(tasks)
     rows = [[name, 1e3 * own, own / times["pyfixest"]] for name, own in times.items()]
     print_table("The fit and its summary", ["", "ms", "multiple"], rows)
+    time_summary()
+
+
+def time_summary() -> None:
+    """On a weighted panel with gaps, where each value of the set needs its own scales."""
+    from panel_speed import panel
+
+    frame = panel(5000, 20, keep=0.8).eval("d = x0 + 0.5 * y")
+
+    def fit() -> uvlearn.FormulaIV:
+        options = {"groups": "unit", "time": "year", "weights": "w"}
+        model = uvlearn.iv("y ~ x1 | unit + year | d ~ x0", frame, **options)
+        model.t_test()
+        return model
+
+    times = best_seconds({"fit": fit, "both": lambda: fit().summary()})
+    row = ["5,000 units x 20 years", 1e3 * times["fit"], times["both"] / times["fit"] - 1]
+    print_table("The summary, over a fit and its tests", ["", "fit, ms", "multiple"], [row])
 
 
 def draw(rng: np.random.Generator, errors: str, offered: int, strength: float) -> pd.DataFrame:
