@@ -305,36 +305,28 @@ cdef class Mapper:
 
     cdef void add_square(self, double factor, double[:, :, :, :] out) noexcept nogil:
         cdef const Batch* batch = self.batch
-        cdef size i, s, t, first, last
+        cdef size i, s, t
         cdef const double* values
         cdef double* row
         for i in range(self.h if batch.m else 0):
             self.simd.symmetrise(batch.m, factor, self.square + i * batch.ld, self.width)
-            first = 0
-            while first < batch.m:
-                last = end_of_columns(batch, first)
-                for s in range(batch.m):
-                    row = &out[i, batch.block, batch.columns[s], batch.columns[first]]
-                    values = self.square + s * self.width + i * batch.ld + first
-                    for t in range(last - first):
-                        row[t] += values[t]
-                first = last
+            for s in range(batch.m):
+                row = &out[i, batch.block, batch.columns[s], 0]
+                values = self.square + s * self.width + i * batch.ld
+                for t in range(batch.m):
+                    row[batch.columns[t]] += values[t]
 
     cdef void take_square(self, const double[:, :, :, ::1] middles) noexcept nogil:
         cdef const Batch* batch = self.batch
-        cdef size i, s, t, last, first = 0
+        cdef size i, s, t
         cdef const double* values
         cdef double* row
-        memset(self.square, 0, batch.m * self.width * sizeof(double))
-        while first < batch.m:
-            last = end_of_columns(batch, first)
+        for i in range(self.h):
             for s in range(batch.m):
-                for i in range(self.h):
-                    values = &middles[i, batch.block, batch.columns[s], batch.columns[first]]
-                    row = self.square + s * self.width + i * batch.ld + first
-                    for t in range(last - first):
-                        row[t] = values[t]
-            first = last
+                values = &middles[i, batch.block, batch.columns[s], 0]
+                row = self.square + s * self.width + i * batch.ld
+                for t in range(batch.m):
+                    row[t] = values[batch.columns[t]]
         # Two dense columns meet in both their rows.
         for s in range(batch.p * self.h, batch.m * self.h):
             for t in range(batch.p, batch.m):
@@ -400,11 +392,3 @@ cdef class Mapper:
 cdef inline size dense_tile(const Batch* batch) noexcept nogil:
     """How many clusters' dense columns go into one product."""
     return min(max(TILE_VECTORS // max(batch.d, 1), 1), batch.n)
-
-
-cdef inline size end_of_columns(const Batch* batch, size first) noexcept nogil:
-    """The end of the batch's columns from `first` on that follow each other in its block."""
-    cdef size last = first + 1
-    while last < batch.m and batch.columns[last] == batch.columns[last - 1] + 1:
-        last += 1
-    return last
