@@ -39,7 +39,7 @@ class Couplings:
 
     @cached_property
     def _with_noise(self) -> tuple[Batches, Batches | None]:
-        """The same with vectors that also span P'B, and the batches under D, unless that is I."""
+        """Batches for Σ = J whose vectors also span P'B; and those under D, unless that is I."""
         variance = self._index.row_variance
         if variance is None:
             return self.plain, None
@@ -90,7 +90,7 @@ class Couplings:
 
 
 def in_proportion(weights: Array) -> tuple[Array, float]:
-    """The weights over the largest, and that one. All equal weights so share the sums of 1."""
+    """The weights divided by the largest, and the largest. Multiples then share their sums."""
     factor = float(weights.max())
     if factor - weights.min() <= 1e-14 * factor:
         return np.ones(len(weights)), factor

@@ -144,7 +144,7 @@ class ExplicitErrors:
         return (out + out.swapaxes(1, 2)) / 2, None
 
     def form_traces(self, forms: Forms, ratio: Ratio, own: object = None) -> Array:
-        """(h, 5): all five, whatever the ratio. Of MAM, the last three are sums of squares."""
+        """(h, 5): all five, whatever the ratio. The last three are sums of squares of MAM."""
         omega = asked_for(forms.omega)
         iota = self._operators.iota
         variance = self._variance

@@ -29,7 +29,7 @@ class ExplicitSystem:
             self._null[seen] = np.linalg.qr(scale[:, None] * structure.null)[0]
         identity = pack(np.eye(n_waves))
         shows_shocks = identity @ unweighted @ identity > SINGULAR * identity @ sizes
-        # Ψ's own entry for Λ = I says nothing of that, so the size to compare it with is extreme.
+        # Ψ's entry for Λ = I is compared with this size, so the structure alone decides.
         self.size_of_shocks = 0 if shows_shocks else np.inf
         self._shown = shown = seen[structure.pivots]
         self._scale = np.abs(matrix.diagonal()[shown]) ** -0.5

@@ -140,7 +140,7 @@ class Given:
         return self.shared((ExplicitErrors, operators), lambda: ExplicitErrors(operators))
 
     def by_outcome(self, operators: Operators, values: Array) -> Array:
-        """What is linear in the residuals of these operators, along its first axis, for our own."""
+        """Turn sums of the operators' residuals, one for each outcome, into those of our own."""
         if not self._is_borrowed(operators):
             return values
         mixture = asked_for(self._mixture)

@@ -113,7 +113,7 @@ class WaveSums:
     def project_with_local(
         self, matrices: Array, weights: Array, local_weights: Array, out: Array | None = None
     ) -> tuple[Array, Array]:
-        """That, and (h, T, T): the symmetric part of Σ local_weights·NΛ(N − 2FWF')."""
+        """What `project` gives, and the symmetric part of Σ local_weights·NΛ(N − 2FWF')."""
         sums, factor = self._rest_sums(local_weights)
         out, local = self._project(matrices, weights, out, sums.local)
         symmetrise(local, factor)
@@ -166,7 +166,7 @@ class WaveSums:
         return out
 
     def _rest_sums(self, weights: Array) -> tuple[_RestSums, float]:
-        """Those of the weights in proportion, and the factor that gives the weights back."""
+        """The sums over the rests for weights whose largest is 1, and the largest of these."""
         relative, factor = in_proportion(weights)
         ordered = relative[self._clusters]
         n_waves = self.n_waves
@@ -186,7 +186,7 @@ class WaveSums:
         return self._kept_rest_sums.get(relative.tobytes(), make), factor
 
     def _sums(self, weights: Array, count: int) -> tuple[_Sums, float]:
-        """Likewise for `project` and `spread`, where `count` matrices are to come."""
+        """What `project` and `spread` need to map `count` matrices, and the largest weight."""
         relative, factor = in_proportion(weights)
         key = relative.tobytes()
         # The table costs as much as to map half as many matrices as there are slopes.

@@ -196,7 +196,7 @@ class WaveSystem:
         return bool((ranks[has_all] <= self._unseen.shape[1]).any())
 
     def _iterate_forward(self, rhs: Array, shortest: bool) -> Array:
-        """Unless the structure settles it, this also finds what they lose of a random Λ."""
+        """Unless the structure settles `hidden`, that is what a solution loses of a random Λ."""
 
         def iterate(apply: Callable[[Array], Array], rhs: Array, scale: Array) -> Array:
             enough = ROUNDING * np.linalg.norm(scale * rhs, axis=(1, 2))

@@ -23,7 +23,7 @@ MOST_RATIO = 1e7
 
 
 def find_cancellation(first: FirstRead) -> str | None:
-    """Its cause, as the first read shows it."""
+    """Why the pooled sums would cancel, as the first read shows it; or None."""
     layout = first.layout
     has_crossed = layout is not None and bool(layout.crossed) and layout.is_exact()
     if _few_clusters_decide(first):
