@@ -130,21 +130,21 @@ class Given:
         return self.shared("waves", make)
 
     def errors(self, operators: Operators) -> ErrorModels:
-        if self._probes is not None and self._is_borrowed(operators):
-            return self._probes.errors(operators)
-        return self.shared(operators, lambda: ErrorModels(operators))
+        return self._owner(operators).shared(operators, lambda: ErrorModels(operators))
 
     def explicit_errors(self, operators: Operators) -> ExplicitErrors:
-        if self._probes is not None and self._is_borrowed(operators):
-            return self._probes.explicit_errors(operators)
-        return self.shared((ExplicitErrors, operators), lambda: ExplicitErrors(operators))
+        key = ExplicitErrors, operators
+        return self._owner(operators).shared(key, lambda: ExplicitErrors(operators))
 
     def by_outcome(self, operators: Operators, values: Array) -> Array:
         """Turn sums of the operators' residuals, one for each outcome, into those of our own."""
-        if not self._is_borrowed(operators):
+        if self._owner(operators) is self:
             return values
         mixture = asked_for(self._mixture)
         return np.tensordot(mixture, values[: mixture.shape[1]], 1)
 
-    def _is_borrowed(self, operators: Operators) -> bool:
-        return self._probes is not None and operators is self._probes.wave_operators
+    def _owner(self, operators: Operators) -> "Given":
+        """The probes, if these operators are theirs; or else this one."""
+        if self._probes is not None and operators is self._probes.wave_operators:
+            return self._probes
+        return self
